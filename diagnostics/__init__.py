@@ -1,0 +1,1 @@
+"""Arrays in, findings out. No Django, no database, no clock."""

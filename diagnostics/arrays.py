@@ -1,0 +1,75 @@
+"""Array types, and the statistics that have to put up with missing readings."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+HOUR_S = 3600.0
+DAY_S = 86400.0
+MAD_TO_SIGMA = 1.4826
+
+
+def median(values: Floats, axis: int = -1) -> Floats:
+    """As `np.nanmedian`, several times faster, and silent where all is missing."""
+    if values.shape[axis] == 0:
+        return np.full(np.delete(values.shape, axis), np.nan)
+    ordered = np.sort(values, axis=axis)  # NaN sorts last
+    size = ordered.shape[axis]
+    if not np.isnan(ordered.take(-1, axis)).any():
+        return (ordered.take((size - 1) // 2, axis) + ordered.take(size // 2, axis)) / 2
+    count = (~np.isnan(ordered)).sum(axis, keepdims=True)
+    low, high = (np.take_along_axis(ordered, place, axis) for place in (np.maximum(count - 1, 0) // 2, count // 2))
+    return ((low + high) / 2).squeeze(axis)
+
+
+def spread(values: Floats, axis: int = -1) -> Floats:
+    """A standard deviation that a minority of outliers cannot move."""
+    return MAD_TO_SIGMA * median(np.abs(values - np.expand_dims(median(values, axis), axis)), axis)
+
+
+def highest(values: Floats, axis: int = -1) -> Floats:
+    return np.fmax.reduce(values, axis=axis, initial=np.nan)
+
+
+def lowest(values: Floats, axis: int = -1) -> Floats:
+    return np.fmin.reduce(values, axis=axis, initial=np.nan)
+
+
+def hold(values: Floats) -> Floats:
+    """Repeat the last reading down the rows wherever one is missing."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return values
+    rows = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+    return np.take_along_axis(values, np.maximum.accumulate(np.where(missing, 0, rows), axis=0), axis=0)
+
+
+def block_means(values: Floats, starts: Ints) -> Floats:
+    """The mean of the rows from each start to the next, without the missing readings."""
+    missing = np.isnan(values)
+    if not missing.any():
+        count = np.diff(starts, append=len(values))
+        return np.add.reduceat(values, starts, axis=0) / count.reshape(-1, *[1] * (values.ndim - 1))
+    count = np.add.reduceat(~missing, starts, axis=0, dtype=np.int64)
+    return np.add.reduceat(np.where(missing, 0.0, values), starts, axis=0) / np.where(count > 0, count, np.nan)
+
+
+def starts_of(labels: NDArray[Any]) -> Ints:
+    """Where each run of equal labels begins."""
+    return np.flatnonzero(np.concatenate(([True], labels[1:] != labels[:-1])))[: len(labels)]
+
+
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """The half-open index range of each run of true values."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def running_integral(time_s: Floats, values: Floats) -> Floats:
+    """The trapezoidal integral from the first sample, in value-hours."""
+    return np.concatenate(([0.0], np.cumsum(np.diff(time_s) * (values[1:] + values[:-1]) / (2 * HOUR_S))))

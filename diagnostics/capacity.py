@@ -1,0 +1,48 @@
+"""A pack's capacity from its log, for when nobody has said it."""
+
+import numpy as np
+
+from diagnostics.arrays import Floats, hold, median, running_integral, runs
+from diagnostics.quality import GAP_S, possible_current_a
+from diagnostics.spec import PackSpec
+from diagnostics.telemetry import Telemetry
+
+# The rough course of rest voltage over charge. It only places a log on the curve; no leak is sized by it.
+TYPICAL_SOC = np.array([0.0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.97, 1.0])
+TYPICAL_V = {
+    "nmc": np.array([2.9, 3.3, 3.47, 3.55, 3.63, 3.72, 3.86, 4.0, 4.16, 4.2]),
+    "lfp": np.array([2.5, 2.9, 3.18, 3.24, 3.29, 3.3, 3.315, 3.335, 3.35, 3.5]),
+}
+
+
+def typical_soc(voltage_v: Floats, chemistry: str) -> Floats:
+    return np.interp(voltage_v, TYPICAL_V[chemistry], TYPICAL_SOC)
+
+
+def estimate_capacity_ah(log: Telemetry, spec: PackSpec) -> float | None:
+    """Charge moved over the change in state of charge: the BMS's if it is logged, else the voltage's."""
+    current_a = np.nan_to_num(hold(possible_current_a(log.current_a, spec)))
+    pack_v = median(np.where(log.voltage_v > 0.5, log.voltage_v, np.nan))
+    pack_v = pack_v / spec.cells_per_voltage(float(median(pack_v)))
+    has_soc = np.isfinite(log.soc_percent).mean() > 0.5
+    estimates_ah, swings = [], []
+    for first, stop in runs(np.diff(log.time_s) <= GAP_S):
+        rows = slice(first, stop + 1)
+        charge_ah, amps = running_integral(log.time_s[rows], current_a[rows]), current_a[rows]
+        level = log.soc_percent[rows] / 100 if has_soc else pack_v[rows]
+        known = np.isfinite(level) & (level <= (1.01 if has_soc else 5))
+        if known.sum() < 20 or not np.ptp(charge_ah[known]):
+            continue
+        charge_ah, amps, level = charge_ah[known], amps[known], level[known]
+        if not has_soc:
+            steps_a = np.diff(amps)
+            level = typical_soc(level - amps * max(steps_a @ np.diff(level) / (steps_a @ steps_a + 1e-9), 0), spec.chemistry)
+        swing = float(np.ptp(np.quantile(level, [0.01, 0.99])))
+        # LFP's voltage is too flat to place anything but a nearly full cycle.
+        if swing >= (0.1 if has_soc else 0.85 if spec.chemistry == "lfp" else 0.25):
+            estimates_ah.append(np.ptp(np.quantile(charge_ah, [0.01, 0.99])) / swing)
+            swings.append(swing)
+    if not swings:
+        return None
+    estimate_ah = float(median(np.array(estimates_ah)[np.array(swings) >= np.median(swings)]))
+    return float(f"{estimate_ah:.3g}") if 1e-4 <= estimate_ah <= 1e6 else None

@@ -1,0 +1,91 @@
+"""The two-stage interface: `measure` reduces a segment to a small record, `judge` looks across records."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from diagnostics.arrays import DAY_S
+from diagnostics.segments import Segment, Span
+from diagnostics.spec import PackSpec
+
+Record = dict[str, np.ndarray]
+History = Sequence[tuple[Span, Record]]  # oldest first, never empty
+LOOK_BACK_S = 120 * DAY_S
+
+
+class Skip(Exception):
+    """The detector cannot judge this data. The message says what it lacks."""
+
+
+@dataclass(frozen=True)
+class Leak:
+    """The size of a short. The ranges are 90% ranges."""
+
+    ohm: float
+    ohm_range: tuple[float, float]
+    percent_per_day: float | None = None
+    percent_per_day_range: tuple[float, float] | None = None
+    growing: bool = False
+    critical_in_s: tuple[float, float] | None = None  # soonest and latest, if it keeps growing as it has
+    history: tuple[tuple[float, float, float, float], ...] = ()  # time_s, ohm, low, high
+
+    @classmethod
+    def of(cls, ohm: float, ohm_range: tuple[float, float], voltage_v: float, spec: PackSpec, **rest: Any) -> "Leak":
+        if not spec.capacity_ah:
+            return cls(ohm, ohm_range, **rest)
+        at_one_ohm = 100 * 24 * voltage_v / spec.capacity_ah
+        return cls(ohm, ohm_range, at_one_ohm / ohm, (at_one_ohm / ohm_range[1], at_one_ohm / ohm_range[0]), **rest)
+
+
+@dataclass(frozen=True)
+class Sign:
+    """One detector's evidence of one fault. Cells count from 1."""
+
+    kind: str
+    cell: int | None  # None: the whole pack, or the group in `cells`
+    since_s: float
+    detected_s: float
+    summary: str
+    size: float = 0.0  # percent for look-alikes, seconds for sensors
+    leak: Leak | None = None
+    severity: str | None = None  # None: the verdict grades it by its size
+    measured_s: float = 0.0  # how recent the data behind its size is
+    ended_s: float | None = None
+    cells: tuple[int, ...] = ()
+    conclusive: bool = True  # False: it can support another detector's finding, but not raise one
+
+
+@dataclass(frozen=True)
+class Judgement:
+    signs: Sequence[Sign] = ()
+    flagged: Sequence[int] | None = None  # None: the cells of its shorts and thermal events
+    against: dict[int, str] = field(default_factory=dict)  # by cell, why it sees no short there
+    floor: Leak | None = None  # the smallest steady leak that it would have found; None if it rules out none
+    view: dict[str, Any] = field(default_factory=dict)  # what the pack page draws
+
+
+@dataclass(frozen=True)
+class Detector:
+    name: str
+    title: str
+    version: int  # raise it when `measure` changes, so that stored records are made again
+    measure: Callable[[Segment, PackSpec], Record | None]  # None: nothing in this segment concerns it
+    judge: Callable[[History, PackSpec], Judgement]
+    needs: str  # the reason for skipping when no segment concerned it
+    look_back_s: float = LOOK_BACK_S
+
+
+def require_neighbours(segment: Segment, spec: PackSpec) -> None:
+    if spec.layout not in ("series", "modules") or segment.log.cell_count < 3:
+        raise Skip(f"needs the voltages of 3 or more cells in series; this log has {segment.log.cell_count}")
+
+
+def require_charge_count(segment: Segment, spec: PackSpec) -> float:
+    """The rated capacity, if charge can be counted."""
+    if not segment.has_current:
+        raise Skip("needs the current")
+    if not spec.capacity_ah:
+        raise Skip("needs the pack's capacity, which this log is too short to show")
+    return spec.capacity_ah

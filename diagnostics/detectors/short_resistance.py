@@ -1,0 +1,214 @@
+"""A short's resistance, cycle by cycle (Zhang et al. 2024, section 2.3).
+
+Needs two charges at one current. A cell that reaches a voltage again is in the same state again,
+so whatever charge went into it between those two moments has leaked. The paper takes that at one
+voltage, the end of the charge; here it is averaged over the curve, and what the sound cells show
+is taken off, which cancels the current sensor's error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S, HOUR_S, Floats, block_means, hold, median, spread
+from diagnostics.detectors.base import (
+    Detector,
+    History,
+    Judgement,
+    Leak,
+    Record,
+    Sign,
+    Skip,
+    require_charge_count,
+    require_neighbours,
+)
+from diagnostics.detectors.charge_curves import comparable, constant_current_rows, packed, without_holes
+from diagnostics.quality import GAP_S
+from diagnostics.segments import Segment
+from diagnostics.spec import PackSpec
+
+
+@dataclass(frozen=True)
+class Settings:
+    points: int = 64
+    settling_s: float = 600.0  # the voltage still remembers what came before the charge
+    min_rise_v: float = 0.02
+    max_temperature_change_c: float = 4.0  # more moves a resistive cell's curve as a leak would
+    longest_interval_s: float = 7 * DAY_S
+    min_loss: float = 0.005  # of capacity
+    min_loss_per_day: float = 0.025  # slower leaks are left to charge_drift, which can tell them from look-alikes
+    sigmas: float = 8.0
+    wide_overlap: float = 0.3  # of capacity; on less, only a loss of `large_loss` counts
+    large_loss: float = 0.04
+
+
+SETTINGS = Settings()
+
+
+def measure(segment: Segment, spec: PackSpec) -> Record | None:
+    require_neighbours(segment, spec)
+    require_charge_count(segment, spec)
+    own, before = segment.own, max(segment.first - 1, 0)
+    record = {
+        "joined": np.array(segment.first > 0 and own.time_s[0] - segment.log.time_s[before] <= GAP_S),
+        "net_ah": np.array(segment.charge_ah[-1] - segment.charge_ah[before]),
+        "moved_ah": np.array(np.abs(np.diff(segment.charge_ah[before:])).sum()),
+        "mean_v": block_means(own.voltage_v, np.array([0]))[0].astype(np.float32),
+        "bled_h": segment.bled_h[-1].astype(np.float32),
+    }
+    if segment.span.kind != "charge":
+        return record
+    try:
+        rows = constant_current_rows(segment)
+    except Skip:
+        return record
+    time_s = segment.log.time_s[rows]
+    settled = int(np.searchsorted(time_s, time_s[0] + min(SETTINGS.settling_s, (time_s[-1] - time_s[0]) / 2)))
+    starts = np.unique(np.linspace(settled, len(time_s), SETTINGS.points, endpoint=False).astype(int))
+    return record | packed(block_means(without_holes(segment.log.voltage_v[rows]), starts)) | {
+        "time_s": block_means(time_s, starts),
+        "charge_ah": block_means(segment.charge_ah[rows], starts) - segment.charge_ah[before],
+        "current_a": median(segment.current_a[rows]),
+        "temperature_c": median(segment.log.temperature_c[rows].ravel()),
+    }
+
+
+@dataclass(frozen=True)
+class _Interval:
+    """Between two comparable charges. One value a cell."""
+
+    start_s: float
+    end_s: float
+    loss_ah: Floats
+    error_ah: Floats
+    volt_hours: Floats
+    mean_v: Floats
+    leaking: np.ndarray
+    smallest_ah: float
+
+
+def _crossings(record: Record, levels_v: Floats) -> tuple[Floats, Floats]:
+    """The charge and the time at which each cell passed each of its levels."""
+    curves_v = np.sort(record["median_v"] + record["deviation_v"].T.astype(float), axis=1)
+    charge_ah = np.array([np.interp(levels, curve, record["charge_ah"]) for levels, curve in zip(levels_v, curves_v, strict=True)])
+    return charge_ah, np.interp(charge_ah, record["charge_ah"], record["time_s"])
+
+
+def _compare(history: History, spec: PackSpec) -> _Interval | None:
+    """The losses between the first and the last record, which are charges."""
+    assert spec.capacity_ah
+    earlier, later = history[0][1], history[-1][1]
+    ends_v = np.array([record["median_v"][[0, -1], None] + record["deviation_v"][[0, -1]] for record in (earlier, later)])
+    low_v, high_v = ends_v[:, 0].max(axis=0), ends_v[:, 1].min(axis=0)
+    usable = high_v - low_v >= SETTINGS.min_rise_v
+    if 2 * usable.sum() <= len(usable):
+        return None
+    low_v, high_v = np.where(usable, low_v, 0.0), np.where(usable, high_v, 1.0)
+    levels_v = low_v[:, None] + (high_v - low_v)[:, None] * np.linspace(0.02, 0.98, 48)
+    (first_ah, first_s), (second_ah, second_s) = _crossings(earlier, levels_v), _crossings(later, levels_v)
+    gained_ah = np.where(usable[:, None], second_ah - first_ah + sum(record["net_ah"] for _, record in history[:-1]), np.nan)
+    # Where the curve is flat, a millivolt is a lot of charge: such levels count little.
+    ah_per_v = np.maximum(np.gradient(second_ah, axis=1) / np.gradient(levels_v, axis=1), 1e-3 * spec.capacity_ah)
+    weight = np.nan_to_num(1 / np.maximum(ah_per_v, median(ah_per_v)[:, None]) ** 2, nan=1.0)
+    weight /= weight.sum(axis=1, keepdims=True)
+
+    # Cells in one state share their errors level by level. One far from the others shares only the sensor's.
+    common_ah = median(gained_ah, axis=0)
+    far = np.abs(high_v - median(high_v[usable])) > 0.1
+    sensor_ah = median(common_ah[-8:])
+    if all(record["joined"] for _, record in history[1:]):
+        most_ah = 0.005 * sum(record["moved_ah"] for _, record in history[:-1])
+        sensor_ah = np.clip(sensor_ah, -most_ah, most_ah)
+    profile_ah = gained_ah - np.where(far[:, None], sensor_ah, common_ah)
+    loss_ah = (weight * profile_ah).sum(axis=1)
+    scatter_ah = np.sqrt((weight * (profile_ah - loss_ah[:, None]) ** 2).sum(axis=1))
+
+    start_s, end_s = (weight * first_s).sum(axis=1), (weight * second_s).sum(axis=1)
+    volt_hours = _volt_hours(history, (weight * levels_v).sum(axis=1), start_s, end_s)
+    mean_v = volt_hours * HOUR_S / (end_s - start_s)
+    bled_h = sum(record["bled_h"] for _, record in history[1:-1]) + (earlier["bled_h"] + later["bled_h"]) / 2
+    if spec.bleed_ohm:
+        loss_ah = loss_ah - (bled_h - median(bled_h)) * mean_v / spec.bleed_ohm
+    noise_ah = max(float(spread(loss_ah)), 1e-4 * spec.capacity_ah)
+    wide = second_ah[:, -1] - second_ah[:, 0] >= SETTINGS.wide_overlap * spec.capacity_ah
+    least = np.maximum(np.where(wide, SETTINGS.min_loss, SETTINGS.large_loss), SETTINGS.min_loss_per_day * (end_s - start_s) / DAY_S)
+    least_ah = np.maximum(least * spec.capacity_ah, SETTINGS.sigmas * noise_ah)
+    # A changed resistance or sensor offset shifts the voltage, and so shows as a loss that varies along the curve.
+    uniform = scatter_ah < 0.3 * loss_ah
+    # Only a cell that is now below the rest can be told from one that is being balanced down to them.
+    behind = (later["deviation_v"][-8:].mean(axis=0) < 0) & ((earlier["bled_h"] + later["bled_h"] == 0) & (bool(spec.bleed_ohm) | (bled_h == 0)))
+    error_ah = np.sqrt(noise_ah**2 + (scatter_ah / 3) ** 2 + (0.015 * loss_ah) ** 2)
+    leaking = (loss_ah > least_ah) & uniform & behind
+    return _Interval(history[0][0].end_s, history[-1][0].end_s, loss_ah, error_ah, volt_hours, mean_v, leaking, float(median(least_ah[usable])))
+
+
+def _volt_hours(history: History, level_v: Floats, start_s: Floats, end_s: Floats) -> Floats:
+    """Each cell's voltage integrated between its two moments."""
+    (first_span, first), (last_span, last) = history[0], history[-1]
+    means_v = hold(np.array([first["mean_v"], *(record["mean_v"] for _, record in history[1:])], float))[1:-1]
+    ends_s = np.array([first_span.end_s, *(span.end_s for span, _ in history[1:-2]), last_span.start_s])
+    between = np.diff(ends_s) @ means_v if len(means_v) else (last_span.start_s - first_span.end_s) * level_v
+    top_v, bottom_v = first["median_v"][-1] + first["deviation_v"][-1], last["median_v"][0] + last["deviation_v"][0]
+    edges = (first_span.end_s - start_s) * (level_v + top_v) / 2 + (end_s - last_span.start_s) * (level_v + bottom_v) / 2
+    return (between + edges) / HOUR_S
+
+
+def _intervals(history: History, spec: PackSpec) -> list[_Interval]:
+    charges = [index for index, (_, record) in enumerate(history) if "charge_ah" in record]
+    found = []
+    for place, index in enumerate(charges):
+        span, record = history[index]
+        for before in charges[:place][::-1][:4]:
+            other_span, other = history[before]
+            if (
+                comparable(float(record["current_a"]), float(other["current_a"]))
+                and not abs(record["temperature_c"] - other["temperature_c"]) > SETTINGS.max_temperature_change_c
+                and span.end_s - other_span.end_s <= SETTINGS.longest_interval_s
+                and (interval := _compare(history[before : index + 1], spec))
+            ):
+                found.append(interval)
+                break
+    return found
+
+
+def _ohms(interval: _Interval, index: int) -> tuple[float, float, float]:
+    loss_ah, reach_ah = interval.loss_ah[index], 1.645 * interval.error_ah[index]
+    return tuple(float(interval.volt_hours[index] / ah) for ah in (loss_ah, loss_ah + reach_ah, loss_ah - reach_ah))  # type: ignore[return-value]
+
+
+def judge(history: History, spec: PackSpec) -> Judgement:
+    intervals = _intervals(history, spec)
+    if not intervals:
+        raise Skip("needs two constant-current charges at the same current and temperature, within a week")
+    signs = []
+    for index in np.flatnonzero(np.any([interval.leaking for interval in intervals], axis=0)).tolist():
+        seen = [interval for interval in intervals if interval.leaking[index]]
+        last = seen[-1]
+        later = [interval for interval in intervals if interval.end_s > last.end_s and np.isfinite(interval.loss_ah[index])]
+        if sum(interval.loss_ah[index] for interval in later) < -0.5 * last.loss_ah[index]:
+            continue  # the charge came back, so it had never left
+        ohm, low, high = _ohms(last, index)
+        trend = tuple((interval.end_s, *_ohms(interval, index)) for interval in seen)
+        growing = len(trend) > 1 and high < trend[0][2]
+        leak = Leak.of(ohm, (low, high), float(last.mean_v[index]), spec, growing=growing, history=trend)
+        stopped = len(later) >= 2 and all(interval.loss_ah[index] < 0.2 * interval.smallest_ah for interval in later)
+        summary = (
+            f"{spec.element.title()} {index + 1} {'lost' if stopped else 'loses'} {wording.figure(leak.percent_per_day or 0)}% of its "
+            f"charge a day from one charge to the next, as a {wording.figure(ohm)} ohm short would."
+        )
+        if growing:
+            summary += f" It is getting worse: it read {wording.figure(trend[0][1])} ohm on {wording.date(trend[0][0])}."
+        ended_s = last.end_s if stopped else None
+        signs.append(Sign("short", index + 1, seen[0].start_s, seen[0].end_s, summary, leak=leak, measured_s=last.end_s, ended_s=ended_s))
+    latest = intervals[-1]
+    floor_ohm = float(median(latest.volt_hours[np.isfinite(latest.loss_ah)])) / latest.smallest_ah
+    floor = Leak.of(floor_ohm, (floor_ohm, floor_ohm), float(median(latest.mean_v)), spec)
+    view = {
+        "time_s": [interval.end_s for interval in intervals],
+        "ohm": np.array([np.where(each.leaking, each.volt_hours / np.maximum(each.loss_ah, 1e-12), np.nan) for each in intervals]).T,
+    }
+    return Judgement(signs, floor=floor, view=view)
+
+
+DETECTOR = Detector("short_resistance", "Resistance per cycle", 1, measure, judge, "needs two comparable charges", 14 * DAY_S)

@@ -1,0 +1,134 @@
+"""The only entry that commands and workers call."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.capacity import estimate_capacity_ah
+from diagnostics.detectors import DETECTORS
+from diagnostics.detectors.base import LOOK_BACK_S, Detector, Judgement, Leak, Record, Skip
+from diagnostics.segments import Segment, Span, cut
+from diagnostics.spec import PackSpec
+from diagnostics.telemetry import Telemetry
+from diagnostics.verdict import Finding, reach_verdict
+
+logger = logging.getLogger(__name__)
+_LEAK_DETECTOR = {"series": "charge_drift", "modules": "charge_drift", "cell": "charge_balance", "parallel": "thermal_cnn"}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one detector made of one segment."""
+
+    state: str  # ran, skipped or failed
+    reason: str | None = None
+    record: Record | None = None
+
+
+Measured = tuple[Span, dict[str, Outcome]]
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    findings: list[Finding]
+    detectors: dict[str, dict[str, Any]]
+    judgements: dict[str, Judgement]
+    spec: PackSpec
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def floor(self) -> Leak | None:
+        """The smallest leak that the data could have shown."""
+        floors = [judgement.floor for judgement in self.judgements.values() if judgement.floor]
+        return max(floors, key=lambda leak: leak.ohm, default=None)
+
+    @property
+    def status(self) -> str:
+        return self.findings[0].severity if self.findings else "ok" if self.floor else "unknown"
+
+    @property
+    def assurance(self) -> str:
+        """What the data rules out, or why it rules out nothing."""
+        if floor := self.floor:
+            other = "other " if any(finding.sign.kind == "short" for finding in self.findings) else ""
+            size = f"{wording.figure(floor.percent_per_day)}% a day" if floor.percent_per_day else None
+            ohm = f"{wording.figure(floor.ohm)} ohm"
+            return f"No {other}leak above {size} ({ohm})." if size else f"No {other}short below {ohm}."
+        reason = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"], {}).get("reason")
+        return f"Not judged for slow leaks yet: {reason or 'needs more data'}."
+
+    def as_json(self) -> dict[str, Any]:
+        floor = self.floor
+        return {
+            "status": self.status,
+            "summary": self.findings[0].sign.summary if self.findings else self.assurance,
+            "assurance": self.assurance,
+            "smallest_visible_leak": floor and {
+                "percent_per_day": floor.percent_per_day and wording.significant(floor.percent_per_day, 2),
+                "short_ohm": wording.significant(floor.ohm, 2),
+            },
+            "findings": [finding.as_json() for finding in self.findings],
+            "detectors": self.detectors,
+            "notes": self.notes,
+        }
+
+
+def measure(log: Telemetry, span: Span, spec: PackSpec, detectors: Iterable[Detector] = DETECTORS) -> Measured:
+    """Stage one. `log` must hold the segment and its lead-in."""
+    segment, outcomes = Segment.of(log, span, spec), {}
+    for detector in detectors:
+        try:
+            if (record := detector.measure(segment, spec)) is not None:
+                outcomes[detector.name] = Outcome("ran", record={name: np.asarray(values) for name, values in record.items()})
+        except Skip as skip:
+            outcomes[detector.name] = Outcome("skipped", str(skip))
+        except Exception as error:
+            logger.exception("%s failed on the segment at %s", detector.name, wording.iso(span.start_s))
+            outcomes[detector.name] = Outcome("failed", f"{type(error).__name__} on the data of {wording.date(span.start_s)}: {error}")
+    return span, outcomes
+
+
+def judge(cycles: Sequence[Measured], spec: PackSpec, detectors: Iterable[Detector] = DETECTORS) -> Diagnosis:
+    """Stage two, from the segments in time order. The last sample is "now"."""
+    now_s = cycles[-1][0].end_s if cycles else 0.0
+    judgements, states = {}, {}
+    for detector in detectors:
+        recent = [(span, outcomes[detector.name]) for span, outcomes in cycles if detector.name in outcomes and span.end_s >= now_s - detector.look_back_s]
+        history = [(span, outcome.record) for span, outcome in recent if outcome.record is not None]
+        failure = next((outcome.reason for _, outcome in recent if outcome.state == "failed"), None)
+        state, reason, flagged = "failed" if failure else "ran", failure, []
+        try:
+            if not history:
+                reasons = Counter(outcome.reason for _, outcome in recent)
+                raise Skip(reasons.most_common(1)[0][0] if reasons else detector.needs)
+            judgements[detector.name] = judgement = detector.judge(history, spec)
+            shorted = {sign.cell for sign in judgement.signs if sign.cell and sign.kind == "short"}
+            flagged = sorted(shorted if judgement.flagged is None else judgement.flagged)
+        except Skip as skip:
+            state, reason = ("failed", failure) if failure else ("skipped", str(skip))
+        except Exception as error:
+            logger.exception("%s failed to judge", detector.name)
+            state, reason = "failed", f"{type(error).__name__}: {error}"
+        states[detector.name] = {"state": state, "reason": reason, "flagged": flagged}
+    return Diagnosis(reach_verdict(judgements, spec), states, judgements, spec)
+
+
+def diagnose(log: Telemetry, spec: PackSpec, detectors: Sequence[Detector] = DETECTORS) -> Diagnosis:
+    """Both stages on one whole log."""
+    spec, notes = spec.for_log(log.voltage_v), []
+    if spec.capacity_ah is None:
+        spec = replace(spec, capacity_ah=spec.measured_capacity_ah or estimate_capacity_ah(log, spec))
+        if spec.capacity_ah is None:
+            notes.append("No capacity was given, and the log is too short to estimate it. Give --capacity-ah.")
+        elif not spec.measured_capacity_ah:
+            notes.append(f"No capacity was given, so it was estimated from the log: roughly {spec.capacity_ah:g} Ah.")
+    spans = cut(log, spec)
+    recent = [span for span in spans if span.end_s >= spans[-1].end_s - LOOK_BACK_S]
+    if len(recent) < len(spans):
+        notes.append(f"Findings cover the log's last {wording.duration(LOOK_BACK_S)}, from {wording.date(recent[0].start_s)}.")
+    return replace(judge([measure(log, span, spec, detectors) for span in recent], spec, detectors), notes=notes)

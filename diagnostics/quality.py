@@ -1,0 +1,198 @@
+"""Which readings to trust, and why not. Stored readings are never altered: this works on a copy."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, runs, spread
+from diagnostics.kernels.filters import stuck
+from diagnostics.spec import PackSpec
+from diagnostics.telemetry import Telemetry
+
+GAP_S = 600.0  # a longer silence means that the logger slept
+REASONS = {
+    "marker": "missing-value markers or impossible values",
+    "blip": "brief jumps that came straight back",
+    "wire": "neighbours moved by equal and opposite amounts, as with a loose sense wire",
+    "frozen": "values that stood still while the pack moved",
+    "probe": "a probe that jumped alone and then stood still",
+}
+_VOLTAGE_MARKERS = (65.534, 65.535)  # a module can truly be near these
+_TEMPERATURE_MARKERS = (214.0, 215.0, 254.0, 255.0, 471.0, 511.0)  # all bits set, less 40 or not
+_BLIP_SAMPLES = 3
+_CONFIRMING_RISE_C = 10.0
+
+
+@dataclass(frozen=True)
+class Screened:
+    log: Telemetry  # untrusted readings are blank
+    left_out: dict[tuple[str, str], Mask] = field(default_factory=dict)  # by (reading, reason)
+
+
+def possible_current_a(current_a: Floats, spec: PackSpec) -> Floats:
+    """Blank what no pack carries, such as the markers 3,276.7 A and 5,553.5 A."""
+    most_a = min(3000.0, 50 * spec.capacity_ah) if spec.capacity_ah else 3000.0
+    return np.where(np.abs(current_a) <= most_a, current_a, np.nan)
+
+
+def screen(raw: Telemetry, spec: PackSpec) -> Screened:
+    log = _unchanged_filled_in(raw)
+    readings = {name: getattr(log, name).copy() for name in ("current_a", "voltage_v", "temperature_c")}
+    current_a, voltage_v, temperature_c = readings.values()
+    left_out: dict[tuple[str, str], Mask] = {}
+
+    def leave_out(name: str, reason: str, mask: Mask) -> None:
+        if mask.any() and (mask := mask & ~np.isnan(readings[name])).any():
+            readings[name][mask] = np.nan
+            left_out[name, reason] = left_out.get((name, reason), False) | mask
+
+    in_series = spec.cells_per_voltage(float(median(voltage_v[voltage_v > 0]))) if spec.layout == "modules" else 1
+    out_of_range = (voltage_v < 0.005 * in_series) | (voltage_v >= 4.999 * in_series)
+    leave_out("voltage_v", "marker", out_of_range | (in_series > 1 and np.isin(voltage_v, _VOLTAGE_MARKERS)))
+    leave_out("current_a", "marker", np.isnan(possible_current_a(current_a, spec)))
+    impossible_c = (temperature_c <= -40) | (temperature_c > 1200) | np.isin(temperature_c, _TEMPERATURE_MARKERS)
+    leave_out("temperature_c", "marker", impossible_c)
+    soc_percent = np.where((log.soc_percent >= 0) & (log.soc_percent <= 101), log.soc_percent, np.nan)
+
+    if len(log) > 1:
+        woke = np.concatenate(([True], np.diff(log.time_s) > GAP_S))
+        leave_out("temperature_c", "blip", _blips(temperature_c, 15.0, woke))
+        pack_v = median(voltage_v)
+        unexplained = _blips(pack_v[:, None], 0.4 * in_series, woke) & _load_is_steady(current_a, spec)[:, None]
+        leave_out("voltage_v", "blip", np.broadcast_to(unexplained, voltage_v.shape))
+        fell = np.zeros(len(log), bool)
+        if log.cell_count >= 3:
+            leave_out("voltage_v", "frozen", _frozen(voltage_v, pack_v, current_a, spec, in_series))
+            deviation_v = voltage_v - pack_v[:, None]
+            heated = (temperature_c - lowest(temperature_c, axis=0) >= 2 * _CONFIRMING_RISE_C).any(axis=1)
+            heated &= highest(temperature_c) >= 50
+            leave_out("voltage_v", "blip", _blips(deviation_v, 0.15, woke) & ~heated[:, None])
+            off_scale = (log.voltage_v >= 4.999 * in_series) & (log.voltage_v < 9 * in_series)
+            leave_out("voltage_v", "wire", _loose_wires(voltage_v - pack_v[:, None], off_scale) & ~heated[:, None])
+            fell = (deviation_v < -0.5).any(axis=1)
+        leave_out("temperature_c", "probe", _lone_probes(temperature_c, fell))
+        leave_out("current_a", "blip", _unanswered_current(current_a, pack_v, spec, woke, in_series))
+    return Screened(replace(log, soc_percent=soc_percent, **readings), left_out)
+
+
+def _unchanged_filled_in(log: Telemetry) -> Telemetry:
+    """Some loggers send only what changed. They show by their blanks, and by never repeating a value."""
+    voltage_v = log.voltage_v
+    missing = np.isnan(voltage_v)
+    if len(log) < 4 or not missing.any():
+        return log
+    live = ~missing.all(axis=0)
+    resumed = (missing[:-1] & ~missing[1:]).sum()
+    if not live.any() or missing[:, live].mean() < 0.03 or resumed < 5:
+        return log
+    held = hold(voltage_v)
+    if (voltage_v[1:] == held[:-1]).sum() > 0.002 * (~missing).sum():
+        return log
+    # A cell that is silent while the others move far has stopped reading: the frozen check takes it out again.
+    others = {name: hold(getattr(log, name)) for name in ("current_a", "temperature_c", "soc_percent", "balancing")}
+    return replace(log, voltage_v=held, **others)
+
+
+def _blips(values: Floats, jump: float, woke: Mask) -> Mask:
+    """Jumps that are undone within a few samples, and nonsense just after waking."""
+    mask = np.zeros(values.shape, bool)
+    for column in np.flatnonzero(highest(values, axis=0) - lowest(values, axis=0) > jump):
+        rows = np.flatnonzero(np.isfinite(values[:, column]))
+        series, session = values[rows, column], np.cumsum(woke)[rows]
+        for after in np.flatnonzero(np.abs(np.diff(series)) > jump) + 1:
+            if session[after] != session[after - 1]:
+                continue
+            for first in range(after - 1, max(after - 1 - _BLIP_SAMPLES, -1), -1):
+                if abs(series[first] - series[after]) <= jump:
+                    break
+                if first == 0 or session[first - 1] != session[first]:
+                    # Which side of the jump is the nonsense? The one further from the other columns.
+                    usual = median(values[rows[after]])
+                    if abs(series[first] - usual) > abs(series[after] - usual):
+                        mask[rows[first:after], column] = True
+                    break
+                if abs(series[first - 1] - series[after]) < abs(series[first] - series[after]) / 3:
+                    mask[rows[first:after], column] = True
+                    break
+    return mask
+
+
+def _load_is_steady(current_a: Floats, spec: PackSpec) -> Mask:
+    swing_a = np.abs(np.diff(current_a, prepend=current_a[0], append=current_a[-1]))
+    return ~(np.fmax(swing_a[1:], swing_a[:-1]) > (spec.capacity_ah or 1.0))
+
+
+def _unanswered_current(current_a: Floats, pack_v: Floats, spec: PackSpec, woke: Mask, in_series: int) -> Mask:
+    """A spike of several C that the voltage knows nothing of."""
+    if not spec.capacity_ah:
+        return np.zeros(len(current_a), bool)
+    spikes = _blips(current_a[:, None], 4 * spec.capacity_ah, woke)[:, 0]
+    for first, stop in runs(spikes):
+        around_v = pack_v[max(first - 1, 0) : stop + 1]
+        spikes[first:stop] = not highest(around_v) - lowest(around_v) > 0.05 * in_series
+    return spikes
+
+
+def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec, in_series: int) -> Mask:
+    moves_v = np.abs(np.diff(voltage_v[:, :: max(1, voltage_v.shape[1] // 4)], axis=0))
+    resolution_v = min(float(moves_v[moves_v > 0].min(initial=1.0)), 0.02)
+    mask = stuck(voltage_v, pack_v, max(0.02 * in_series, 3 * resolution_v), 8)
+    # When most cells freeze, the median freezes with them, but the load still tells.
+    if spec.capacity_ah and resolution_v < 0.01:
+        mask |= stuck(voltage_v, current_a, 0.4 * spec.capacity_ah, 12)
+    # A logger that repeats its last frame freezes the current too. No cell carries a load for long unmoved.
+    repeated = (voltage_v[1:] == voltage_v[:-1]).all(axis=1) & (np.abs(current_a[1:]) > 0.05 * (spec.capacity_ah or np.inf))
+    for first, stop in runs(repeated):
+        if stop - first >= 30 and resolution_v < 0.01 and spec.chemistry != "lfp":
+            mask[first + 1 : stop + 1] = True
+    return mask
+
+
+def _loose_wires(deviation_v: Floats, off_scale: Mask) -> Mask:
+    """Two neighbours share a sense wire. When it floats, one gains what the other loses."""
+    mask = np.zeros(deviation_v.shape, bool)
+    jump_v = np.diff(deviation_v, axis=0)
+    opposed = (np.abs(jump_v[:, 1:]) > 0.015) & (np.abs(jump_v[:, 1:] + jump_v[:, :-1]) < 0.3 * np.abs(jump_v[:, 1:]))
+    far = np.abs(deviation_v) > 0.3
+    for cell in np.flatnonzero(opposed.any(axis=0) | (far[:, 1:] | far[:, :-1]).any(axis=0)):
+        columns = slice(cell, cell + 2)
+        pair = deviation_v[:, columns]
+        apart_v = (pair[:, 0] - pair[:, 1]) / 2
+        loose = (np.abs(apart_v) > 0.3) & (np.abs(pair.sum(axis=1)) < 0.25 * np.abs(apart_v))
+        loose |= (off_scale[:, columns] & (pair[:, ::-1] < -0.5)).any(axis=1)  # one half is past the converter's range
+        # A smaller offset looks like two unequal cells, so it must be seen to jump, and then to stay.
+        offset_v = np.zeros(len(pair))
+        for row in np.flatnonzero(opposed[:, cell])[:200] + 1:
+            before, after = pair[max(row - 6, 0) : row], pair[row : row + 6]
+            moved_v = median(after, axis=0) - median(before, axis=0)
+            noise_v = highest(np.concatenate([spread(before, axis=0), spread(after, axis=0)]))
+            if len(before) > 2 and abs(moved_v[0]) > max(0.015, 6 * noise_v) and abs(moved_v.sum()) < 0.3 * abs(moved_v[0]):
+                offset_v[row:] += moved_v[0]
+        if offset_v.any():
+            levels_v = np.unique(offset_v)
+            # The wire is sound at the level where the two cells agree best.
+            apart_by_level = [np.nan_to_num(median(np.abs(apart_v[offset_v == level])), nan=9) for level in levels_v]
+            loose |= np.abs(offset_v - levels_v[np.argmin(apart_by_level)]) > max(0.012, 0.25 * np.ptp(levels_v))
+        mask[loose, columns] = True
+    return mask
+
+
+def _lone_probes(temperature_c: Floats, cell_fell: Mask) -> Mask:
+    """A probe that leaps and then stands still, with no other probe and no voltage to confirm it, is broken."""
+    mask = np.zeros(temperature_c.shape, bool)
+    for probe in np.flatnonzero(highest(temperature_c, axis=0) > 55):
+        own_c, others_c = temperature_c[:, probe], highest(np.delete(temperature_c, probe, axis=1))
+        for first, stop in runs(hold(own_c) > 55):
+            before_c = hold(own_c)[first - 1] if first else median(others_c[:5])
+            leapt = own_c[first] - before_c > 25
+            still = highest(own_c[first:stop]) - lowest(own_c[first:stop]) <= 2
+            near = slice(max(first - 1, 0), min(stop, first + 30))
+            confirmed = cell_fell[near].any() or highest(others_c[near]) - others_c[near.start] >= _CONFIRMING_RISE_C / 2
+            mask[first:stop, probe] = leapt and still and not confirmed
+    return mask
+
+
+def describe(counts: dict[tuple[str, str], int]) -> list[str]:
+    """What was left out and why, for people."""
+    names = {"voltage_v": "voltage", "current_a": "current", "temperature_c": "temperature"}
+    return [f"{count:,} {names[name]} readings are not trusted: {REASONS[reason]}." for (name, reason), count in counts.items() if count]

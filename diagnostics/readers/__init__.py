@@ -1,0 +1,48 @@
+"""Bytes to telemetry, in steps: container, table, shape, column roles, times, units."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from diagnostics.readers.containers import unpack
+from diagnostics.readers.errors import ReadError, TooLarge, quoted
+from diagnostics.readers.formats import read_table
+from diagnostics.readers.options import ReadOptions
+from diagnostics.readers.reading import Reading, read_telemetry
+from diagnostics.readers.reshape import widen
+from diagnostics.telemetry import merge
+
+__all__ = ["ReadError", "ReadOptions", "Reading", "TooLarge", "read_log", "read_logs"]
+_NO_LOGS = (".md", ".pdf", ".png", ".jpg", ".html", ".ini", "readme.txt", "readme", "license", "thumbs.db")
+
+
+def read_log(data: bytes, filename: str = "", options: ReadOptions | None = None) -> Reading:
+    return read_logs([(filename, data)], options)
+
+
+def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = None) -> Reading:
+    """One pack's files as one log. Where they differ at an instant, the earlier file's reading stays."""
+    options = options or ReadOptions()
+    members = [member for name, data in files for member in unpack(data, name)]
+    passed_over = [name for name, _ in members if name.lower().endswith(_NO_LOGS)] if len(members) > 1 else []
+    if len(passed_over) < len(members):
+        members = [member for member in members if member[0] not in passed_over]
+    readings: dict[int, Reading] = {}
+    # The largest file goes first: it has the most evidence, and settles units and sign for the rest.
+    for index in sorted(range(len(members)), key=lambda index: -len(members[index][1])):
+        name, data = members[index]
+        try:
+            readings[index] = read_telemetry(widen(read_table(data)), name, options)
+        except ReadError as error:
+            raise (type(error)(f"{quoted(name)}: {error}") if len(members) > 1 else error) from None
+        options = replace(options, settled=options.settled | readings[index].settled)
+    ordered = [readings[index] for index in range(len(members))]
+    notes = list(dict.fromkeys(note for reading in ordered for note in reading.notes))[:50]
+    notes += [f"Passed over {quoted(', '.join(passed_over), 200)}: no logs."] if passed_over else []
+    if len(ordered) > 1:
+        if not all(reading.dated for reading in ordered) or (options.start and not any("own" in note for note in notes)):
+            raise ReadError("These files have no dates, so their order is not known. Give them one at a time, each with the option start.")
+        if len(counts := sorted({reading.log.cell_count for reading in ordered})) > 1:
+            raise ReadError(f"The files have {counts[0]} and {counts[-1]} cells, so they are not of one pack.")
+    log, differing = merge([reading.log for reading in ordered])
+    notes += [f"The files differ at {differing:,} instants. The earlier file's readings were kept."] if differing else []
+    return Reading(log, ordered[0].dated, notes, ordered[0].understood, options.settled)

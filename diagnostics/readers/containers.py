@@ -1,0 +1,99 @@
+"""gzip, zstd and zip, opened within a fixed budget of memory."""
+
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import PurePosixPath
+from typing import Protocol
+
+import zstandard
+
+from diagnostics.readers.errors import ReadError, TooLarge, quoted
+
+MB = 1024 * 1024
+MAX_FILE_BYTES = 100 * MB
+MAX_UNPACKED_BYTES = 256 * MB
+MAX_DEPTH = 3
+MAX_MEMBERS = 2000
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.ZstdError, RuntimeError)
+
+
+class _Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+def is_workbook(data: bytes) -> bool:
+    return data[:4] == b"PK\x03\x04" and b"xl/workbook." in data[-4 * MB :]
+
+
+def unpack(data: bytes, name: str) -> list[tuple[str, bytes]]:
+    """The names and contents of the files inside, or the file itself."""
+    if len(data) > MAX_FILE_BYTES:
+        raise TooLarge("The file is larger than 100 MB. Split it, or compress it with gzip.")
+    try:
+        files = list(_Unpacker().open(data, name, 0))
+    except ReadError:
+        raise
+    except (*_DAMAGE, ValueError) as error:
+        raise ReadError(f"The archive is damaged, cut short or encrypted: {quoted(error, 100)}.") from None
+    if not files:
+        raise ReadError("The archive holds no files.")
+    return files
+
+
+class _Unpacker:
+    def __init__(self) -> None:
+        self.budget_bytes = MAX_UNPACKED_BYTES
+        self.members = 0
+
+    def open(self, data: bytes, name: str, depth: int) -> Iterator[tuple[str, bytes]]:
+        kind = {b"\x1f\x8b": "gzip", b"\x28\xb5": "zstd"}.get(data[:2], "zip" if data[:4] == b"PK\x03\x04" else None)
+        if kind is None:
+            yield name, data
+        elif depth == MAX_DEPTH:
+            raise TooLarge(f"Archives are nested more than {MAX_DEPTH} deep. Unpack the outer ones first.")
+        elif kind == "zip":
+            yield from self._open_zip(data, name, depth)
+        else:
+            inner = self._drain(gzip.GzipFile(fileobj=io.BytesIO(data))) if kind == "gzip" else self._unzstd(data)
+            yield from self.open(inner, name.removesuffix(".gz").removesuffix(".zst"), depth + 1)
+
+    def _open_zip(self, data: bytes, name: str, depth: int) -> Iterator[tuple[str, bytes]]:
+        self.members += data.count(b"PK\x01\x02")
+        if self.members > MAX_MEMBERS:
+            raise TooLarge(f"The archive holds more than {MAX_MEMBERS:,} files.")
+        archive, workbook = zipfile.ZipFile(io.BytesIO(data)), is_workbook(data)
+        for member in sorted(archive.infolist(), key=lambda info: info.filename):
+            path = PurePosixPath(member.filename)
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ReadError("The zip uses a compression other than deflate. Pack it again as a plain zip.")
+            if workbook:
+                self._drain(archive.open(member))  # a workbook is a zip too, and is held to the same budget
+            elif not member.is_dir() and not any(part.startswith((".", "__MACOSX")) for part in path.parts):
+                yield from self.open(self._drain(archive.open(member)), path.name, depth + 1)
+        if workbook:
+            yield name, data
+
+    def _unzstd(self, data: bytes) -> bytes:
+        inner = self._drain(zstandard.ZstdDecompressor().stream_reader(data, read_across_frames=True))
+        # The stream reader ends silently on a cut-off frame. The size is now known to be safe, so check.
+        for _ in range(MAX_MEMBERS):
+            frame = zstandard.ZstdDecompressor().decompressobj()
+            frame.decompress(data)
+            if not frame.eof:
+                raise EOFError("the last frame is incomplete")
+            if not (data := frame.unused_data):
+                break
+        return inner
+
+    def _drain(self, stream: _Readable) -> bytes:
+        out = io.BytesIO()
+        while piece := stream.read(4 * MB):
+            self.budget_bytes -= len(piece)
+            if self.budget_bytes < 0:
+                raise TooLarge("The file unpacks to more than 256 MB. Send it in several parts.")
+            out.write(piece)
+        return out.getvalue()

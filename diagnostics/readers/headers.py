@@ -1,0 +1,69 @@
+"""A column's name taken apart into words, numbers and a unit."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+_SYNONYMS = {
+    "voltage": "v u volt volts voltages vcell vbat ucell cv cp mv millivolt millivolts spannung tension voltaje tensione ewe 电压",
+    "cell": "cells c zelle cellule celda cella vcell ucell cv cp 单体",
+    "current": "i amp amps ampere amperes amperage curr cur ibat strom courant corriente corrente 电流",
+    "temperature": "t temp temps temperatures temperatur temperatura probe probes thermistor ntc therm 温度",
+    "time": "timestamp datetime stamp ts zeit zeitstempel uhrzeit heure temps hora tiempo seconds secs utc 时间",
+    "date": "datum fecha 日期",
+    "balancing": "bal balance balancer shunt bleed 均衡",
+    "pack": "battery batt bat hv total string 总",
+    "extreme": "max min maximum minimum highest lowest high low avg average mean median delta diff spread std 最高 最低",
+}
+_MEANINGS: dict[str, set[str]] = {}
+for _meaning, _words in _SYNONYMS.items():
+    for _word in _words.split():
+        _MEANINGS.setdefault(_word, set()).add(_meaning)
+_MEANINGS["temps"] = {"temperature"}
+_STEMS = ("voltage", "volt", "current", "temperature", "temp", "cell", "pack", "battery", "time", "date", "soc", "max", "min", "zell", "spannung", "strom")
+_UNITS = {
+    "V": "v volt volts",
+    "mV": "mv millivolt millivolts",
+    "A": "a amp amps ampere amperes",
+    "mA": "ma milliamp milliamps milliampere",
+    "C": "c degc celsius",
+    "F": "f degf fahrenheit",
+    "K": "k kelvin",
+    "s": "s sec secs second seconds",
+    "ms": "ms millis millisecond milliseconds",
+    "min": "min minute minutes",
+    "h": "h hr hour hours",
+    "other": "ah mah wh kwh w kw ohm mohm km watt",
+}
+_UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in words.split()}
+
+
+@dataclass(frozen=True)
+class Header:
+    stem: tuple[str, ...]  # the words as written; columns of one family share it
+    words: frozenset[str]  # with their meanings added
+    numbers: tuple[int, ...]
+    unit: str | None
+
+    def has(self, *words: str) -> bool:
+        return not self.words.isdisjoint(words)
+
+
+@lru_cache(maxsize=16384)
+def parse_header(name: str) -> Header:
+    text = unicodedata.normalize("NFKD", name[:200]).replace("\u030a", "")
+    text = "".join(letter for letter in text if not unicodedata.combining(letter))
+    text = re.sub(r"(?<![a-z])m([VA])(h?)(?![a-z])", lambda match: f" {match[0].lower()} ", text).replace("SoC", " soc ")
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text).lower()
+    tokens = re.findall(r"[a-z]+|\d{1,9}|电压|电流|温度|时间|日期|单体|均衡|最高|最低|总", text)
+    stem = tuple(token for token in tokens if not token.isdigit())
+    unit = _UNIT_OF.get(stem[-1]) if len(stem) > 1 or stem == ("mv",) else None
+    if unit in ("C", "F", "K", "A", "s", "h") and tokens[-1].isdigit():
+        unit = None  # the C of M1C2 is a cell
+    if len(stem) == 1 and stem[0] in ("seconds", "millis", "minutes", "hours", "ms"):
+        unit = _UNIT_OF[stem[0]]
+    named = stem[:-1] if len(stem) > 1 and unit in ("C", "min") and not (unit == "min" and "time" not in stem) else stem
+    words = set(named) | {part for token in named if len(token) > 4 for part in _STEMS if part in token}
+    words |= {meaning for word in words for meaning in _MEANINGS.get(word, ())}
+    return Header(stem, frozenset(words), tuple(int(token) for token in tokens if token.isdigit()), unit)

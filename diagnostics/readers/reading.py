@@ -1,0 +1,142 @@
+"""A table with known roles made into telemetry."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics.arrays import Floats, median
+from diagnostics.readers import units
+from diagnostics.readers.errors import ReadError, quoted
+from diagnostics.readers.headers import Header, parse_header
+from diagnostics.readers.options import SIGNS, ReadOptions
+from diagnostics.readers.roles import Roles, assign_roles
+from diagnostics.readers.table import Table
+from diagnostics.readers.times import read_times
+from diagnostics.telemetry import Telemetry, merge
+
+
+@dataclass(frozen=True)
+class Reading:
+    log: Telemetry
+    dated: bool  # False: times count from the log's own start
+    notes: list[str]  # what was corrected, assumed or left out
+    understood: dict[str, str]  # each role's columns and unit, for people
+    settled: dict[str, str]  # what evidence or the user decided; give it back in `ReadOptions.settled`
+
+
+def read_telemetry(table: Table, filename: str, options: ReadOptions) -> Reading:
+    if not len(table):
+        raise ReadError("The file has a header but no rows.")
+    return _TableReader(table, options).read(filename)
+
+
+class _TableReader:
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        self.table, self.options, self.notes = table, options, table.notes
+        self.headers = [parse_header(name) for name in table.names]
+        # What is settled holds for one logger's columns. Another export from the same pack is read afresh.
+        layout = sorted({" ".join(header.stem) for header in self.headers})
+        self.scope = hashlib.sha256("|".join(layout).encode()).hexdigest()[:8] + ":"
+        earlier = {key.removeprefix(self.scope): value for key, value in options.settled.items() if key.startswith(self.scope)}
+        self.chosen = earlier | options.map | ({"current_sign": options.current_sign} if options.current_sign else {})
+        self.platform = units.is_platform_export(self.headers)
+        self.understood: dict[str, str] = {}
+
+    def read(self, filename: str) -> Reading:
+        roles = assign_roles(self.table, self.chosen)
+        clock = read_times(self.table, roles.time, filename, self.options, self.chosen)
+        self._settle("date_order", clock.date_order)
+        self._report("time", [clock.column], "")
+        voltage_v, balancing = self._voltages(roles)
+        has_reading = ~np.isnan(voltage_v).all(axis=1)
+        if not has_reading.any():
+            self.notes.append("No cell voltage has a value.")
+        untimed = np.isnan(clock.time_s) & has_reading
+        if untimed.sum() > 0.5 * has_reading.sum():
+            raise ReadError(f"{untimed.sum():,} of {len(self.table):,} rows have no readable time in column {quoted(self.table.names[clock.column])}.")
+        if untimed.any():
+            self.notes.append(f"Left out {untimed.sum():,} rows with no readable time, first in data row {np.argmax(untimed) + 1}.")
+        timed = np.isfinite(clock.time_s) & ~clock.wrong
+        if not timed.any():
+            raise ReadError(f"No row has a possible time in column {quoted(self.table.names[clock.column])}.")
+        soc_percent = None if roles.soc is None else units.to_percent(self._matrix("soc", [roles.soc])[:, 0])
+        current_a = self._current(roles, clock.time_s, voltage_v)
+        log = Telemetry.of(clock.time_s, current_a, voltage_v, self._temperatures(roles), soc_percent, balancing)
+        log, differing = merge([log if timed.all() else log[timed]])
+        if differing:
+            self.notes.append(f"{differing:,} times stand more than once with different readings. The first was kept.")
+        settled = {self.scope + key: value for key, value in self.chosen.items()} | {"cells": str(log.cell_count)}
+        return Reading(log, clock.dated, self.notes, self.understood, settled | ({"timezone": self.options.timezone} if self.options.timezone else {}))
+
+    def _settle(self, key: str, detected: str | None) -> str | None:
+        if detected is not None:
+            self.chosen.setdefault(key, detected)
+        return self.chosen.get(key)
+
+    def _report(self, role: str, slots: list[int | None], unit: str) -> None:
+        names = [self.table.names[slot] or f"column {slot + 1}" for slot in slots if slot is not None]
+        span = quoted(names[0]) if len(names) == 1 else f"{len(slots)} columns, {quoted(names[0])} to {quoted(names[-1])}"
+        self.understood[role] = f"{span}, {unit}" if unit else span
+
+    def _header(self, slots: list[int | None]) -> Header:
+        return self.headers[next(slot for slot in slots if slot is not None)]
+
+    def _matrix(self, role: str, slots: list[int | None]) -> Floats:
+        self._report(role, slots, "")
+        stray = [note for slot in slots if slot is not None and (note := self.table.stray_text(slot))]
+        self.notes += stray[:2] + ([f"{len(stray) - 2} more columns have such text."] if len(stray) > 2 else [])
+        blank = np.full(len(self.table), np.nan)
+        return np.stack([blank if slot is None else self.table.numbers(slot) for slot in slots]).T
+
+    def _voltages(self, roles: Roles) -> tuple[Floats, Floats | None]:
+        values, header = self._matrix("cells", roles.cells), self._header(roles.cells)
+        balancing = np.sign(np.abs(self._matrix("balancing", roles.balancing))) if roles.balancing else None
+        unit = self.options.map.get("voltage_unit") or units.voltage_unit(values, header) or "V"
+        if "cp" in header.stem and balancing is None:  # LeafSpy marks a balancing cell with a minus sign
+            values, balancing = np.abs(values), (values < 0).astype(float)
+        volts = units.to_volts(values, unit)
+        # A BMS has more inputs than most packs have cells, and fills the spare ones with a marker.
+        spare = ((volts == 0) | (np.abs(volts - 65.535) < 0.002) | np.isnan(volts)).all(axis=0) & ~np.isnan(volts).all(axis=0)
+        count = max(int(np.flatnonzero(~spare).max(initial=-1)) + 1 or len(spare), min(int(self.options.settled.get("cells", 0)), len(spare)))
+        if count < len(spare):
+            self.notes.append(f"The last {len(spare) - count} cell columns are unused, and were left out.")
+        self._report("cells", roles.cells[:count] if any(slot is not None for slot in roles.cells[:count]) else roles.cells, f"in {unit}")
+        return volts[:, :count], None if balancing is None else balancing[:, :count]
+
+    def _current(self, roles: Roles, time_s: Floats, voltage_v: Floats) -> Floats | None:
+        if roles.current is None:
+            self.notes.append("No column holds the current, so only the detectors that need voltages alone can run.")
+            return None
+        values, header = self._matrix("current", [roles.current])[:, 0], self.headers[roles.current]
+        if self.platform:
+            values = units.without_platform_markers(values)
+        order = np.argsort(time_s, kind="stable")
+        shown_v = voltage_v[:, :: max(1, voltage_v.shape[1] // 7)]
+        time_s, ordered, pack_v = time_s[order], values[order], median(np.where(shown_v > 0, shown_v, np.nan))[order]
+        unit = self._settle("current_unit", units.current_unit(ordered, header, time_s, pack_v)) or "A"
+        measured, usual = units.measured_sign(time_s, ordered, pack_v), units.usual_sign(self.headers)
+        sign = self._settle("current_sign", measured)
+        if measured and sign != measured:
+            self.notes.append(f"The current was read as {sign}, as set for this pack, but the voltage answers it as {measured}. Check the option current_sign.")
+        elif sign == SIGNS[1] and measured:
+            self.notes.append("The voltage falls when this log's current is positive, so the current's sign was reversed.")
+        elif sign is None and np.any(np.abs(values) > 0):
+            self.notes.append(f"The log is too steady to check the current's sign. It was read as {usual}; the option current_sign overrules that.")
+        sign = sign or usual
+        self._report("current", [roles.current], f"in {unit}, {sign}")
+        return values / units.PER_AMPERE[unit] * (1 if sign == SIGNS[0] else -1)
+
+    def _temperatures(self, roles: Roles) -> Floats | None:
+        if not roles.temperatures:
+            return None
+        values = self._matrix("temperatures", roles.temperatures)
+        hottest = [index for index, header in enumerate(self.headers) if header.has("temperature") and header.has("max", "highest", "high", "最高") and not header.has("id", "no", "number") and index not in roles.temperatures]
+        highest_c = self.table.numbers(hottest[0]) if hottest else None
+        detected = units.temperature_unit(values, self._header(roles.temperatures), highest_c, self.platform)
+        if detected == "C" and "temperature_unit" not in self.chosen and units.looks_like_fahrenheit(values, self._header(roles.temperatures)):
+            detected = "F"
+            self.notes.append("The temperatures stand above 65 on every probe, so they were read as Fahrenheit. The option map overrules that: temperature_unit=C or C+40.")
+        unit = self._settle("temperature_unit", detected) or "C"
+        self._report("temperatures", roles.temperatures, f"in {unit}")
+        return units.to_celsius(values, unit)

@@ -1,0 +1,88 @@
+"""Named columns whose meaning is not yet known."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from diagnostics.arrays import Floats
+from diagnostics.readers.errors import TooLarge, quoted
+
+MAX_COLUMNS = 8192  # 1,024 cells with their decoys
+MAX_VALUES = 64_000_000  # blanks cost a byte in a file and eight in memory
+BLANKS = ["", "-", "--", "nan", "na", "none", "null"]
+_THOUSANDS = r"^[-+]?[1-9]\d{0,2}(,\d{3}){2,}$|^[-+]?[1-9]\d{0,2}(,\d{3})+\.\d*$"
+_DOTTED_THOUSANDS = r"^[-+]?[1-9]\d{0,2}(\.\d{3}){2,}$|^[-+]?[1-9]\d{0,2}(\.\d{3})+,\d*$"
+
+
+def check_size(rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise TooLarge(f"The table has {columns:,} columns. The limit is {MAX_COLUMNS:,}, for at most 1,024 cells.")
+    if rows * columns > MAX_VALUES:
+        raise TooLarge(f"The table has more than {MAX_VALUES:,} values. Send it in several parts.")
+
+
+@dataclass
+class Table:
+    names: list[str]
+    columns: list[pl.Series]
+    notes: list[str] = field(default_factory=list)
+    decimal_comma: bool = False
+    _parsed: dict[int, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame) -> "Table":
+        check_size(*frame.shape)
+        return cls(frame.columns, frame.get_columns())
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def text(self, index: int) -> pl.Series:
+        column = self.columns[index]
+        if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object, pl.Duration):
+            return pl.Series([None] * len(column), dtype=pl.String)
+        return column.cast(pl.String).str.strip_chars()
+
+    def numbers(self, index: int) -> Floats:
+        """The column as numbers, NaN where it holds anything else."""
+        if index not in self._parsed:
+            column = self.columns[index]
+            if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
+                column = parse_numbers(self.text(index), self.decimal_comma)
+            values = column.cast(pl.Float64).to_numpy()
+            self._parsed[index] = np.where(np.abs(values) < 1e30, values, np.nan)
+        return self._parsed[index]
+
+    def stray_text(self, index: int) -> str | None:
+        """A note on the text in a column that should hold numbers."""
+        if self.columns[index].dtype != pl.String:
+            return None
+        text = self.text(index).fill_null("")
+        rows = np.flatnonzero(np.isnan(self.numbers(index)) & ~text.str.to_lowercase().is_in(BLANKS).to_numpy())
+        if not len(rows):
+            return None
+        return (
+            f"Column {quoted(self.names[index])} has text in {len(rows):,} of {len(self):,} rows, first in data row "
+            f"{rows[0] + 1}: {quoted(text[int(rows[0])])}. Those readings were left out."
+        )
+
+
+def parse_numbers(text: pl.Series, decimal_comma: bool) -> pl.Series:
+    plain = text.cast(pl.Float64, strict=False)
+    if plain.null_count() == text.null_count():
+        return plain
+    value = pl.col("x").str.replace_all("\u2212", "-", literal=True).str.replace_all(r"""[\s'\u2019="]""", "")
+    value = value.str.replace(r"^\((.*)\)$", "-${1}").str.replace(r"^([\d.,]+)-$", "-${1}")
+    value = value.str.replace(r"(\d)(?:m?[VA]|°[CF]|%)$", "${1}").str.replace(r"(?i)^true$", "1").str.replace(r"(?i)^false$", "0")
+    grouped = value.str.contains(_THOUSANDS)
+    if not decimal_comma:
+        grouped |= value.str.contains(r"^[-+]?[1-9]\d{0,2},\d{3}$")
+    value = (
+        pl.when(grouped)
+        .then(value.str.replace_all(",", "", literal=True))
+        .when(value.str.contains(_DOTTED_THOUSANDS))
+        .then(value.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True))
+        .otherwise(value.str.replace(",", ".", literal=True))
+    )
+    return pl.DataFrame({"x": text}).select(value.cast(pl.Float64, strict=False)).to_series()

@@ -1,0 +1,160 @@
+"""Telemetry cut into charges, discharges and rests.
+
+A cut depends only on the samples within `REACH_S` of it and on the cut before it, and a segment's
+records only on its own samples and its lead-in. So a worker can cut again just where an upload
+fell, and still get what one pass over the whole log gives.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from diagnostics.arrays import HOUR_S, Floats, Mask, hold, median, running_integral, runs
+from diagnostics.quality import GAP_S, Screened, describe, possible_current_a, screen
+from diagnostics.spec import PackSpec
+from diagnostics.telemetry import Telemetry, concatenate
+
+KINDS = ("charge", "discharge", "rest")
+MIN_CHARGE_S = 240.0  # braking seldom lasts so long
+MIN_REST_S = 480.0  # nor do traffic lights
+HELD_S = 120.0  # how long a missing current is taken to stay as it was
+REST_C_RATE = 0.012  # above a current sensor's offset, below a C/50 test
+LONGEST_S = 16 * HOUR_S  # holds an overnight charge
+MOST_SAMPLES = 60_000  # ten minutes at 100 Hz
+LEAD_IN_S = 1200.0
+LEAD_IN_SAMPLES = 12_000
+REACH_S = max(MIN_REST_S + HELD_S + GAP_S, LEAD_IN_S)
+
+
+@dataclass(frozen=True)
+class Span:
+    """Where a segment lies."""
+
+    kind: str
+    start_s: float
+    end_s: float
+
+
+@dataclass(frozen=True)
+class Segment:
+    """What a detector measures: trusted readings, from a short lead-in to the segment's end."""
+
+    span: Span
+    screened: Screened
+    first: int  # the first row after the lead-in
+
+    @classmethod
+    def of(cls, log: Telemetry, span: Span, spec: PackSpec) -> "Segment":
+        earliest, first = np.searchsorted(log.time_s, [span.start_s - LEAD_IN_S, span.start_s]).tolist()
+        begin = max(earliest, first - LEAD_IN_SAMPLES)
+        end = int(np.searchsorted(log.time_s, span.end_s, side="right"))
+        return cls(span, screen(log[begin:end], spec), first - begin)
+
+    @property
+    def log(self) -> Telemetry:
+        return self.screened.log
+
+    @cached_property
+    def own(self) -> Telemetry:
+        """The samples without the lead-in."""
+        return self.log[self.first :]
+
+    @cached_property
+    def median_v(self) -> Floats:
+        """NaN where so many cells are missing that the rest are no fair sample."""
+        seen = np.isfinite(self.log.voltage_v).sum(axis=1)
+        return np.where(2 * seen > seen.max(), median(self.log.voltage_v), np.nan)
+
+    @cached_property
+    def deviation_v(self) -> Floats:
+        return self.log.voltage_v - self.median_v[:, None]
+
+    @cached_property
+    def current_a(self) -> Floats:
+        """The current with its holes filled."""
+        return np.nan_to_num(hold(self.log.current_a))
+
+    @cached_property
+    def has_current(self) -> bool:
+        return bool(np.isfinite(self.own.current_a).mean() >= 0.5)
+
+    @cached_property
+    def charge_ah(self) -> Floats:
+        """Net charge since the segment's first sample. Nothing is counted across a gap."""
+        logged_s = np.concatenate(([0.0], np.cumsum(np.where((dt := np.diff(self.log.time_s)) > GAP_S, 0, dt))))
+        total = running_integral(logged_s, self.current_a)
+        return total - total[self.first]
+
+    @cached_property
+    def bled_h(self) -> Floats:
+        """Hours that each cell's balancing resistor was on since the sample before the segment."""
+        dt_s = np.diff(self.log.time_s, prepend=self.log.time_s[0])[self.first :]
+        flags = np.zeros_like(self.own.voltage_v)
+        flags[:, : self.own.balancing.shape[1]] = np.nan_to_num(self.own.balancing)
+        return np.cumsum(flags * np.where(dt_s > GAP_S, 0, dt_s)[:, None], axis=0) / HOUR_S
+
+    @cached_property
+    def interval_s(self) -> float:
+        """The usual time between samples."""
+        return round(float(median(np.diff(self.log.time_s))), 4) if len(self.log) > 1 else np.inf
+
+
+def rest_current_a(spec: PackSpec) -> float:
+    """The largest current that counts as none."""
+    return REST_C_RATE * spec.capacity_ah if spec.capacity_ah else 0.02
+
+
+def cut(log: Telemetry, spec: PackSpec, from_s: float = -np.inf) -> list[Span]:
+    """The segments from `from_s` on, which must be the start of one."""
+    if not len(log):
+        return []
+    time_s, idle_a = log.time_s, rest_current_a(spec)
+    current_a = possible_current_a(log.current_a, spec)
+    after_gap = np.concatenate(([True], np.diff(time_s) > GAP_S))
+    label = _labels(time_s, current_a, after_gap, idle_a)
+    natural = after_gap | np.concatenate(([True], label[1:] != label[:-1]))
+    bounds = np.append(np.flatnonzero(natural), len(log))
+    spans, start = [], int(np.searchsorted(time_s, from_s))
+    while start < len(log):
+        end = int(bounds[np.searchsorted(bounds, start, side="right")])
+        end = min(end, start + MOST_SAMPLES, int(np.searchsorted(time_s, time_s[start] + LONGEST_S)))
+        kind = _kind(current_a[start:end], idle_a)
+        spans.append(Span(kind, float(time_s[start]), float(time_s[end - 1])))
+        start = end
+    return spans
+
+
+def trusted(log: Telemetry, spec: PackSpec) -> tuple[Telemetry, list[str]]:
+    """The log as the detectors see it, and what was left out of it."""
+    parts = []
+    counts: Counter[tuple[str, str]] = Counter()
+    for span in cut(log, spec):
+        segment = Segment.of(log, span, spec)
+        parts.append(segment.own)
+        counts.update({key: int(mask[segment.first :].sum()) for key, mask in segment.screened.left_out.items()})
+    return concatenate(parts), describe(counts)
+
+
+def _labels(time_s: Floats, current_a: Floats, after_gap: Mask, idle_a: float) -> np.ndarray:
+    """1 through lasting charges, 2 through lasting rests, 0 elsewhere."""
+    label = np.zeros(len(time_s), np.int8)
+    sessions = np.append(np.flatnonzero(after_gap), len(time_s))
+    for begin, end in zip(sessions[:-1], sessions[1:], strict=True):
+        time, known = time_s[begin:end], np.isfinite(current_a[begin:end])
+        # A missing current is held only for a while, or a cut would depend on samples out of reach.
+        fresh = time - hold(np.where(known, time, np.nan)) <= HELD_S
+        amps = np.where(fresh, hold(current_a[begin:end]), 0.0)
+        for mark, holds, least_s in ((1, amps > idle_a, MIN_CHARGE_S), (2, np.abs(amps) <= idle_a, MIN_REST_S)):
+            for first, stop in runs(holds):
+                if time[stop - 1] - time[first] >= least_s:
+                    label[begin + first : begin + stop] = mark
+    return label
+
+
+def _kind(current_a: Floats, idle_a: float) -> str:
+    known = current_a[np.isfinite(current_a)]
+    if not known.size or np.mean(np.abs(known) > idle_a) < 0.02:
+        return "rest"
+    return "charge" if known.min() >= -idle_a else "discharge"

@@ -1,0 +1,81 @@
+"""What is known of a pack apart from its telemetry."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from diagnostics.arrays import Floats, median
+
+CHEMISTRIES = ("nmc", "lfp")
+LAYOUTS = ("series", "modules", "parallel", "cell")
+NOMINAL_V = {"nmc": 3.7, "lfp": 3.25}
+SAFE_RANGE_V = {"nmc": (2.5, 4.30), "lfp": (2.0, 3.75)}
+
+
+class SpecError(ValueError):
+    """A specification that no pack can have."""
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """From what size a fault is reported, and from what size it is graver. Sizes are against the median cell."""
+
+    short_critical_ohm: float = 10.0
+    short_warning_ohm: float = 1000.0
+    hot_c: float = 60.0
+    runaway_c: float = 80.0
+    low_capacity_percent: tuple[float, float] = (4.0, 15.0)  # watch, warning
+    high_resistance_percent: tuple[float, float] = (25.0, 100.0)
+    imbalance_percent: tuple[float, float] = (2.0, 8.0)
+    sensor_s: tuple[float, float] = (600.0, 86400.0)
+
+
+@dataclass(frozen=True)
+class PackSpec:
+    chemistry: str = "nmc"
+    capacity_ah: float | None = None  # rated, of one series element
+    layout: str | None = None  # None: by the voltages
+    bleed_ohm: float | None = None
+    cell_type: str | None = None
+    measured_capacity_ah: float | None = None
+    thresholds: Thresholds = field(default_factory=Thresholds)
+
+    def __post_init__(self) -> None:
+        if self.chemistry not in CHEMISTRIES:
+            raise SpecError(f"chemistry must be one of {', '.join(CHEMISTRIES)}, not {self.chemistry!r}.")
+        if self.layout is not None and self.layout not in LAYOUTS:
+            raise SpecError(f"layout must be one of {', '.join(LAYOUTS)}, not {self.layout!r}.")
+        for name in ("capacity_ah", "bleed_ohm", "measured_capacity_ah"):
+            value = getattr(self, name)
+            if value is not None and not (math.isfinite(value) and 1e-4 <= value <= 1e6):
+                raise SpecError(f"{name} must be a positive number, from 0.0001 to 1,000,000, not {value:g}.")
+
+    def for_log(self, voltage_v: Floats) -> "PackSpec":
+        """This specification with its layout settled by a log's voltages, and checked against them."""
+        count, level_v = voltage_v.shape[1], _usual_v(voltage_v)
+        if self.layout in ("cell", "parallel") and count != 1:
+            raise SpecError(f"The layout '{self.layout}' has one voltage, but this log has {count}.")
+        spans_cells = 5.5 < level_v < 1000 and not 65.53 < level_v < 65.54
+        if spans_cells and self.layout not in (None, "modules"):
+            raise SpecError(f"The voltages are about {level_v:.1f} V, more than one cell has. Use the layout 'modules'.")
+        return replace(self, layout=self.layout or ("modules" if spans_cells else "cell" if count == 1 else "series"))
+
+    def cells_per_voltage(self, typical_v: float) -> int:
+        """How many cells in series one reading spans."""
+        if self.layout != "modules" or not math.isfinite(typical_v):
+            return 1
+        return max(1, round(typical_v / NOMINAL_V[self.chemistry]))
+
+    @property
+    def element(self) -> str:
+        """What one voltage is called in a sentence."""
+        return "module" if self.layout == "modules" else "cell"
+
+
+def _usual_v(voltage_v: Floats) -> float:
+    shown = voltage_v[:: max(1, len(voltage_v) // 1000)]
+    return float(median(shown[shown > 0.5]))
+
+
+def apparent_chemistry(voltage_v: Floats) -> str:
+    """LFP spends its life near 3.3 V, which NMC passes only when nearly empty."""
+    return "lfp" if 3.0 < _usual_v(voltage_v) < 3.45 else "nmc"

@@ -1,0 +1,112 @@
+"""The one in-memory log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from diagnostics.arrays import Floats, Mask, starts_of
+
+# Every log is rounded to these steps when it is read, so that storing it as integers loses nothing.
+STEPS_PER_UNIT = {
+    "time_s": 1000,
+    "current_a": 1_000_000,
+    "voltage_v": 100_000,
+    "temperature_c": 100,
+    "soc_percent": 1000,
+    "balancing": 1,
+}
+READINGS = tuple(name for name in STEPS_PER_UNIT if name != "time_s")
+MAX_CELLS = 1024
+
+
+@dataclass(frozen=True)
+class Telemetry:
+    """One row a sample. NaN is a missing reading, and positive current charges."""
+
+    time_s: Floats
+    current_a: Floats
+    voltage_v: Floats  # samples x cells
+    temperature_c: Floats  # samples x probes
+    soc_percent: Floats
+    balancing: Floats  # samples x cells, 1 while bleeding; no columns where it is not logged
+
+    @classmethod
+    def of(
+        cls,
+        time_s: Floats,
+        current_a: Floats | None,
+        voltage_v: Floats,
+        temperature_c: Floats | None = None,
+        soc_percent: Floats | None = None,
+        balancing: Floats | None = None,
+    ) -> "Telemetry":
+        """Round the readings to the stored steps, and leave blank what was not logged."""
+        blank, no_columns = np.full(len(time_s), np.nan), np.empty((len(time_s), 0))
+        given = (
+            time_s,
+            blank if current_a is None else current_a,
+            voltage_v,
+            no_columns if temperature_c is None else temperature_c,
+            blank if soc_percent is None else soc_percent,
+            no_columns if balancing is None else balancing,
+        )
+        return cls(*(_rounded(values, steps) for values, steps in zip(given, STEPS_PER_UNIT.values(), strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Telemetry":
+        return Telemetry(*(getattr(self, name)[rows] for name in STEPS_PER_UNIT))
+
+    @property
+    def cell_count(self) -> int:
+        return self.voltage_v.shape[1]
+
+    def between(self, start_s: float, end_s: float) -> "Telemetry":
+        """The samples from `start_s` to `end_s`, both included."""
+        return self[np.searchsorted(self.time_s, start_s) : np.searchsorted(self.time_s, end_s, side="right")]
+
+
+def _rounded(values: Floats, steps: int) -> Floats:
+    # Beyond this size a value is no reading, and would not fit the stored integers.
+    fits = np.abs(values) < 1e15 / steps
+    return np.ascontiguousarray(np.rint(np.where(fits, values, np.nan) * steps) / steps + 0.0, dtype=np.float64)
+
+
+def concatenate(logs: Sequence[Telemetry]) -> Telemetry:
+    """The rows of all logs as they come. Columns that a log lacks are blank there."""
+    if len(logs) == 1:
+        return logs[0]
+
+    def joined(name: str) -> Floats:
+        parts = [getattr(log, name) for log in logs]
+        if parts[0].ndim == 2:
+            width = max(part.shape[1] for part in parts)
+            parts = [
+                part if part.shape[1] == width else np.pad(part, ((0, 0), (0, width - part.shape[1])), constant_values=np.nan)
+                for part in parts
+            ]
+        return np.concatenate(parts)
+
+    return Telemetry(*map(joined, STEPS_PER_UNIT))
+
+
+def merge(logs: Sequence[Telemetry]) -> tuple[Telemetry, int]:
+    """One log in time order, and the number of instants at which readings differed. The first reading stays."""
+    log = concatenate(logs)
+    if np.all(np.diff(log.time_s) > 0):
+        return log, 0
+    log = log[np.argsort(log.time_s, kind="stable")]
+    starts = starts_of(log.time_s)
+    instant = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(log)))
+    differs: Mask = np.zeros(len(log), bool)
+    kept = {}
+    for name in READINGS:
+        values = getattr(log, name)
+        rows = np.arange(len(log), dtype=np.int32).reshape(-1, *[1] * (values.ndim - 1))
+        first = np.minimum.reduceat(np.where(np.isnan(values), len(log), rows), starts, axis=0)
+        found = np.take_along_axis(values, np.minimum(first, len(log) - 1), axis=0)
+        kept[name] = np.where(first < len(log), found, np.nan)
+        differs |= (np.abs(values - kept[name][instant]) > 0).reshape(len(log), -1).any(axis=1)
+    return replace(log, time_s=log.time_s[starts], **kept), len(np.unique(instant[differs]))

@@ -1,0 +1,136 @@
+"""All detectors' evidence made into findings: one for each cell and kind, and one for each cause."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S
+from diagnostics.detectors.base import Judgement, Sign
+from diagnostics.spec import PackSpec
+
+KINDS = ("thermal_event", "short", "limit", "low_capacity", "high_resistance", "imbalance", "sensor")
+SEVERITIES = ("watch", "warning", "critical")
+# Where both size a look-alike, the fit over all use knows more than a few charges do.
+_SUPERSEDED = {("ic_dtw", "low_capacity"): "charge_drift"}
+_NEXT_STEPS = {
+    "thermal_event": "Keep people away, do not charge or move the vehicle indoors, and call the emergency services if it is hot or smoking.",
+    ("short", "critical"): "Take the vehicle out of service now, park it outdoors away from others, and do not charge it.",
+    ("short", "warning"): "Have the pack inspected this week. Until then, avoid full and unattended charges.",
+    ("short", "watch"): "Keep the vehicle in service, and have this cell checked at the next visit, or sooner if the leak grows.",
+    "limit": "Find out why the BMS let this happen before the next charge.",
+    "low_capacity": "This is wear, not a short. Plan for less range, and replace the module if it worsens.",
+    "high_resistance": "Have the cell's connections checked: a loose joint heats up under load.",
+    "imbalance": "Let the pack balance on a full, slow charge. If the gap returns, have the balancing checked.",
+    "sensor": "Have the sensor and its wiring checked. What it watches is unguarded until then.",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    sign: Sign  # the one that sizes it, dated by the earliest
+    severity: str
+    evidence: dict[str, str]  # by detector
+    against: dict[str, str]
+
+    @property
+    def next_step(self) -> str:
+        return _NEXT_STEPS.get((self.sign.kind, self.severity)) or _NEXT_STEPS[self.sign.kind]
+
+    def as_json(self) -> dict[str, Any]:
+        sign, leak, short = self.sign, self.sign.leak, wording.significant
+        critical_s = leak.critical_in_s if leak else None
+        return {
+            "cell": sign.cell,
+            "cells": list(sign.cells or filter(None, [sign.cell])),
+            "kind": sign.kind,
+            "severity": self.severity,
+            "since": wording.iso(sign.since_s),
+            "detected_at": wording.iso(sign.detected_s),
+            "ended_at": None if sign.ended_s is None else wording.iso(sign.ended_s),
+            "short_ohm": leak and short(leak.ohm),
+            "short_ohm_range": leak and [short(ohm) for ohm in leak.ohm_range],
+            "leak_percent_per_day": leak and leak.percent_per_day and short(leak.percent_per_day),
+            "leak_percent_per_day_range": leak and leak.percent_per_day_range and [short(rate) for rate in leak.percent_per_day_range],
+            "growing": bool(leak and leak.growing),
+            "critical_between": critical_s and [wording.iso(round(sign.measured_s + wait_s)) for wait_s in critical_s],
+            "size_percent": short(sign.size) if sign.kind in ("low_capacity", "high_resistance", "imbalance") else None,
+            "detectors": list(self.evidence),
+            "summary": sign.summary,
+            "next_step": self.next_step,
+            "evidence": self.evidence,
+            "evidence_against": self.against,
+            "history": [
+                {"at": wording.iso(at_s), "short_ohm": short(ohm), "short_ohm_range": [short(low), short(high)]}
+                for at_s, ohm, low, high in (leak.history if leak else ())
+            ],
+        }
+
+
+def severity_of(sign: Sign, spec: PackSpec) -> str | None:
+    """None for a fault too small to report."""
+    limits = spec.thresholds
+    if sign.severity:
+        return sign.severity
+    if sign.kind == "short":
+        ohm = wording.significant(sign.leak.ohm) if sign.leak else limits.short_warning_ohm
+        return "critical" if ohm <= limits.short_critical_ohm else "warning" if ohm <= limits.short_warning_ohm else "watch"
+    watch, warning = limits.sensor_s if sign.kind == "sensor" else getattr(limits, f"{sign.kind}_percent")
+    return "warning" if sign.size >= warning else "watch" if sign.size >= watch else None
+
+
+def reach_verdict(judgements: dict[str, Judgement], spec: PackSpec) -> list[Finding]:
+    by_fault: dict[tuple[str, int | None], list[tuple[str, Sign]]] = defaultdict(list)
+    for name, judgement in judgements.items():
+        for sign in judgement.signs:
+            if _SUPERSEDED.get((name, sign.kind)) not in judgements and severity_of(sign, spec):
+                by_fault[sign.kind, sign.cell].append((name, sign))
+    findings = [finding for signs in by_fault.values() if (finding := _combine(signs, judgements, spec))]
+    return sorted(_one_for_each_cause(findings, spec), key=_order)
+
+
+def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], spec: PackSpec) -> Finding | None:
+    kind, cell = signs[0][1].kind, signs[0][1].cell
+    evidence = {name: sign.summary for name, sign in signs}
+    against = {name: other.against[cell] for name, other in judgements.items() if kind == "short" and cell in other.against and name not in evidence}
+    proofs = [sign for name, sign in signs if sign.conclusive and not _refuted(name, sign, against)]
+    if not proofs:
+        return None
+    if kind == "short":
+        open_now = [sign for sign in proofs if sign.ended_s is None] or proofs
+        newest_s = max(sign.measured_s for sign in open_now)
+        # Of the current measurements, the one that is surest of a low resistance decides.
+        current = [sign for sign in open_now if sign.measured_s >= newest_s - DAY_S]
+        sizing = min(current, key=lambda sign: sign.leak.ohm_range[1] if sign.leak else float("inf"))
+    else:
+        sizing = max(proofs, key=lambda sign: sign.size)
+        if cell is None:
+            members = {member for sign in proofs for member in sign.cells}
+            sizing = replace(sizing, summary=" ".join(sign.summary for sign in proofs), cells=tuple(sorted(members)))
+    sign = replace(sizing, since_s=min(sign.since_s for sign in proofs), detected_s=min(sign.detected_s for sign in proofs))
+    # A short that is critical by a fresh step is not talked down by yesterday's slower measure.
+    graded = [severity_of(other, spec) for other in proofs if other is sizing or (other.leak is None and other.severity)]
+    return Finding(sign, max(filter(None, graded), key=SEVERITIES.index), evidence, against)
+
+
+def _refuted(name: str, sign: Sign, against: dict[str, str]) -> bool:
+    """Two charges can differ for many reasons. The charge that a cell still holds days later settles it."""
+    return name == "short_resistance" and "charge_drift" in against and len(sign.leak.history if sign.leak else ()) < 2
+
+
+def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding]:
+    shorted = {finding.sign.cell for finding in findings if finding.sign.kind == "short"}
+    findings = [finding for finding in findings if not (finding.sign.kind in ("imbalance", "limit") and finding.sign.cell in shorted - {None})]
+    event = next((finding for finding in findings if finding.sign.kind == "thermal_event"), None)
+    if event is None:
+        return findings
+    caused = [finding for finding in findings if finding is not event and finding.sign.detected_s >= event.sign.since_s - 60]
+    others = {cell for finding in caused for cell in finding.sign.cells or [finding.sign.cell] if cell} - {event.sign.cell}
+    summary = event.sign.summary + (f" With it or after it, {wording.named(spec.element, others)} failed or stopped reading." if others else "")
+    return [replace(event, sign=replace(event.sign, summary=summary)), *(finding for finding in findings if finding is not event and finding not in caused)]
+
+
+def _order(finding: Finding) -> tuple[int, int, float, int]:
+    sign = finding.sign
+    size = 1 / sign.leak.ohm if sign.leak else sign.size
+    return -SEVERITIES.index(finding.severity), KINDS.index(sign.kind), -size, sign.cell or 0

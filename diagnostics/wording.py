@@ -1,0 +1,67 @@
+"""Numbers, dates and lists as operators read them."""
+
+import math
+from collections.abc import Iterable
+from datetime import UTC, datetime
+
+from diagnostics.arrays import DAY_S, HOUR_S
+
+
+def moment(time_s: float) -> datetime:
+    return datetime.fromtimestamp(time_s, UTC)
+
+
+def iso(time_s: float) -> str:
+    return moment(round(time_s, 3)).isoformat(timespec="milliseconds" if round(time_s, 3) % 1 else "seconds")[:-6] + "Z"
+
+
+def _undated(time_s: float) -> bool:
+    return time_s < 3650 * DAY_S
+
+
+def date(time_s: float) -> str:
+    if _undated(time_s):
+        return f"day {time_s // DAY_S + 1:.0f} of the log"
+    return f"{moment(time_s).day} {moment(time_s):%B %Y}"
+
+
+def clock(time_s: float) -> str:
+    return f"{time_s:,.0f} s into the log" if _undated(time_s) else f"{moment(time_s):%H:%M:%S} UTC on {date(time_s)}"
+
+
+def significant(value: float, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def figure(value: float, digits: int = 2) -> str:
+    """Rounded to what a measurement can claim, and never in exponent form."""
+    rounded = significant(value, digits)
+    if not rounded or not math.isfinite(rounded):
+        return f"{rounded:g}"
+    text = f"{rounded:,.{max(0, digits - 1 - math.floor(math.log10(abs(rounded))))}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def duration(seconds: float) -> str:
+    for unit, size_s in (("days", DAY_S), ("hours", HOUR_S), ("minutes", 60.0)):
+        if seconds >= 2 * size_s:
+            return f"{seconds / size_s:,.0f} {unit}"
+    return f"{figure(seconds)} s"
+
+
+def numbers(values: Iterable[int]) -> str:
+    """'3, 7 and 12 to 15'."""
+    ranges: list[list[int]] = []
+    for value in sorted(set(values)):
+        if ranges and value == ranges[-1][-1] + 1:
+            ranges[-1].append(value)
+        else:
+            ranges.append([value])
+    parts = [part for run in ranges for part in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else map(str, run))]
+    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+
+
+def named(noun: str, values: Iterable[int]) -> str:
+    """'cell 3', or 'cells 3 and 7'."""
+    distinct = set(values)
+    return f"{noun}{'s' if len(distinct) > 1 else ''} {numbers(distinct)}"

@@ -1,0 +1,1 @@
+"""The Django project: storage, API, workers, pages and commands."""

@@ -1,0 +1,65 @@
+"""Where this installation keeps its state."""
+
+import hashlib
+import os
+import secrets
+import stat
+from pathlib import Path
+
+MAX_SOCKET_FOLDER_LENGTH = 80  # a socket's whole path must fit in about 100 bytes
+
+
+class HomeError(RuntimeError):
+    """The home cannot be used. The message says why."""
+
+
+def home() -> Path:
+    return Path(os.environ.get("PACKWARDEN_HOME") or "~/.packwarden").expanduser().resolve()
+
+
+def made_home() -> Path:
+    try:
+        home().mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise HomeError(f"Cannot make {home()}: {error.strerror}. Set PACKWARDEN_HOME to a folder of yours.") from None
+    return home()
+
+
+def run_folder() -> Path:
+    """For sockets. Outside the home only if that is too deep, or if PostgreSQL must run as another user."""
+    inside = home() / "run"
+    if os.geteuid() != 0 and len(os.fsencode(inside)) < MAX_SOCKET_FOLDER_LENGTH and "," not in str(inside):
+        return inside
+    digest = hashlib.sha256(os.fsencode(home())).hexdigest()[:12]
+    folder = Path("/tmp") / f"packwarden-{os.geteuid()}-{digest}"
+    if os.path.lexists(folder):
+        status = folder.lstat()
+        if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.geteuid() or status.st_mode & 0o022:
+            raise HomeError(f"{folder} is not a private folder of this user. Remove it.")
+    return folder
+
+
+def secret_key() -> str:
+    """Made on first use, so that no two installations share one."""
+    path = made_home() / "secret_key"
+    if not path.exists():
+        draft = path.with_suffix(f".{os.getpid()}")
+        draft.touch(mode=0o600)
+        draft.write_text(secrets.token_urlsafe(50))
+        try:
+            path.hardlink_to(draft)  # the first of several starting processes wins
+        except FileExistsError:
+            pass
+        finally:
+            draft.unlink()
+    return path.read_text().strip()
+
+
+def configure_numerics() -> None:
+    """Call before NumPy or numba is imported."""
+    try:
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(made_home() / "compiled"))
+    except HomeError:
+        pass  # numba then finds a place of its own
+    # The matrices are small and packs run in parallel, so BLAS threads only get in each other's way.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

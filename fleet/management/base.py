@@ -1,0 +1,51 @@
+"""What the commands that read logs have in common."""
+
+import os
+import sys
+from argparse import ArgumentParser
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from django.core.management.base import BaseCommand, CommandError
+
+BAD_INPUT = 2
+
+
+class StandaloneCommand(BaseCommand):
+    """Runs with no database and no settings."""
+
+    requires_system_checks: list[str] = []
+    suppressed_base_arguments = {"--version", "--verbosity", "--settings", "--pythonpath", "--traceback", "--no-color", "--force-color"}
+
+    def execute(self, *args: Any, **options: Any) -> str | None:
+        try:
+            return super().execute(*args, **options)
+        except BrokenPipeError:  # as in `packwarden convert log.csv | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return None
+
+
+def add_reading_arguments(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("overruling what is detected")
+    group.add_argument("--current-sign", help="charge-positive or discharge-positive")
+    group.add_argument("--timezone", help="of times that name none, such as Europe/Berlin (default: UTC)")
+    group.add_argument("--start", help="when a log that only counts from its own start began, in ISO 8601")
+    group.add_argument("--map", help="columns and units, such as 'current=Amps,cells=U*,voltage_unit=mV'")
+
+
+def read_files(paths: Sequence[Path], options: dict[str, Any]) -> Any:
+    from diagnostics.readers import ReadError, ReadOptions, read_logs
+    from diagnostics.readers.containers import MAX_FILE_BYTES
+
+    def content(path: Path) -> bytes:
+        with path.open("rb") as file:
+            return file.read(MAX_FILE_BYTES + 1)
+
+    try:
+        chosen = ReadOptions.parse(*(options[name] for name in ("current_sign", "timezone", "start", "map")))
+        return read_logs(((path.name, content(path)) for path in paths), chosen)
+    except OSError as error:
+        raise CommandError(f"Cannot open {error.filename}: {error.strerror}.", returncode=BAD_INPUT) from None
+    except ReadError as error:
+        raise CommandError(str(error), returncode=BAD_INPUT) from None

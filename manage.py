@@ -1,0 +1,31 @@
+#!/usr/bin/env python3
+"""The `packwarden` command."""
+
+import os
+import sys
+from importlib import import_module
+
+# These need neither the database nor Django's start-up, which is most of a short run.
+STANDALONE = ("convert", "diagnose", "simulate", "study", "live", "up")
+
+
+def main() -> None:
+    from fleet.home import configure_numerics
+
+    configure_numerics()
+    if len(sys.argv) > 1 and sys.argv[1] in STANDALONE:
+        import_module(f"fleet.management.commands.{sys.argv[1]}").Command().run_from_argv(sys.argv)
+        return
+    os.environ.setdefault("DJANGO_SETTINGS_MODULE", "fleet.settings")
+    from django.core.management import execute_from_command_line
+    from django.db import OperationalError
+
+    try:
+        execute_from_command_line(sys.argv)
+    except OperationalError as error:
+        cause = str(error).strip().partition("\n")[0]
+        sys.exit(f"The database does not answer. Is `packwarden up` running with the same PACKWARDEN_HOME? ({cause})")
+
+
+if __name__ == "__main__":
+    main()
