@@ -78,9 +78,9 @@ class Diagnosis:
         }
 
 
-def measure(log: Telemetry, span: Span, spec: PackSpec, detectors: Iterable[Detector] = DETECTORS) -> Measured:
-    """Stage one. `log` must hold the segment and its lead-in."""
-    segment, outcomes = Segment.of(log, span, spec), {}
+def measure(segment: Segment, spec: PackSpec, detectors: Iterable[Detector] = DETECTORS) -> dict[str, Outcome]:
+    """Stage one."""
+    span, outcomes = segment.span, {}
     for detector in detectors:
         try:
             if (record := detector.measure(segment, spec)) is not None:
@@ -90,7 +90,7 @@ def measure(log: Telemetry, span: Span, spec: PackSpec, detectors: Iterable[Dete
         except Exception as error:
             logger.exception("%s failed on the segment at %s", detector.name, wording.iso(span.start_s))
             outcomes[detector.name] = Outcome("failed", f"{type(error).__name__} on the data of {wording.date(span.start_s)}: {error}")
-    return span, outcomes
+    return outcomes
 
 
 def judge(cycles: Sequence[Measured], spec: PackSpec, detectors: Iterable[Detector] = DETECTORS) -> Diagnosis:
@@ -131,4 +131,5 @@ def diagnose(log: Telemetry, spec: PackSpec, detectors: Sequence[Detector] = DET
     recent = [span for span in spans if span.end_s >= spans[-1].end_s - LOOK_BACK_S]
     if len(recent) < len(spans):
         notes.append(f"Findings cover the log's last {wording.duration(LOOK_BACK_S)}, from {wording.date(recent[0].start_s)}.")
-    return replace(judge([measure(log, span, spec, detectors) for span in recent], spec, detectors), notes=notes)
+    cycles = [(span, measure(Segment.of(log, span, spec), spec, detectors)) for span in recent]
+    return replace(judge(cycles, spec, detectors), notes=notes)

@@ -4,6 +4,7 @@ import hashlib
 import os
 import secrets
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 MAX_SOCKET_FOLDER_LENGTH = 80  # a socket's whole path must fit in about 100 bytes
@@ -39,6 +40,14 @@ def run_folder() -> Path:
     return folder
 
 
+def made_run_folder() -> Path:
+    made_home()
+    run_folder().mkdir(mode=0o700, exist_ok=True)
+    folder = run_folder()  # checked again, now that it exists
+    folder.chmod(0o711 if os.geteuid() == 0 else 0o700)
+    return folder
+
+
 def secret_key() -> str:
     """Made on first use, so that no two installations share one."""
     path = made_home() / "secret_key"
@@ -57,9 +66,7 @@ def secret_key() -> str:
 
 def configure_numerics() -> None:
     """Call before NumPy or numba is imported."""
-    try:
+    with suppress(HomeError):  # numba then finds a place of its own
         os.environ.setdefault("NUMBA_CACHE_DIR", str(made_home() / "compiled"))
-    except HomeError:
-        pass  # numba then finds a place of its own
     # The matrices are small and packs run in parallel, so BLAS threads only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -18,6 +18,7 @@ EARLIEST_S = 1_009_843_200.0  # 2002: unset clocks start in 1970, 1980, 2000 or 
 LATEST_S = 4_102_444_800.0  # 2100
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": HOUR_S}
 _SERIAL_OF_1970 = 25569
+STAMP_IN_NAME = re.compile(r"(20\d\d)[-_.]?(\d\d)[-_.]?(\d\d)[ _T-](\d\d)[-_.:]?(\d\d)[-_.:]?(\d\d)")
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ def _anchored(clock: Clock, filename: str, options: ReadOptions, table: Table) -
         raise ReadError(f"The time since the start begins again in data row {row}. Split the file there, or choose another column with the option map: time=NAME.")
     if (start_s := options.start_s()) is not None:
         return _plausible(Clock(time_s - known.min() + start_s, True, clock.column), table.notes)
-    if stamp := re.search(r"(20\d\d)[-_.]?(\d\d)[-_.]?(\d\d)[ _T-](\d\d)[-_.:]?(\d\d)[-_.:]?(\d\d)", filename):
+    if stamp := STAMP_IN_NAME.search(filename):
         try:
             named_s = datetime(*map(int, stamp.groups()), tzinfo=UTC).timestamp()  # type: ignore[misc,arg-type]
         except ValueError:

@@ -1,0 +1,116 @@
+"""Telemetry in, and out again."""
+
+from collections.abc import Iterator
+from uuid import UUID
+
+import numpy as np
+from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
+from ninja import Query, Router, Schema
+from ninja import Status as Answer
+from ninja.errors import HttpError
+
+from diagnostics.plain import plain_csv
+from diagnostics.readers import ReadError, ReadOptions, TooLarge
+from diagnostics.readers.containers import MAX_FILE_BYTES, MB
+from diagnostics.readers.errors import quoted
+from diagnostics.telemetry import concatenate
+from fleet import chunks, ingest
+from fleet.api.access import find_pack, require_user, token_of
+from fleet.api.problems import documented, problem
+from fleet.models import Pack, Upload
+
+router = Router(tags=["telemetry"])
+_FILE_AS_BODY = {"requestBody": {"required": True, "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}}
+
+
+class UploadOut(Schema):
+    id: UUID
+    state: Upload.State
+    rows: int
+    notes: list[str]
+    detail: str
+    filename: str
+
+
+@router.post("/packs/{serial}/telemetry", response={200: UploadOut, 202: UploadOut}, openapi_extra=documented(400, 404, 411, 413) | _FILE_AS_BODY)
+def upload_telemetry(
+    request: HttpRequest,
+    serial: str,
+    filename: str = "",
+    start: str = "",
+    timezone: str = "",
+    current_sign: str = "",
+    map: str = "",
+) -> Answer | HttpResponse:
+    """Send a log as the body. 202 once it is committed, 200 for a repeat. Retry on 429 and 503, not on 413 or 422."""
+    pack = find_pack(request, serial, to_upload=True)
+    options = {"start": start, "timezone": timezone, "current_sign": current_sign, "map": map}
+    upload, repeat = ingest.receive(pack, _body(request), filename, options)
+    if upload.state == Upload.State.REJECTED:
+        return problem(422, upload.detail, id=str(upload.id), state=upload.state)
+    return Answer(200 if repeat else 202, upload)
+
+
+def _body(request: HttpRequest) -> bytes:
+    too_large = TooLarge("The request is larger than 100 MB. Split the log, or compress it with gzip.")
+    if request.content_type == "multipart/form-data":
+        raise HttpError(422, "Send the file itself as the body, as with curl --data-binary @FILE, not as a form.")
+    if not (declared := request.headers.get("Content-Length")):
+        # Django reads a chunked body as empty, so take it from the server.
+        source, pieces = request.META.get("wsgi.input") if "Transfer-Encoding" in request.headers else None, []
+        while source and (piece := source.read(MB)):
+            pieces.append(piece)
+            if sum(len(each) for each in pieces) > MAX_FILE_BYTES:
+                raise too_large
+        return b"".join(pieces)
+    if int(declared) > MAX_FILE_BYTES:
+        raise too_large
+    body = request.read()
+    if len(body) != int(declared):
+        raise HttpError(400, f"The body broke off after {len(body):,} of {int(declared):,} bytes. Send it again.")
+    return body
+
+
+@router.get("/uploads/{upload_id}", response=UploadOut, openapi_extra=documented(404))
+def get_upload(request: HttpRequest, upload_id: UUID) -> Upload:
+    upload = Upload.objects.defer("body").filter(pk=upload_id).first()
+    if upload is None:
+        raise HttpError(404, "There is no such upload.")
+    if token_of(request).pack_id != upload.pack_id:
+        require_user(request)
+    return upload
+
+
+@router.get("/packs/{serial}/telemetry", openapi_extra=documented(404))
+def export_telemetry(
+    request: HttpRequest,
+    serial: str,
+    start: str | None = Query(None, alias="from", description="Unix seconds or ISO 8601, included"),  # type: ignore[type-arg]
+    end: str | None = Query(None, alias="to", description="The same"),  # type: ignore[type-arg]
+) -> StreamingHttpResponse:
+    """The stored samples as plain CSV."""
+    pack = find_pack(request, serial)
+    rows = _csv(pack, _bound_s("from", start, -np.inf), _bound_s("to", end, np.inf))
+    return StreamingHttpResponse(rows, content_type="text/csv", headers={"Content-Disposition": f'attachment; filename="{pack.serial}.csv"'})
+
+
+def _bound_s(name: str, text: str | None, default: float) -> float:
+    if not text:
+        return default
+    try:
+        seconds = float(text)
+    except ValueError:
+        try:
+            return ReadOptions(start=text).start_s() or 0.0
+        except ReadError:
+            seconds = np.nan
+    if np.isnan(seconds):
+        raise HttpError(422, f"{name} must be Unix seconds or ISO 8601, not {quoted(text)}.")
+    return seconds
+
+
+def _csv(pack: Pack, start_s: float, end_s: float) -> Iterator[bytes]:
+    columns = chunks.empty_log(pack)
+    yield plain_csv(columns, with_soc=pack.logs_soc)
+    for part in chunks.stream(pack, start_s, end_s):
+        yield plain_csv(concatenate([columns, part]), header=False, with_soc=pack.logs_soc)

@@ -1,0 +1,57 @@
+"""The evidence from charges, and the resistance of every short over time."""
+
+from datetime import datetime
+
+from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, figure, line, milliseconds
+
+
+def _ic_curves(evidence: Evidence) -> Figure:
+    view = evidence.views["ic_dtw"]
+    reference = line(view["grid_v"], view["median_curve"], "Median", REFERENCE, dash="dot")
+    return figure([*cell_lines(evidence, view["grid_v"], view["curves"]), reference], "dQ/dV (capacities per V)", "Voltage (V)")
+
+
+def _distances(evidence: Evidence) -> Figure:
+    view = evidence.views["ic_dtw"]
+    x = milliseconds(view["time_s"])
+    threshold = line(x, view["threshold"], "Threshold", REFERENCE, dash="dash")
+    return figure([*cell_lines(evidence, x, view["distance"], mode="lines+markers"), threshold], "DTW distance", log_y=True)
+
+
+def _shorts(evidence: Evidence) -> list[dict]:
+    return [finding for finding in evidence.diagnosis["findings"] if finding["history"]]
+
+
+def _resistance(evidence: Evidence) -> Figure:
+    traces = []
+    for finding in _shorts(evidence):
+        history, colour = finding["history"], evidence.colours.get(finding["cell"], REFERENCE)
+        x = milliseconds([datetime.fromisoformat(point["at"]).timestamp() for point in history])
+        bars = {
+            "array": [point["short_ohm_range"][1] - point["short_ohm"] for point in history],
+            "arrayminus": [point["short_ohm"] - point["short_ohm_range"][0] for point in history],
+            "color": colour,
+            "thickness": 1,
+            "width": 3,
+        }
+        traces.append(line(x, [point["short_ohm"] for point in history], evidence.label(finding["cell"]), colour, mode="lines+markers", error_y=bars, showlegend=True))
+    return figure(traces, "Short resistance (ohm)", log_y=True)
+
+
+CHARTS = [
+    Chart("resistance", "Short resistance over time", "Lower is worse. The bars are 90% ranges.", _shorts, _resistance),
+    Chart(
+        "ic-curves",
+        "IC curves",
+        "Of the latest wide charge. A shorted cell's curve starts lower; an aged cell's holds less area.",
+        lambda evidence: evidence.views.get("ic_dtw"),
+        _ic_curves,
+    ),
+    Chart(
+        "dtw",
+        "DTW distance per charge",
+        "How unlike the median each cell's IC curve is. Crossing the threshold alone does not prove a short.",
+        lambda evidence: evidence.views.get("ic_dtw", {}).get("time_s"),
+        _distances,
+    ),
+]

@@ -1,0 +1,102 @@
+"""Telemetry, records and chart data as bytes. The first byte is the format's version. Nothing is pickled."""
+
+import json
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+import zstandard
+
+from diagnostics.arrays import Floats, hold
+from diagnostics.telemetry import STEPS_PER_UNIT, Telemetry
+
+FORMAT = b"\x01"
+
+
+def compress(data: bytes, level: int = 3) -> bytes:
+    return FORMAT + zstandard.compress(data, level)
+
+
+def decompress(data: bytes | memoryview) -> bytes:
+    if bytes(data[:1]) != FORMAT:
+        raise ValueError(f"Stored format {data[0]} is newer than this release reads. Upgrade Packwarden.")
+    return zstandard.decompress(data[1:])
+
+
+def encode_arrays(arrays: dict[str, np.ndarray], level: int = 3) -> bytes:
+    return compress(safetensors.numpy.save({name: np.asarray(values, order="C") for name, values in arrays.items()}), level)
+
+
+def decode_arrays(data: bytes | memoryview) -> dict[str, np.ndarray]:
+    return safetensors.numpy.load(decompress(data))
+
+
+def encode_telemetry(log: Telemetry) -> bytes:
+    arrays = {}
+    for name, steps in STEPS_PER_UNIT.items():
+        arrays |= {f"{name}.{part}": values for part, values in _differenced(getattr(log, name), steps, name == "voltage_v").items()}
+    return encode_arrays(arrays, level=6)
+
+
+def decode_telemetry(data: bytes | memoryview) -> Telemetry:
+    arrays = decode_arrays(data)
+    return Telemetry(*(
+        _summed(*(arrays[f"{name}.{part}"] for part in ("first", "planes", "step", "missing")), steps, name == "voltage_v")
+        for name, steps in STEPS_PER_UNIT.items()
+    ))
+
+
+def _differenced(values: Floats, steps: int, across_columns: bool) -> dict[str, np.ndarray]:
+    """Readings change little from one sample to the next, and cells change alike. What is left packs well."""
+    missing = np.isnan(values)
+    filled = np.nan_to_num(hold(hold(values)[::-1])[::-1]) if missing.any() else values
+    counts = np.rint(filled * steps).astype(np.int64)
+    changes = np.diff(counts, axis=0)
+    if across_columns:
+        changes = np.diff(changes, axis=1, prepend=0)
+    step = max(int(np.gcd.reduce(changes[:16], axis=None)), 1)
+    if (changes % step).any():
+        step = int(np.gcd.reduce(changes, axis=None))
+    changes //= step
+    zigzag = np.ascontiguousarray((changes << 1) ^ (changes >> 63), "<u8")
+    width = max(1, (int(zigzag.max(initial=0)).bit_length() + 7) // 8)
+    planes = np.moveaxis(zigzag[..., None].view(np.uint8)[..., :width], -1, 0)
+    return {"first": counts[:1], "planes": planes, "step": np.array(step), "missing": np.packbits(missing) if missing.any() else np.empty(0, np.uint8)}
+
+
+def _summed(first: np.ndarray, planes: np.ndarray, step: np.ndarray, missing: np.ndarray, steps: int, across_columns: bool) -> Floats:
+    zigzag = planes[0].astype(np.int64)
+    for place in range(1, len(planes)):
+        zigzag |= planes[place].astype(np.int64) << (8 * place)
+    changes = ((zigzag >> 1) ^ -(zigzag & 1)) * step
+    if across_columns:
+        changes = np.cumsum(changes, axis=1)
+    values = np.cumsum(np.concatenate([first, changes]), axis=0) / steps
+    if missing.size:
+        values[np.unpackbits(missing, count=values.size).reshape(values.shape).astype(bool)] = np.nan
+    return values
+
+
+def jsonable(value: Any) -> Any:
+    """Arrays as lists, and what is not finite as null. Times keep their precision; all else, five digits."""
+    if isinstance(value, dict):
+        return {str(key): jsonable(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(inner) for inner in value]
+    if isinstance(value, np.ndarray | np.generic | float):
+        array = np.asarray(value)
+        if array.dtype.kind != "f":
+            return array.tolist()
+        known = np.isfinite(array)
+        usual = np.median(np.abs(array[known & (array != 0)]).astype(float)) if array[known].any() else 1.0
+        rounded = np.round(np.where(known, array, 0).astype(float), int(np.clip(4 - np.floor(np.log10(usual)), 3, 12)))
+        return rounded.tolist() if known.all() else np.where(known, rounded, None).tolist()  # type: ignore[call-overload]
+    return value
+
+
+def encode_json(value: Any) -> bytes:
+    return compress(json.dumps(jsonable(value), separators=(",", ":")).encode())
+
+
+def decode_json(data: bytes | memoryview) -> Any:
+    return json.loads(decompress(data))

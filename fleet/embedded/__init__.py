@@ -1,0 +1,1 @@
+"""PostgreSQL, Valkey and the application processes, run by `packwarden up`."""

@@ -1,0 +1,26 @@
+from fleet import diagnosing, queues
+from fleet.celery import app
+from fleet.models import Pack
+
+
+@app.task
+def diagnose_fresh(pack_id: int) -> None:
+    diagnosing.take_turn(pack_id, fresh_only=True)
+
+
+@app.task
+def diagnose_backlog(pack_id: int) -> None:
+    diagnosing.take_turn(pack_id)
+
+
+@app.task
+def sweep() -> None:
+    """Queue whatever the database shows as unfinished. A queue that still has hints is left to drain first."""
+    waiting = diagnosing.waiting_uploads().order_by()
+    if queues.is_empty(queues.FRESH):
+        for pack_id in waiting.filter(fresh=True).values_list("pack_id", flat=True).distinct():
+            queues.ask_for_diagnosis(pack_id, fresh=True)
+    if queues.is_empty(queues.BACKLOG):
+        stale = Pack.objects.filter(stale=True).values_list("pk", flat=True)
+        for pack_id in {*waiting.values_list("pack_id", flat=True).distinct(), *stale}:
+            queues.ask_for_diagnosis(pack_id)

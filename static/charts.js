@@ -1,0 +1,58 @@
+// Draws each .chart from the figure at its data-source, in the page's colours.
+(() => {
+  const config = { responsive: true, displaylogo: false, displayModeBar: false, showSendToCloud: false, doubleClick: "autosize" };
+
+  function themed(layout) {
+    const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
+    const axis = { gridcolor: colour("--line"), zerolinecolor: colour("--line"), linecolor: colour("--line"), automargin: true, title: { standoff: 8, font: { size: 11 } } };
+    const template = {
+      layout: {
+        paper_bgcolor: "rgba(0,0,0,0)",
+        plot_bgcolor: "rgba(0,0,0,0)",
+        font: { color: colour("--muted"), family: "system-ui, sans-serif", size: 11 },
+        margin: { l: 50, r: 10, t: 34, b: 36 },
+        legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+        hovermode: "closest",
+        xaxis: axis,
+        yaxis: { ...axis, minorloglabels: "complete", exponentformat: "none" },
+      },
+    };
+    return { ...layout, template };
+  }
+
+  async function draw(chart) {
+    const request = (chart.request = Symbol());
+    chart.drawnVersion = chart.dataset.version;
+    try {
+      const response = await fetch(chart.dataset.source + (chart.windowQuery ?? ""));
+      if (!response.ok) throw new Error(`the server answered ${response.status}`);
+      const figure = await response.json();
+      if (request !== chart.request) return;
+      const first = !chart.layout;
+      if (first) chart.textContent = "";
+      await Plotly.react(chart, figure.data, themed(figure.layout), config);
+      if (first && "zooms" in chart.dataset) chart.on("plotly_relayout", (change) => zoom(chart, change));
+    } catch (error) {
+      Plotly.purge(chart);
+      chart.textContent = `This chart could not be loaded: ${error.message}.`;
+    }
+  }
+
+  function zoom(chart, change) {
+    const seconds = (edge) => Date.parse(`${String(edge).replace(" ", "T")}${/ /.test(edge) ? "Z" : ""}`) / 1000;
+    if (change["xaxis.range[0]"]) {
+      chart.windowQuery = `?from=${seconds(change["xaxis.range[0]"])}&to=${seconds(change["xaxis.range[1]"])}`;
+    } else if (change["xaxis.autorange"]) {
+      chart.windowQuery = "";
+    } else {
+      return;
+    }
+    draw(chart);
+  }
+
+  const charts = () => [...document.querySelectorAll(".chart")];
+  const drawChanged = () => charts().filter((chart) => chart.drawnVersion !== chart.dataset.version).forEach(draw);
+  document.addEventListener("refreshed", drawChanged);
+  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => charts().forEach(draw));
+  drawChanged();
+})();
