@@ -56,7 +56,7 @@ class Diagnosis:
         """What the data rules out, or why it rules out nothing."""
         if floor := self.floor:
             other = "other " if any(finding.sign.kind == "short" for finding in self.findings) else ""
-            size = f"{wording.figure(floor.percent_per_day)}% a day" if floor.percent_per_day else None
+            size = wording.leak_rate(floor.percent_per_day, of="") if floor.percent_per_day else None
             ohm = f"{wording.figure(floor.ohm)} ohm"
             return f"No {other}leak above {size} ({ohm})." if size else f"No {other}short below {ohm}."
         reason = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"], {}).get("reason")

@@ -42,6 +42,10 @@ def figure(value: float, digits: int = 2) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def leak_rate(percent_per_day: float, of: str = " of its charge") -> str:
+    return f"{figure(percent_per_day)}%{of} a day" if percent_per_day < 24 else f"{figure(percent_per_day / 24)}%{of} an hour"
+
+
 def duration(seconds: float) -> str:
     for unit, size_s in (("days", DAY_S), ("hours", HOUR_S), ("minutes", 60.0)):
         if seconds >= 2 * size_s:

@@ -1,7 +1,7 @@
 """Which cell's incremental-capacity curve is unlike the rest (Zhang et al. 2024, sections 2.1 and 2.2).
 
 Needs series cells and a constant-current charge. On a wide charge, each cell's dQ/dV is compared
-with that of the median voltage by dynamic time warping. On a partial one, only the main peak's
+with that of the median voltage by dynamic time warping. On a partial one too, the main peak's
 height, place and area are. An aged cell's curve holds less charge; a shorted cell's starts lower.
 A cell that is merely low looks the same as a shorted one, so a flag here is never proof of a short.
 """
@@ -145,7 +145,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     span, latest = history[-1]
     lost_percent = 100 * (1 - capacity) * np.ones(len(latest["lag_v"]))
     is_wide = bool(wide) and wide[-1][0] is span
-    odd = latest["distance"] > thresholds[-1] if is_wide else _odd_peaks(latest["peak"])
+    distant = latest["distance"] > (thresholds[-1] if is_wide else np.inf)
+    odd = distant | _odd_peaks(latest["peak"])
     aged = lost_percent >= spec.thresholds.low_capacity_percent[0]
     suspects = np.flatnonzero(odd & ~aged & (latest["lag_v"] < 0)) + 1
 
@@ -153,7 +154,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     for cell in suspects.tolist():
         how = (
             f"is {wording.figure(latest['distance'][cell - 1] / thresholds[-1])} times the threshold from the median's"
-            if is_wide
+            if distant[cell - 1]
             else "has its main peak out of place"
         )
         summary = f"In the charge of {wording.date(span.start_s)}, its IC curve {how}, on the side of a cell that lacks charge."

@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import ArgumentParser
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,3 +49,11 @@ def read_files(paths: Sequence[Path], options: dict[str, Any]) -> Any:
         raise CommandError(f"Cannot open {error.filename}: {error.strerror}.", returncode=BAD_INPUT) from None
     except ReadError as error:
         raise CommandError(str(error), returncode=BAD_INPUT) from None
+
+
+def with_progress(description: str, results: Iterable[Any], total: int) -> Iterable[Any]:
+    """A bar on standard error, if that is a terminal."""
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(results, description, total, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())

@@ -37,6 +37,7 @@ def entry(mapping: dict[str, Any], key: str) -> Any:
 
 
 register.filter("figure", wording.figure)
+register.filter("leak_rate", wording.leak_rate)
 register.filter("duration", wording.duration)
 register.filter("numbers", wording.numbers)
 

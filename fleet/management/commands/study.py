@@ -1,0 +1,41 @@
+import json
+from argparse import ArgumentParser
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from django.core.management.base import CommandError
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from fleet.management.base import BAD_INPUT, StandaloneCommand, with_progress
+from simulator.studies import STUDIES
+
+
+class Command(StandaloneCommand):
+    help = "Measure the detectors on freshly simulated batteries."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("name", choices=STUDIES)
+        parser.add_argument("--seed", type=int, default=1)
+        parser.add_argument("--size", type=int, help="packs or runs a case; docs/results.md gives the sizes behind its figures")
+        parser.add_argument("--json", action="store_true")
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        study = import_module(f"simulator.studies.{STUDIES[options['name']]}")
+        size = study.SIZE if options["size"] is None else options["size"]
+        if options["seed"] < 0 or size < 1:
+            raise CommandError("--seed must be at least 0, and --size at least 1.", returncode=BAD_INPUT)
+        report = study.run(options["seed"], size, partial(with_progress, "Simulating and judging"))
+        if options["json"]:
+            self.stdout.write(json.dumps(report.figures, indent=2))
+            return
+        console = Console(file=self.stdout._out, markup=False, highlight=False, width=None if self.stdout.isatty() else 140)  # type: ignore[arg-type]
+        for table in report.tables:
+            drawn = Table(*table.columns, title=table.title, title_justify="left", box=box.MARKDOWN)
+            for row in table.rows:
+                drawn.add_row(*row)
+            console.print(drawn)
+        for line in report.lines:
+            console.print(line, soft_wrap=True)

@@ -1,0 +1,46 @@
+"""The papers' laboratory set-ups."""
+
+from dataclasses import replace
+
+from simulator import duty
+from simulator.battery import Design, Spread
+from simulator.cells import GHOSH_LFP, ZHANG_NMC532
+from simulator.faults import Fault, Short
+from simulator.scenario import Scenario
+from simulator.sensors import Sensors
+
+ZHANG_OHMS = (300, 200, 100, 50, 10, 5)  # Table 2: two cycles each, after two sound ones
+_ZHANG_CYCLE = (duty.constant_current(0.5), duty.rest(600), duty.dst(), duty.rest(600))
+
+
+def zhang_bench(seed: int, cycles: int, faults: tuple[Fault, ...] = ()) -> Scenario:
+    """Eight cells in series: 0.5C until one is full, DST until one is empty, logged once a second."""
+    return Scenario("zhang", Design(ZHANG_NMC532, 8), _ZHANG_CYCLE * cycles, faults=faults, soc=0.03, seed=seed)
+
+
+def zhang_staged(seed: int, cells: tuple[int, ...] = (4, 8), ohms: tuple[float, ...] = ZHANG_OHMS) -> Scenario:
+    """The resistors are switched as a charge starts, and when that is depends on the resistors before."""
+    scenario = zhang_bench(seed, 2 + 2 * len(ohms))
+    battery = scenario.battery()
+    battery.run(_ZHANG_CYCLE * 2)
+    shorts: list[Short] = []
+    for ohm in ohms:
+        from_s = battery.time_s
+        for cell in cells:
+            battery.switch_short(Short(cell, ohm, from_s))
+        battery.run(_ZHANG_CYCLE * 2)
+        shorts += [Short(cell, ohm, from_s, battery.time_s) for cell in cells]
+    return replace(scenario, faults=tuple(shorts), story="Zhang's bench: two shorts that fall from 300 to 5 ohm")
+
+
+def ghosh_pack(seed: int, *, charging: bool, ohm: float | None = 15.0, module: int = 1, onset_s: float = 30.0, duration_s: float = 90.0, rate_hz: float = 100.0, noise_v: float = 0.002) -> Scenario:
+    """Five modules of three LFP cells, whose parameters differ by up to 5%, with noise within 2 mV.
+
+    Modules truly in parallel would share one voltage and show nothing, so each carries a fifth of
+    the paper's 25 A and has a voltage of its own.
+    """
+    design = Design(GHOSH_LFP, 15, cells_per_module=3, spread=Spread(capacity=0.05 / 3, resistance=0.05 / 3))
+    step = duty.Step(1.0 if charging else 0.0, duration_s, dt_s=1 / rate_hz)
+    faults = (Short(3 * module - seed % 3, ohm, onset_s),) if ohm else ()
+    sensors = Sensors(noise_v=noise_v, uniform_noise=True, step_v=0.0001)
+    return Scenario("ghosh", design, (step,), faults=faults, sensors=sensors, soc=0.3, seed=seed)

@@ -1,0 +1,121 @@
+"""What a logger makes of the truth. Cells count from 1, and times from the start of the run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics.arrays import Floats
+from diagnostics.telemetry import Telemetry
+from simulator.battery import Design, Trace
+from simulator.checks import require_fields, require_range
+
+
+@dataclass(frozen=True)
+class Frozen:
+    cells: tuple[int, ...]
+    from_s: float
+    until_s: float
+
+
+@dataclass(frozen=True)
+class LooseWire:
+    """Between `cell` and the next: one gains what the other loses."""
+
+    cell: int
+    from_s: float
+    until_s: float
+    shift_v: float = 0.5
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """Spreads are standard deviations, drawn once for each sensor. Currents are in C."""
+
+    noise_v: float = 0.001
+    uniform_noise: bool = False  # within plus and minus `noise_v`, instead of normal
+    step_v: float = 0.001
+    offset_v: float = 0.001
+    gain_v: float = 0.0002
+    drift_v_per_c: float = 0.0
+    skew: float = 0.0  # how much of the load's change between samples falls between the first and the last cell
+    current_noise: float = 0.001
+    current_offset: float = 0.001
+    current_gain: float = 0.003
+    step_a: float = 0.001
+    probes: int = 2
+    noise_c: float = 0.1
+    step_c: float = 0.1
+    logs_soc: bool = False
+    logs_balancing: bool = True
+    dropouts: float = 0.0  # the share of samples lost, in bursts
+    markers: float = 0.0  # the share of samples with a missing-value marker somewhere
+    faults: tuple[Frozen | LooseWire, ...] = ()
+
+    def __post_init__(self) -> None:
+        require_fields(self, noise_v=(0, 0.1), step_v=(1e-5, 0.1), offset_v=(0, 0.1), gain_v=(0, 0.05), drift_v_per_c=(0, 0.01), skew=(0, 1), current_noise=(0, 0.5), current_offset=(0, 0.5), current_gain=(0, 0.2), step_a=(1e-6, 10), probes=(0, 1024), noise_c=(0, 10), step_c=(0.01, 10), dropouts=(0, 0.9), markers=(0, 1))
+
+
+class Logger:
+    """One set of sensors on one battery. Their errors stay the same from piece to piece of a run."""
+
+    def __init__(self, sensors: Sensors, design: Design, epoch_s: float, seed: int | list[int]) -> None:
+        self.sensors, self.design, self.epoch_s = sensors, design, epoch_s
+        self.random = random = np.random.default_rng(seed)
+        self.channels = design.series // design.cells_per_module
+        self.offset_v, self.gain, self.drift_v_per_c = (random.normal(0, sigma, self.channels) for sigma in (sensors.offset_v, sensors.gain_v, sensors.drift_v_per_c))
+        self.offset_a = random.normal(0, sensors.current_offset) * design.capacity_ah
+        self.current_gain = 1 + random.normal(0, sensors.current_gain)
+        cells = design.series * design.parallel
+        probes = min(sensors.probes, cells)
+        self.probed_cells = ((np.arange(probes) + 0.5) * cells / max(probes, 1)).astype(int)
+        self.frozen_at_v: dict[Frozen, Floats] = {}
+        for fault in sensors.faults:
+            for cell in fault.cells if isinstance(fault, Frozen) else (fault.cell, fault.cell + 1):
+                require_range("a sensor fault's cell", cell, 1, self.channels)
+
+    def read(self, trace: Trace) -> Telemetry:
+        sensors, random, rows = self.sensors, self.random, len(trace.time_s)
+        probes_c = trace.surface_c[:, self.probed_cells]
+        temperature_c = _rounded(probes_c + random.normal(0, sensors.noise_c, probes_c.shape), sensors.step_c)
+        noise_a = random.normal(0, sensors.current_noise * self.design.capacity_ah, rows)
+        current_a = _rounded(trace.current_a * self.current_gain + self.offset_a + noise_a, sensors.step_a)
+        voltage_v = self._voltages(trace)
+        for row in np.flatnonzero(random.random(rows) < sensors.markers):
+            match random.integers(4):
+                case 0:
+                    voltage_v[row] = 0.0
+                case 1:
+                    voltage_v[row, random.integers(self.channels)] = random.choice([0.0, 65.535])
+                case 2:
+                    current_a[row] = 5553.5
+                case _:
+                    temperature_c[row] = 255.0
+        logs_balancing = sensors.logs_balancing and self.design.bleed_ohm and self.design.cells_per_module == 1
+        soc_percent = np.clip(np.round(100 * trace.soc), 0, 100) if sensors.logs_soc else None
+        log = Telemetry.of(self.epoch_s + trace.time_s, current_a, voltage_v, temperature_c, soc_percent, trace.bleeding if logs_balancing else None)
+        return log[np.repeat(random.random(rows // 8 + 1) >= sensors.dropouts, 8)[:rows]] if sensors.dropouts else log
+
+    def _voltages(self, trace: Trace) -> Floats:
+        sensors, rows = self.sensors, len(trace.time_s)
+        true_v = trace.voltage_v
+        if self.design.cells_per_module > 1:
+            true_v = true_v.reshape(rows, self.channels, self.design.cells_per_module).sum(axis=2)
+        noise = self.random.uniform(-1, 1, true_v.shape) if sensors.uniform_noise else self.random.standard_normal(true_v.shape, np.float32)
+        voltage_v = true_v * (1 + self.gain) + self.offset_v + sensors.noise_v * noise
+        if sensors.drift_v_per_c:
+            voltage_v += (trace.surface_c[:, :1] - 25) * self.drift_v_per_c
+        if sensors.skew and rows > 1:
+            change_v = np.diff(true_v.mean(axis=1), append=true_v[-1].mean()) * (np.diff(trace.time_s, append=np.inf) < 300)
+            voltage_v += sensors.skew * change_v[:, None] * np.linspace(0, 1, self.channels)
+        for fault in sensors.faults:
+            during = np.flatnonzero((trace.time_s >= fault.from_s) & (trace.time_s < fault.until_s))
+            if isinstance(fault, LooseWire):
+                voltage_v[during, fault.cell - 1 : fault.cell + 1] += (-fault.shift_v, fault.shift_v)
+            elif len(during):
+                columns = np.array(fault.cells) - 1
+                voltage_v[during[:, None], columns] = self.frozen_at_v.setdefault(fault, voltage_v[during[0], columns])
+        return _rounded(voltage_v, sensors.step_v)
+
+
+def _rounded(values: Floats, step: float) -> Floats:
+    return np.rint(values / step) * step

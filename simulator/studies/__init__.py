@@ -1,0 +1,3 @@
+"""Measurements of the detectors on simulated batteries. Each module has `run(seed, size, progress)`."""
+
+STUDIES = {"ic-dtw": "ic_dtw", "fleet": "fleet", "koopman": "koopman"}

@@ -1,0 +1,36 @@
+"""What a study returns, and how it spreads its runs over the cores."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from multiprocessing import get_context
+from typing import Any, TypeVar
+
+Progress = Callable[[Iterable[Any], int], Iterable[Any]]  # wraps results as they come, given their number
+Result = TypeVar("Result")
+
+
+def silently(results: Iterable[Any], total: int) -> Iterable[Any]:
+    return results
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Report:
+    figures: dict[str, Any]  # for --json
+    tables: list[Table] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
+
+
+def in_parallel(work: Callable[[Any], Result], cases: Sequence[Any], progress: Progress) -> list[Result]:
+    if len(cases) <= 2:
+        return list(progress(map(work, cases), len(cases)))
+    with ProcessPoolExecutor(min(os.cpu_count() or 1, len(cases)), get_context("spawn")) as pool:
+        return list(progress(pool.map(work, cases), len(cases)))
