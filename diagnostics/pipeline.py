@@ -42,10 +42,13 @@ class Diagnosis:
     notes: list[str] = field(default_factory=list)
 
     @property
+    def keenest(self) -> Judgement:
+        """The judgement that could have shown the smallest leak."""
+        return max(self.judgements.values(), key=lambda each: each.floor.ohm if each.floor else 0, default=Judgement())
+
+    @property
     def floor(self) -> Leak | None:
-        """The smallest leak that the data could have shown."""
-        floors = [judgement.floor for judgement in self.judgements.values() if judgement.floor]
-        return max(floors, key=lambda leak: leak.ohm, default=None)
+        return self.keenest.floor
 
     @property
     def status(self) -> str:
@@ -58,7 +61,9 @@ class Diagnosis:
             other = "other " if any(finding.sign.kind == "short" for finding in self.findings) else ""
             size = wording.leak_rate(floor.percent_per_day, of="") if floor.percent_per_day else None
             ohm = f"{wording.figure(floor.ohm)} ohm"
-            return f"No {other}leak above {size} ({ohm})." if size else f"No {other}short below {ohm}."
+            over = f" over the last {wording.duration(span_s)}" if (span_s := self.keenest.floor_span_s) else ""
+            caveats = "".join(f" {each.facts['caveat']}" for each in self.judgements.values() if "caveat" in each.facts)
+            return (f"No {other}leak above {size} ({ohm}){over}." if size else f"No {other}short below {ohm}.") + caveats
         reason = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"], {}).get("reason")
         return f"Not judged for slow leaks yet: {reason or 'needs more data'}."
 
@@ -74,6 +79,7 @@ class Diagnosis:
             },
             "findings": [finding.as_json() for finding in self.findings],
             "detectors": self.detectors,
+            **{name: fact for judgement in self.judgements.values() for name, fact in judgement.facts.items()},
             "notes": self.notes,
         }
 

@@ -108,8 +108,8 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
             members = {member for sign in proofs for member in sign.cells}
             sizing = replace(sizing, summary=" ".join(sign.summary for sign in proofs), cells=tuple(sorted(members)))
     sign = replace(sizing, since_s=min(sign.since_s for sign in proofs), detected_s=min(sign.detected_s for sign in proofs))
-    # A short that is critical by a fresh step is not talked down by yesterday's slower measure.
-    graded = [severity_of(other, spec) for other in proofs if other is sizing or (other.leak is None and other.severity)]
+    # A hard short that could not be sized, or that has closed again, is not talked down by a slow leak's figure.
+    graded = [severity_of(other, spec) for other in (sign, *(other for other in proofs if other.leak is None or other.ended_s))]
     return Finding(sign, max(filter(None, graded), key=SEVERITIES.index), evidence, against)
 
 

@@ -63,6 +63,8 @@ class Judgement:
     flagged: Sequence[int] | None = None  # None: the cells of its shorts and thermal events
     against: dict[int, str] = field(default_factory=dict)  # by cell, why it sees no short there
     floor: Leak | None = None  # the smallest steady leak that it would have found; None if it rules out none
+    floor_span_s: float | None = None  # how long that leak would have had to last
+    facts: dict[str, Any] = field(default_factory=dict)  # more entries for the diagnosis
     view: dict[str, Any] = field(default_factory=dict)  # what the pack page draws
 
 

@@ -65,8 +65,10 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         return record
     time_s = segment.log.time_s[rows]
     settled = int(np.searchsorted(time_s, time_s[0] + min(SETTINGS.settling_s, (time_s[-1] - time_s[0]) / 2)))
-    starts = np.unique(np.linspace(settled, len(time_s), SETTINGS.points, endpoint=False).astype(int))
+    early, late = np.linspace(0, settled, SETTINGS.points // 4, False), np.linspace(settled, len(time_s), SETTINGS.points, False)
+    starts = np.unique(np.concatenate([early, late]).astype(int))
     return record | packed(block_means(without_holes(segment.log.voltage_v[rows]), starts)) | {
+        "settled": np.searchsorted(starts, settled),
         "time_s": block_means(time_s, starts),
         "charge_ah": block_means(segment.charge_ah[rows], starts) - segment.charge_ah[before],
         "current_a": median(segment.current_a[rows]),
@@ -99,8 +101,10 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
     """The losses between the first and the last record, which are charges."""
     assert spec.capacity_ah
     earlier, later = history[0][1], history[-1][1]
-    ends_v = np.array([record["median_v"][[0, -1], None] + record["deviation_v"][[0, -1]] for record in (earlier, later)])
-    low_v, high_v = ends_v[:, 0].max(axis=0), ends_v[:, 1].min(axis=0)
+    marks_v = np.array([(record["median_v"][:, None] + record["deviation_v"])[[0, int(record["settled"]), -1]] for record in (earlier, later)])
+    first_v, settled_v, high_v = marks_v[:, 0].max(axis=0), marks_v[:, 1].max(axis=0), marks_v[:, 2].min(axis=0)
+    # A hard short leaves so brief a charge that only its unsettled start overlaps the one before.
+    low_v = np.where(high_v - settled_v >= SETTINGS.min_rise_v, settled_v, np.maximum(first_v, high_v - 2 * SETTINGS.min_rise_v))
     usable = high_v - low_v >= SETTINGS.min_rise_v
     if 2 * usable.sum() <= len(usable):
         return None
@@ -149,7 +153,7 @@ def _volt_hours(history: History, level_v: Floats, start_s: Floats, end_s: Float
     means_v = hold(np.array([first["mean_v"], *(record["mean_v"] for _, record in history[1:])], float))[1:-1]
     ends_s = np.array([first_span.end_s, *(span.end_s for span, _ in history[1:-2]), last_span.start_s])
     between = np.diff(ends_s) @ means_v if len(means_v) else (last_span.start_s - first_span.end_s) * level_v
-    top_v, bottom_v = first["median_v"][-1] + first["deviation_v"][-1], last["median_v"][0] + last["deviation_v"][0]
+    top_v, bottom_v = first["median_v"][-1] + first["deviation_v"][-1], (last["median_v"][:, None] + last["deviation_v"])[int(last["settled"]) // 2]
     edges = (first_span.end_s - start_s) * (level_v + top_v) / 2 + (end_s - last_span.start_s) * (level_v + bottom_v) / 2
     return (between + edges) / HOUR_S
 

@@ -1,0 +1,151 @@
+"""A short in a cell with no neighbours: over a closed cycle, charge in less charge out is what leaked.
+
+Needs one cell's current and voltage through a cycle. The best closure is from one full charge to
+the next. A single cycle from empty to empty closes less well, because a discharge ends with more
+charge left in the cell the harder it was. That is corrected as far as the voltage shows it, and the
+range allows for the rest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S, HOUR_S, block_means, hold, median
+from diagnostics.detectors.base import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
+from diagnostics.quality import GAP_S
+from diagnostics.segments import Segment
+from diagnostics.spec import PackSpec
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Charges are in rated capacities, and currents in C."""
+
+    min_depth: float = 0.3
+    same_v: float = 0.02  # between the ends of two charges
+    same_temperature_c: float = 5.0
+    empty_v: float = 0.85  # of the top voltage: below this the curve is steep, and voltage pins the state down
+    gain_error: float = 0.004  # of the charge moved; it covers side reactions too
+    offset_error: float = 0.003  # a current sensor's offset looks exactly like a leak
+    closure_error: float = 0.005  # from full to full
+    open_closure_error: float = 0.01  # from empty to empty
+    open_least_leak: float = 0.021  # sound cells can seem to leak up to C/60 from empty to empty
+
+
+SETTINGS = Settings()
+_START_POINTS = 40
+
+
+def measure(segment: Segment, spec: PackSpec) -> Record | None:
+    if spec.layout != "cell":
+        raise Skip("is for a single cell; cells in a pack are compared with each other")
+    capacity_ah = require_charge_count(segment, spec)
+    before, log = max(segment.first - 1, 0), segment.log
+    joined = segment.first > 0 and log.time_s[segment.first] - log.time_s[before] <= GAP_S
+    known = np.flatnonzero(np.isfinite(segment.own.voltage_v[:, 0])) + segment.first
+    if not len(known):
+        raise Skip("needs a voltage that can be trusted")
+    time_s, voltage_v, c_rate = log.time_s[known], log.voltage_v[known, 0], segment.current_a[known] / capacity_ah
+    charge = (segment.charge_ah - segment.charge_ah[before]) / capacity_ah
+    steps = np.diff(segment.current_a[before:]) / capacity_ah
+    sharp = np.abs(steps) > 0.3
+    early = np.unique(np.searchsorted(charge[known], np.linspace(0, 0.3, _START_POINTS)).clip(0, len(known) - 1))
+    last = time_s >= time_s[-1] - 120
+    return {
+        "joined": np.array(joined),
+        "net": charge[-1],
+        "moved": np.abs(np.diff(charge[before:])).sum(),
+        "mean_v": voltage_v.mean(),
+        "volts_per_c": median(np.diff(hold(log.voltage_v[before:, 0]))[sharp] / steps[sharp]),
+        "start": np.column_stack([charge[known], voltage_v, c_rate])[early if segment.span.kind == "charge" else [0]],
+        "end": block_means(np.column_stack([voltage_v, c_rate])[last], np.array([0]))[0],
+        "last": np.array([voltage_v[-1], c_rate[-1], median(log.temperature_c[-1])]),
+    }
+
+
+@dataclass(frozen=True)
+class _Cycle:
+    start_s: float
+    end_s: float
+    hours: float
+    mean_v: float
+    lost: float
+    error: float
+    least: float  # the smallest loss that counts
+
+
+def _cycle(history: History, first: int, last: int, start_s: float, correction: float, closure_error: float, least_leak: float) -> _Cycle | None:
+    """Over the records from `first` to `last`, if they make a deep enough cycle with no use missing."""
+    spans, records = zip(*history[first : last + 1], strict=True)
+    net = np.cumsum([0, *(record["net"] for record in records)])
+    # Across a gap, the cell may have been used. Only a voltage that is where it was left says that it was not.
+    for before, after in zip(history[max(first - (start_s < spans[0].start_s), 0) : last], history[first + (start_s >= spans[0].start_s) : last + 1], strict=True):
+        resting = abs(before[1]["last"][1]) < 0.02 and abs(after[1]["start"][0, 2]) < 0.02
+        if not after[1]["joined"] and not (resting and abs(before[1]["last"][0] - after[1]["start"][0, 1]) < 0.03):
+            return None
+    if np.ptp(net) < SETTINGS.min_depth:
+        return None
+    held_s = np.diff([start_s, *(span.end_s for span in spans)])
+    hours = float(held_s.sum() / HOUR_S)
+    error = closure_error + SETTINGS.gain_error * float(sum(record["moved"] for record in records)) / 2 + SETTINGS.offset_error * hours / 2 + correction / 2
+    mean_v = float(np.average([record["mean_v"] for record in records], weights=held_s + 1e-9))
+    return _Cycle(start_s, spans[-1].end_s, hours, mean_v, float(net[-1] - correction), error, max(1.5 * error, least_leak * hours))
+
+
+def _full_to_full(history: History) -> list[_Cycle]:
+    charges = [index for index, (span, record) in enumerate(history) if span.kind == "charge" and record["net"] > 0.1]
+    cycles = []
+    for place, index in enumerate(charges):
+        end = history[index][1]["last"]
+        for before in charges[:place][::-1][:5]:
+            other = history[before][1]["last"]
+            alike = abs(end[0] - other[0]) <= SETTINGS.same_v and abs(end[1] - other[1]) <= 0.1 * end[1] + 0.01
+            # At one voltage on a flat curve the charge can be anything, so both must have ended on the steep top.
+            if alike and not abs(end[2] - other[2]) > SETTINGS.same_temperature_c and end[0] >= (3.5 if history[index][1]["mean_v"] < 3.5 else 4.0):
+                closure_error = SETTINGS.closure_error + abs(end[0] - other[0]) + 0.2 * abs(end[1] - other[1])
+                cycles += filter(None, [_cycle(history, before + 1, index, history[before][0].end_s, 0.0, closure_error, 0.0)])
+                break
+    return cycles
+
+
+def _empty_to_empty(history: History) -> list[_Cycle]:
+    volts_per_c = float(np.nan_to_num(median(np.array([record["volts_per_c"] for _, record in history]))))
+    cycles = []
+    for first, (span, charge) in enumerate(history):
+        following = [index for index in range(first + 1, len(history)) if history[index][0].kind != "rest"]
+        if span.kind != "charge" or not following or history[following[0]][0].kind != "discharge":
+            continue
+        discharge, empty_v = history[following[0]][1], SETTINGS.empty_v * charge["last"][0]
+        start_v = np.maximum.accumulate(charge["start"][:, 1] - volts_per_c * charge["start"][:, 2])
+        end_v = discharge["end"][0] - volts_per_c * discharge["end"][1]
+        if discharge["last"][0] < 0.9 * empty_v and start_v[0] < empty_v and end_v < start_v[-1]:
+            # What it took to charge the cell to where the discharge left it is still inside.
+            left = float(np.interp(end_v, start_v, charge["start"][:, 0]))
+            cycles += filter(None, [_cycle(history, first, following[0], span.start_s, max(left, 0), SETTINGS.open_closure_error, SETTINGS.open_least_leak)])
+    return cycles
+
+
+def judge(history: History, spec: PackSpec) -> Judgement:
+    cycles = _full_to_full(history) or _empty_to_empty(history)
+    if not cycles or not spec.capacity_ah:
+        raise Skip("needs a closed cycle: from one full charge to the next, or from empty to empty")
+    capacity_ah = spec.capacity_ah
+
+    def ohms(cycle: _Cycle, *losses: float) -> list[float]:
+        return [cycle.mean_v * cycle.hours / (lost * capacity_ah) for lost in losses]
+
+    leaking, latest, signs = [cycle for cycle in cycles if cycle.lost > cycle.least], cycles[-1], []
+    # One odd cycle among many is a slip in the count.
+    if leaking and (leaking[-1] is latest or len(leaking) > 1):
+        trend = [(cycle.end_s, *ohms(cycle, cycle.lost, cycle.lost + cycle.error, cycle.lost - cycle.error)) for cycle in leaking]
+        last, (_, ohm, low, high) = leaking[-1], trend[-1]
+        leak = Leak.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0][2], history=tuple(trend))
+        summary = f"In the cycle that ended on {wording.date(last.end_s)}, the cell took in {wording.figure(100 * last.lost)}% of its capacity more than it gave back, as a {wording.figure(ohm)} ohm short would."
+        signs.append(Sign("short", 1, leaking[0].start_s, leaking[0].end_s, summary, leak=leak, measured_s=last.end_s, ended_s=None if last is latest else last.end_s))
+    (floor_ohm,) = ohms(latest, latest.least + latest.error)
+    against = {} if signs else {1: f"It gave back what it took in, as no cell with a short below {wording.figure(floor_ohm)} ohm would."}
+    return Judgement(signs, against=against, floor=Leak.of(floor_ohm, (floor_ohm, floor_ohm), latest.mean_v, spec))
+
+
+DETECTOR = Detector("charge_balance", "Charge balance", 1, measure, judge, "needs a closed cycle", 30 * DAY_S)

@@ -1,0 +1,157 @@
+"""Faint leaks in real use: each cell's charge against its neighbours', over days.
+
+Needs series cells, the current, and a few days of any use. The pack's own log teaches how voltage
+follows charge and load. Each cell's voltage then gives one charge level a day. A level that falls
+is a leak; one that is low and steady is imbalance. The same fit sizes capacity and resistance.
+The stages are in `diagnostics.drift`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S, Floats, median
+from diagnostics.detectors.base import (
+    Detector,
+    History,
+    Judgement,
+    Leak,
+    Record,
+    Sign,
+    Skip,
+    require_charge_count,
+    require_neighbours,
+)
+from diagnostics.drift.analysis import Analysis, analyse
+from diagnostics.drift.blocks import Blocks, measure_blocks
+from diagnostics.drift.leaks import Fall
+from diagnostics.drift.trends import Course
+from diagnostics.drift.wear import look_alikes, pack_capacity
+from diagnostics.segments import Segment
+from diagnostics.spec import PackSpec
+
+
+@dataclass(frozen=True)
+class Settings:
+    nmc_scale_error: float = 0.025  # of a rate, from the slope of the learnt curve
+    lfp_scale_error: float = 0.08
+    below_the_pack: float = 0.002  # of capacity: balancing takes no cell further than this under the median
+    history_points: int = 8
+    useful_floor: float = 0.05  # of capacity a day: a pack that could hide more than this is not judged
+
+
+SETTINGS = Settings()
+
+
+def measure(segment: Segment, spec: PackSpec) -> Record | None:
+    require_neighbours(segment, spec)
+    capacity_ah = require_charge_count(segment, spec)
+    return measure_blocks(segment, capacity_ah, spec.cells_per_voltage(float(median(segment.median_v))))
+
+
+def judge(history: History, spec: PackSpec) -> Judgement:
+    if not any("pack" in record for _, record in history):
+        raise Skip("needs cell voltages that can be trusted")
+    analysis = analyse(Blocks.of(history), spec)
+    fits, noun = analysis.fits, spec.element
+    signs, excused = look_alikes(analysis, spec), {}
+    for cell in analysis.suspects:
+        if fall := analysis.test.fall(analysis.drift[:, cell], fits.covariance[cell]):
+            if excuse := _excuse(analysis, cell, fall):
+                excused[cell + 1] = excuse
+            else:
+                signs.append(_leak_sign(analysis, cell, spec))
+    for cell in sorted({wire.cell for wire in analysis.wires}):
+        wires = [wire for wire in analysis.wires if wire.cell == cell]
+        summary = f"{noun.title()}s {cell + 1} and {cell + 2} read high and low by equal amounts, last on {wording.date(wires[-1].until_s)}, as with a loose sense wire between them."
+        signs.append(Sign("sensor", cell + 1, wires[0].from_s, wires[0].until_s, summary, sum(wire.lasted_s for wire in wires), cells=(cell + 1, cell + 2)))
+
+    floor_rate, floor_days = analysis.test.floor()
+    floor_ohm = _ohm(analysis, spec, floor_rate)
+    floor = Leak(floor_ohm, (floor_ohm, floor_ohm), 100 * floor_rate) if floor_rate < SETTINGS.useful_floor else None
+    steady = f"Its charge has kept level with the other {noun}s', to within {wording.figure(100 * floor_rate)}% a day."
+    leaking = {sign.cell for sign in signs if sign.kind == "short"}
+    against = {cell + 1: steady for cell in np.flatnonzero(np.isfinite(analysis.drift[-1])).tolist() if floor and cell + 1 not in leaking}
+    capacity = pack_capacity(analysis, spec)
+    facts: dict[str, object] = {"balancing_logged": analysis.balancing_known}
+    if capacity and capacity["unit"] == "Ah":
+        facts["capacity_ah"] = wording.significant(capacity["smooth"][-1])
+    if not analysis.balancing_known:
+        facts["caveat"] = "Balancing is not logged, and could hide a leak in a cell that stands high."
+    sure = np.diag(fits.covariance[int(np.nanargmin(fits.misfit))]) < 0.02**2
+    view = {"time_s": fits.day_s[sure], "level_percent": 100 * (fits.level - median(fits.level)[:, None])[sure].T, "capacity": capacity}
+    return Judgement(signs, against=against | excused, floor=floor, floor_span_s=floor_days * DAY_S, facts=facts, view=view)
+
+
+def _ohm(analysis: Analysis, spec: PackSpec, rate: float) -> float:
+    """The short that drains this share of the rated capacity a day, at the voltage that the pack mostly sits at."""
+    blocks = analysis.blocks
+    lately = blocks.time_s >= blocks.time_s[-1] - 30 * DAY_S
+    # Each block's voltage holds until the next block, through the night too.
+    held_s = np.diff(blocks.time_s, append=blocks.time_s[-1] + 1)[lately]
+    mean_v = np.average((blocks.median_v - analysis.curve.load_v)[lately], weights=held_s)
+    return float(mean_v * 24 / (rate * (spec.capacity_ah or np.nan)))
+
+
+def _excuse(analysis: Analysis, cell: int, fall: Fall) -> str | None:
+    drift, fits = analysis.drift, analysis.fits
+    for neighbour in {max(cell - 1, 0), min(cell + 1, drift.shape[1] - 1)} - {cell}:
+        if 0.6 * fall.loss < drift[fall.end, neighbour] - drift[fall.start, neighbour] < 1.6 * fall.loss:
+            return "Its neighbour has gained what it has lost, as with a fault in the sense wire between them."
+    if not analysis.balancing_known:
+        at_top = fits.level[fall.end] + fits.at_top
+        if at_top[cell] - median(at_top) > -SETTINGS.below_the_pack:
+            return "It has lost charge, but still stands above the median at the top of a charge, so balancing explains that."
+    return None
+
+
+def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
+    fits, test, levels = analysis.fits, analysis.test, analysis.drift[:, cell]
+    covariance, seen = fits.covariance[cell], np.flatnonzero(np.isfinite(levels))
+    scale_error = SETTINGS.lfp_scale_error if spec.chemistry == "lfp" else SETTINGS.nmc_scale_error
+
+    def until(day: int) -> Floats:
+        return np.where(np.arange(len(levels)) <= day, levels, np.nan)
+
+    def ohms(course: Course) -> tuple[float, float, float]:
+        return _ohm(analysis, spec, course.rate), _ohm(analysis, spec, course.rate_range[1]), _ohm(analysis, spec, course.rate_range[0])
+
+    low, high = 1, len(seen) - 1  # bisect for the day on which the fall was first beyond doubt
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if test.fall(until(seen[middle]), covariance) else (middle, high)
+    replayed = seen[np.unique(np.linspace(len(seen) - 1, high, SETTINGS.history_points).round().astype(int))]
+    courses = [test.course(until(day), covariance, scale_error) for day in replayed]
+    course, now_s = courses[-1], fits.day_s[-1]
+    ohm, *ohm_range = ohms(course)
+    since_s = now_s + course.onset_day * DAY_S
+    ended_s = None if course.ended_day is None else now_s + course.ended_day * DAY_S
+    critical_in_s = None
+    if course.growth_per_day and ended_s is None and ohm > (critical_ohm := spec.thresholds.short_critical_ohm):
+        waits = (max(np.log(edge / critical_ohm), 0) / growth * DAY_S for edge, growth in zip(ohm_range, course.growth_per_day[::-1], strict=True))
+        critical_in_s = (float(next(waits)), float(next(waits)))
+    leak = Leak(
+        ohm,
+        (ohm_range[0], ohm_range[1]),
+        100 * course.rate,
+        (100 * course.rate_range[0], 100 * course.rate_range[1]),
+        growing=course.growth_per_day is not None and ended_s is None,
+        critical_in_s=critical_in_s,
+        history=tuple((fits.day_s[day], *ohms(each)) for day, each in zip(replayed, courses, strict=True)),
+    )
+    began = "the record's start on " * bool(since_s <= fits.day_s[seen[0]] + DAY_S / 2) + wording.date(since_s)
+    name, rate, like = f"{spec.element.title()} {cell + 1}", wording.leak_rate(100 * course.rate), f"as a {wording.figure(ohm)} ohm short would"
+    if ended_s is not None:
+        summary = f"{name} lost {rate} from {began} to {wording.date(ended_s)}, {like}. The leak has stopped, but such shorts can return."
+    elif leak.growing:
+        summary = f"{name} has been leaking since {began}, and is getting worse: it now loses {rate}, {like}."
+        if critical_in_s:
+            summary += f" At this rate it turns critical in {critical_in_s[0] / DAY_S:.0f} to {critical_in_s[1] / DAY_S:.0f} days."
+    else:
+        summary = f"{name} has lost {rate} against the other {spec.element}s since {began}, {like}."
+    detected_s = float(analysis.blocks.time_s[analysis.blocks.day == seen[high]][-1])
+    return Sign("short", cell + 1, since_s, detected_s, summary, leak=leak, measured_s=ended_s or fits.day_s[seen[-1]], ended_s=ended_s)
+
+
+DETECTOR = Detector("charge_drift", "Charge drift", 1, measure, judge, "needs days of use")

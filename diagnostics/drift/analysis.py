@@ -1,0 +1,121 @@
+"""From blocks to each cell's course: the stages in their order, and what each must clear away for the next."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics.arrays import DAY_S, Floats, highest, median, starts_of
+from diagnostics.detectors.base import Skip
+from diagnostics.drift.blocks import Blocks
+from diagnostics.drift.cell_fit import CellFits, CellModel
+from diagnostics.drift.leaks import LeakTest
+from diagnostics.drift.neighbours import Group, LooseWire, find_groups, loose_wires, sudden_change
+from diagnostics.drift.pack_curve import PackCurve, fit_pack_curve
+from diagnostics.spec import PackSpec
+
+MIN_DAYS = 4
+MIN_SWING = 0.1  # of capacity: less does not show the curve's slope
+_FAR_LEVEL, _FAR_CAPACITY, _FAR_RESISTANCE, _FAR_MISFIT = 0.017, 0.03, 0.2, 2.5  # past these, a cell is fitted alone
+_REPLACED = 0.015  # of capacity, from one day to the next
+
+
+@dataclass(frozen=True)
+class Analysis:
+    blocks: Blocks
+    curve: PackCurve
+    fits: CellFits
+    drift: Floats  # days x cells: the levels with balancing added back, and the pack's and any group's course taken off
+    test: LeakTest
+    suspects: list[int]  # counted from 0, as all cells here are
+    groups: list[Group]
+    restarts: dict[int, int]  # by cell, the day from which it is another cell
+    wires: list[LooseWire]
+    balancing_known: bool
+
+
+def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
+    if (days := int(blocks.day[-1]) + 1) < MIN_DAYS:
+        raise Skip(f"needs {MIN_DAYS} days of use, has {days}")
+    starts = starts_of(blocks.segment)
+    if (swing := (np.maximum.reduceat(blocks.charge, starts) - np.minimum.reduceat(blocks.charge, starts)).sum()) < 3 * MIN_SWING:
+        raise Skip(f"needs {3 * MIN_SWING:.0%} of the capacity charged or used while logging, has {swing:.0%}")
+    curve = fit_pack_curve(blocks, spec.chemistry)
+    if np.ptp(curve.grid) < MIN_SWING:
+        raise Skip(f"needs the state of charge to vary by {MIN_SWING:.0%} or more")
+    loose, wires = loose_wires(blocks)
+    model = CellModel(blocks, curve, np.where(loose, np.nan, blocks.deviation_v))
+    fits = model.fit_all()
+    shared, cells = fits.covariance[0], fits.level.shape[1]
+    level_error = _daily_error(shared)
+    sure = level_error < 3 * median(level_error)
+    far = (highest(np.abs(fits.level[sure]), axis=0) > _FAR_LEVEL) | (np.abs(fits.capacity - 1) > _FAR_CAPACITY)
+    far |= (np.abs(fits.resistance) > _FAR_RESISTANCE) | (fits.misfit > _FAR_MISFIT)
+    restarts: dict[int, int] = {}
+    refitted = np.flatnonzero(far).tolist()
+
+    def refit(chosen: list[int]) -> None:
+        for cell in chosen:
+            model.refit(fits, cell, blocks.day >= restarts.get(cell, 0))
+
+    refit(refitted)
+    bled = _bled(blocks, model, fits, spec)
+    drift = _against_the_pack(fits.level + bled)
+    for group in find_groups(drift, level_error):
+        if (day := sudden_change(group.course, level_error, _REPLACED, rises_only=False)) is not None:
+            restarts |= dict.fromkeys(group.cells, day)
+    in_groups = {cell for group in find_groups(drift, level_error) for cell in group.cells}
+    for cell in set(refitted) - in_groups:
+        if (day := sudden_change(drift[:, cell], 2 * _daily_error(fits.covariance[cell]), _REPLACED, rises_only=True)) is not None:
+            restarts[cell] = day
+    refit(list(restarts))
+
+    def cleaned() -> tuple[Floats, list[Group]]:
+        drift = _against_the_pack(fits.level + bled)
+        groups = find_groups(drift, level_error)
+        for group in groups:
+            drift[:, group.cells.start : group.cells.stop] -= group.course[:, None]
+        return drift, groups
+
+    drift, groups = cleaned()
+    whole = np.isfinite(drift).all(axis=0)
+    if 2 * whole.sum() < cells:
+        drift_seen = np.nan_to_num(drift - median(drift, axis=0))
+    else:
+        drift_seen = drift[:, whole]
+    test = LeakTest((fits.day_s - fits.day_s[-1]) / DAY_S, drift_seen, shared)
+    suspects = sorted({*test.suspects(drift).tolist(), *refitted, *restarts})
+    if late := [cell for cell in suspects if cell not in refitted and cell not in restarts]:
+        refit(late)
+        drift, groups = cleaned()
+    return Analysis(blocks, curve, fits, drift, test, suspects, groups, restarts, wires, blocks.bled_h is not None)
+
+
+def _daily_error(covariance: Floats) -> Floats:
+    """Each day's error against the other days, without what they all share."""
+    weight = 1 / np.diag(covariance) ** 2
+    weight /= weight.sum()
+    return np.sqrt(np.maximum(np.diag(covariance) - 2 * covariance @ weight + weight @ covariance @ weight, 1e-14))
+
+
+def _against_the_pack(levels: Floats) -> Floats:
+    """The median voltage passes from cell to cell, which moves all levels alike. Take that out."""
+    return levels - np.nan_to_num(median(levels - median(levels, axis=0)))[:, None]
+
+
+def _bled(blocks: Blocks, model: CellModel, fits: CellFits, spec: PackSpec) -> Floats | float:
+    """The charge that balancing has taken from each cell by each day, more than from the median cell."""
+    if blocks.bled_h is None or not blocks.bled_h[-1].any():
+        return 0.0
+    information = model.slope_v**2 / model.variance
+    hours = blocks.by_day(information[:, None] * blocks.bled_h) / blocks.by_day(information)[:, None]
+    hours -= median(hours)[:, None]
+    if spec.bleed_ohm and spec.capacity_ah:
+        bleeding = np.diff(blocks.bled_h.sum(axis=1), prepend=0).clip(0)
+        return hours * np.average(blocks.median_v, weights=bleeding + 1e-12) / spec.bleed_ohm / spec.capacity_ah
+    # The resistor is not known, but the cells that it bled show what an hour of it takes.
+    steps_h = np.diff(hours, axis=0) - median(np.diff(hours, axis=0))[:, None]
+    steps = np.nan_to_num(np.diff(_against_the_pack(fits.level), axis=0))
+    squares = (steps_h**2).sum(axis=0)
+    telling = squares > 0.1 * squares.max()
+    per_hour = median(-(steps_h * steps).sum(axis=0)[telling] / squares[telling])
+    return hours * max(float(np.nan_to_num(per_hour)), 0.0)

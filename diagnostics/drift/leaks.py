@@ -1,0 +1,101 @@
+"""Which falling levels are leaks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from diagnostics.arrays import Floats, Ints, median, spread
+from diagnostics.drift.trends import SIGMAS, Course, Falls, Noise, fit_course, learn_noise
+
+
+@dataclass(frozen=True)
+class Settings:
+    """In rated capacities."""
+
+    min_rate: float = 0.00015  # a day; sound cells' self-discharge can differ by this much with the season
+    min_loss: float = 0.004  # a few millivolts, which a sensor can drift by
+    min_intervals: int = 3
+    sudden_loss: float = 0.02  # what a fall must reach if it covers fewer intervals than that
+    suspect_sigmas: float = 4.0  # a cell is looked at closely from here
+    floor_days: float = 30.0
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class Fall:
+    sigmas: float
+    loss: float
+    start: int  # indexes of days
+    end: int
+
+
+class LeakTest:
+    def __init__(self, days: Floats, levels: Floats, covariance: Floats) -> None:
+        """`levels` are those of the cells that were seen on all days, and `covariance` is the ordinary cell's."""
+        self.days, self.falls = days, Falls.over(days)
+        # On some days all cells scatter more than the fit expects, as after a long rest on a flat part of the curve.
+        line = np.column_stack([np.ones(len(days)), days])
+        self.scatter = np.diag(spread(levels - line @ np.linalg.lstsq(line, levels)[0]) ** 2)
+        self.noise: Noise = learn_noise(days, levels, covariance + self.scatter)
+        self.whitener = self.noise.whitener(days, covariance + self.scatter)
+        sigmas, self.error = self.falls.test(self.whitener, levels)
+        self.crowd = self.falls.crowd(sigmas)
+
+    def suspects(self, levels: Floats) -> np.ndarray:
+        sigmas, _ = self.falls.test(self.whitener, np.nan_to_num(levels))
+        large = sigmas * self.error[:, None] > 0.7 * SETTINGS.min_loss
+        return np.flatnonzero(((sigmas > SETTINGS.suspect_sigmas * self.crowd[:, None]) & large).any(axis=0))
+
+    def floor(self) -> tuple[float, float]:
+        """The steady rate that would almost surely have been found, and over how many days."""
+        ongoing = np.flatnonzero(self.falls.ends == self.days[-1])
+        fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + SETTINGS.floor_days))]
+        span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
+        return float(max(SIGMAS * error, SETTINGS.min_loss, SETTINGS.min_rate * span_days) + 1.645 * error) / span_days, float(span_days)
+
+    def fall(self, levels: Floats, covariance: Floats) -> Fall | None:
+        """The clearest fall in one cell's levels, if it is beyond doubt. Levels can be cut short to replay the past."""
+        seen = np.flatnonzero(np.isfinite(levels))
+        if len(seen) < 3:
+            return None
+        days = self.days[seen]
+        falls = self.falls if len(seen) == len(self.days) else Falls.over(days)
+        whitener = self._whitener(seen, levels, covariance)
+        scores, error = falls.test(whitener, levels[seen, None])
+        sigmas, loss = scores[:, 0], scores[:, 0] * error
+        # A cell whose levels scatter more than the others' is held to its own scatter.
+        unexplained = np.sum((whitener @ levels[seen]) ** 2) - np.maximum(sigmas, 0) ** 2
+        own = np.sqrt(np.maximum((unexplained + 4) / (len(seen) + 2), 1.0))
+        crowd = self.crowd if falls is self.falls else self._crowd_like(falls)
+        rise = np.sqrt(np.mean(np.maximum(np.diff(levels[seen]), 0) ** 2))  # a level cannot truly rise
+        brief = falls.intervals < SETTINGS.min_intervals
+        # A sensor's offset can jump too, so a small loss counts only if it came gradually.
+        gradual = ~brief & (sigmas**2 > np.max(np.maximum(sigmas[brief], 0)) ** 2 + 9)
+        large = loss >= max(SETTINGS.sudden_loss, 6 * rise)
+        possible = (loss >= np.maximum(SETTINGS.min_loss, SETTINGS.min_rate * (falls.ends - falls.starts))) & (gradual | large)
+        sigmas = np.where(possible, sigmas / np.maximum(crowd, np.where(large, np.minimum(own, 3), own)), 0.0)
+        if sigmas.max() < SIGMAS:
+            return None
+        best = int(np.argmax(sigmas))
+        start, end = seen[np.searchsorted(days, [falls.starts[best], falls.ends[best]])].tolist()
+        return Fall(float(sigmas[best]), float(loss[best]), start, end)
+
+    def _crowd_like(self, falls: Falls) -> Floats:
+        distance = np.abs(falls.starts[:, None] - self.falls.starts) + np.abs(falls.ends[:, None] - self.falls.ends)
+        return self.crowd[np.argmin(distance, axis=1)]
+
+    def _whitener(self, seen: Ints, levels: Floats, covariance: Floats, timing: Floats | float = 0.0) -> Floats:
+        # Charge that is back the next day never left, so such a day is doubted by as much as it stands out.
+        values = np.pad(levels[seen], 1, mode="edge")
+        spikes = values[1:-1] - median(sliding_window_view(values, 3))
+        return self.noise.whitener(self.days[seen], (covariance + self.scatter)[np.ix_(seen, seen)], np.diag(spikes**2 / 2 + timing**2))
+
+    def course(self, levels: Floats, covariance: Floats, relative_error: float) -> Course:
+        seen = np.flatnonzero(np.isfinite(levels))
+        days, values = self.days[seen], levels[seen]
+        # A level holds for a whole day, and when within it is known only to some hours.
+        timing = 0.1 * np.gradient(values, days)
+        return fit_course(days, values, self._whitener(seen, levels, covariance, timing), relative_error)

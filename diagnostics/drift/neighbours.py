@@ -1,0 +1,88 @@
+"""What only the cells' order can show: groups that move together, and wires that two cells share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from diagnostics.arrays import Floats, Mask, highest, lowest, median, runs, starts_of
+from diagnostics.drift.blocks import Blocks
+
+MIN_GROUP = 4  # fewer neighbours that fall together are so many shorts
+_GROUP_DRIFT = 0.006  # of capacity
+_WIRE_V = 0.012
+
+
+@dataclass(frozen=True)
+class Group:
+    cells: range  # counted from 0
+    course: Floats  # its median level on each day, from where it started
+
+
+def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
+    """Runs of neighbours whose levels wander off together, as the cells of one module or monitor board do."""
+    cells, window = levels.shape[1], 2 * MIN_GROUP - 1
+    sure = level_error < 3 * median(level_error)
+    if cells <= window:
+        return []
+    moved = levels - median(levels[sure][:3], axis=0)
+    least = max(_GROUP_DRIFT, 6 * float(median(level_error)))
+    if (highest(np.abs(moved[sure]), axis=0) > least).sum() < MIN_GROUP:
+        return []
+    local = median(sliding_window_view(moved[sure], window, axis=1))[:, np.clip(np.arange(cells) - window // 2, 0, cells - window)]
+    size = highest(np.abs(local), axis=0)
+    apart = highest(np.abs(np.diff(local, axis=1)), axis=0) > np.maximum(least, 0.2 * np.maximum(size[1:], size[:-1]))
+    groups = []
+    for first, stop in runs(size > least):
+        edges = [first, *(first + 1 + np.flatnonzero(apart[first : stop - 1])).tolist(), stop]
+        groups += [range(start, end) for start, end in zip(edges, edges[1:], strict=False)]
+    return [Group(group, np.nan_to_num(median(moved[:, group.start : group.stop]))) for group in groups if len(group) >= MIN_GROUP]
+
+
+def sudden_change(course: Floats, level_error: Floats, least: float, *, rises_only: bool) -> int | None:
+    """The first day after the last jump that lasted: a part was replaced, or charged by hand."""
+    known = np.flatnonzero(np.isfinite(course) & (level_error < least / 4))
+    values = course[known]
+    jumps = np.diff(values)
+    for place in np.flatnonzero((jumps if rises_only else np.abs(jumps)) > least)[::-1]:
+        lasting = median(values[place + 1 : place + 4]) - median(values[max(place - 2, 0) : place + 1])
+        around = np.abs(np.delete(jumps[max(place - 2, 0) : place + 3], min(place, 2)))
+        if lasting / jumps[place] > 0.4 and (rises_only or not highest(around) > 0.3 * abs(jumps[place])):
+            return int(known[place + 1])
+    return None
+
+
+@dataclass(frozen=True)
+class LooseWire:
+    cell: int  # and the next; counted from 0
+    from_s: float
+    until_s: float
+    lasted_s: float
+
+
+def loose_wires(blocks: Blocks) -> tuple[Mask, list[LooseWire]]:
+    """Neighbours that stand off from their usual voltages by equal and opposite amounts, for whole segments.
+
+    A wire that came loose while the logger slept shows no jump, so only the days around it can give it away.
+    """
+    mask = np.zeros(blocks.deviation_v.shape, bool)
+    off_v = blocks.deviation_v - median(blocks.deviation_v[:: max(1, len(blocks) // 200)], axis=0)
+    far = np.abs(off_v) > _WIRE_V
+    starts, wires = starts_of(blocks.segment), []
+    sizes = np.diff(starts, append=len(blocks))
+    for cell in np.flatnonzero((far[:, 1:] & far[:, :-1]).any(axis=0)).tolist():
+        own_v, next_v = off_v[:, cell], off_v[:, cell + 1]
+        opposed = far[:, cell] & far[:, cell + 1] & (own_v * next_v < 0)
+        apart_v = (own_v - next_v) / 2
+        matched = opposed & (np.abs(own_v + next_v) < 0.6 * np.abs(apart_v))
+        whole = np.add.reduceat(matched, starts, dtype=int) >= 0.8 * np.add.reduceat(np.isfinite(apart_v), starts, dtype=int).clip(1)
+        loose = np.repeat(whole, sizes) & matched
+        # Two unequal cells can match for a moment. A wire's offset holds whatever the charge and the load.
+        for first, stop in runs(np.repeat(whole, sizes)):
+            steady_v = apart_v[first:stop][loose[first:stop]]
+            if highest(steady_v) - lowest(steady_v) < 0.6 * median(np.abs(steady_v)):
+                mask[first:stop, cell : cell + 2] = True
+                if np.ptp(blocks.median_v[first:stop]) > 0.05 and abs(median((own_v + next_v)[first:stop])) < 0.2 * median(np.abs(steady_v)):
+                    steps_s = np.diff(blocks.time_s[first:stop])
+                    wires.append(LooseWire(cell, blocks.time_s[first], blocks.time_s[stop - 1], float(steps_s[steps_s < 1800].sum())))
+    return mask, wires
