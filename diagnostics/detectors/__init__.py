@@ -1,6 +1,6 @@
 """Every detector, in the order in which reports list them."""
 
-from diagnostics.detectors import charge_balance, charge_drift, ic_dtw, limits, short_resistance
+from diagnostics.detectors import charge_balance, charge_drift, ic_dtw, koopman, limits, sensors, short_resistance, voltage_step
 from diagnostics.detectors.base import Detector
 
 DETECTORS: tuple[Detector, ...] = (
@@ -8,5 +8,8 @@ DETECTORS: tuple[Detector, ...] = (
     short_resistance.DETECTOR,
     charge_drift.DETECTOR,
     charge_balance.DETECTOR,
+    koopman.DETECTOR,
+    voltage_step.DETECTOR,
     limits.DETECTOR,
+    sensors.DETECTOR,
 )

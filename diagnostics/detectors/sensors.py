@@ -1,0 +1,80 @@
+"""Readings that stay untrue or missing. `diagnostics.quality` finds them; this counts for how long."""
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S, Mask, runs
+from diagnostics.detectors.base import Detector, History, Judgement, Record, Sign
+from diagnostics.quality import GAP_S
+from diagnostics.segments import Segment
+from diagnostics.spec import PackSpec
+
+_READINGS = ("voltage_v", "temperature_c", "current_a")
+_CAUSES = {
+    "wire": "read high and low by equal amounts, as with a loose sense wire",
+    "frozen": "stood still while the pack moved",
+    "marker": "sent only missing-value markers",
+    "probe": "leapt and then stood still",
+    "blank": "sent nothing",
+}
+_LEAST_RUN_S = 60.0  # scattered single markers blind nobody
+_CLOSE_S = 6 * 3600.0  # sensors that fail within this of each other are one fault
+
+
+def measure(segment: Segment, spec: PackSpec) -> Record | None:
+    """One row for each sensor and cause: the reading, its column, the cause, from, until, and the seconds lost."""
+    time_s, first = segment.own.time_s, segment.first
+    step_s = np.diff(time_s, append=time_s[-1] + min(segment.interval_s, GAP_S))
+    rows, live = [], {}
+    for kind, name in enumerate(_READINGS):
+        missing: Mask = np.isnan(getattr(segment.own, name)).reshape(len(time_s), -1)
+        live[name] = ~missing.all(axis=0)
+        # Probes and the current are optional, and come and go with a logger's mode. Only lies count for them.
+        causes = {cause: mask[first:].reshape(missing.shape) for (reading, cause), mask in segment.screened.left_out.items() if reading == name and cause in _CAUSES}
+        if name == "voltage_v":
+            causes["blank"] = missing & ~missing.all(axis=1, keepdims=True) & ~np.any([*causes.values(), np.zeros_like(missing)], axis=0)
+        for cause, mask in causes.items():
+            for column in np.flatnonzero(step_s @ mask >= _LEAST_RUN_S):
+                long = [(start, stop) for start, stop in runs(mask[:, column]) if stop - start > 2 and step_s[start:stop].sum() >= _LEAST_RUN_S]
+                if long:
+                    lost_s = sum(step_s[start:stop].sum() for start, stop in long)
+                    rows.append((kind, column + 1, list(_CAUSES).index(cause), time_s[long[0][0]], time_s[long[-1][1] - 1], lost_s))
+    seen = np.isfinite(segment.own.voltage_v)
+    return {"untrue": np.array(rows, float).reshape(-1, 6), "live_probes": live["temperature_c"], "readings": np.array([seen.sum(), seen.size])}
+
+
+def judge(history: History, spec: PackSpec) -> Judgement:
+    rows = np.concatenate([record["untrue"] for _, record in history])
+    ever_live = {int(probe) + 1 for _, record in history for probe in np.flatnonzero(record["live_probes"])}
+    faults = []
+    for kind, column in sorted({(int(row[0]), int(row[1])) for row in rows}):
+        own = rows[(rows[:, 0] == kind) & (rows[:, 1] == column)]
+        # The latest episode: what happened within a few days of the time before.
+        own = own[np.flatnonzero(np.append(True, own[1:, 3] - own[:-1, 4] > 3 * DAY_S))[-1] :]
+        spare_slot = kind == 1 and column not in ever_live and list(_CAUSES)[int(own[0, 2])] == "marker"
+        if own[:, 5].sum() >= spec.thresholds.sensor_s[0] and not spare_slot:
+            faults.append((kind, int(own[np.argmax(own[:, 5]), 2]), own[0, 3], column, own[-1, 4], own[:, 5].sum()))
+    groups: list[list[tuple]] = []
+    for fault in sorted(faults):
+        if groups and fault[:2] == groups[-1][0][:2] and fault[2] - groups[-1][-1][2] < _CLOSE_S:
+            groups[-1].append(fault)
+        else:
+            groups.append([fault])
+    seen, expected = np.sum([record["readings"] for _, record in history], axis=0)
+    return Judgement([_sign(group, history, spec) for group in groups], facts={"trusted_voltage_percent": round(100 * float(seen / expected), 2)})
+
+
+def _sign(group: list[tuple], history: History, spec: PackSpec) -> Sign:
+    kind, cause, since_s, *_ = group[0]
+    columns, until_s, lost_s = sorted(fault[3] for fault in group), max(fault[4] for fault in group), max(fault[5] for fault in group)
+    who = (wording.named(spec.element, columns), wording.named("probe", columns), "the current sensor")[kind]
+    logged_s = sum(span.end_s - span.start_s for span, _ in history if span.end_s >= since_s and span.start_s <= until_s)
+    # A cell that was unseen in nearly all that was logged has been unseen through the nights between too.
+    unseen_s = max(until_s - since_s, lost_s) if kind == 0 and lost_s > 0.8 * logged_s else min(lost_s, 0.99 * spec.thresholds.sensor_s[1])
+    summary = f"{who.capitalize()} {list(_CAUSES.values())[cause]} for {wording.duration(lost_s)} of logging, last on {wording.date(until_s)}. Those readings were left out."
+    cells = tuple(columns) if kind == 0 else ()
+    cell = cells[0] if len(cells) == 1 or (len(cells) == 2 and list(_CAUSES)[cause] == "wire") else None
+    return Sign("sensor", cell, since_s, min(since_s + spec.thresholds.sensor_s[0], until_s), summary, unseen_s, measured_s=until_s, cells=cells)
+
+
+DETECTOR = Detector("sensors", "Sensor checks", 1, measure, judge, "needs any reading", 30 * DAY_S)
