@@ -134,9 +134,12 @@ def _unanswered_current(current_a: Floats, pack_v: Floats, spec: PackSpec, woke:
 
 
 def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec, in_series: int) -> Mask:
-    moves_v = np.abs(np.diff(voltage_v[:, :: max(1, voltage_v.shape[1] // 4)], axis=0))
+    moves_v = np.abs(np.diff(voltage_v[:, :: max(1, voltage_v.shape[1] // 12)], axis=0))
     resolution_v = min(float(moves_v[moves_v > 0].min(initial=1.0)), 0.02)
     mask = stuck(voltage_v, pack_v, max(0.02 * in_series, 3 * resolution_v), 8)
+    # At rest nothing moves far, but live readings flicker.
+    flickers = np.cumsum(np.append(False, (moves_v > 0).mean(axis=1) > 0.5))
+    mask |= stuck(voltage_v, flickers.astype(float), 40.0, 40)
     # When most cells freeze, the median freezes with them, but the load still tells.
     if spec.capacity_ah and resolution_v < 0.01:
         mask |= stuck(voltage_v, current_a, 0.4 * spec.capacity_ah, 12)

@@ -34,14 +34,14 @@ class MadeByTheSystem(admin.ModelAdmin):
 
 @admin.register(Fleet)
 class FleetAdmin(admin.ModelAdmin):
-    list_display = ["name", "simulated", "created_at"]
+    list_display = ["name", "created_at"]
     search_fields = ["name"]
 
 
 @admin.register(Pack)
 class PackAdmin(admin.ModelAdmin):
     list_display = ["serial", "name", "fleet", "status", "chemistry", "capacity_ah", "cell_count", "last_sample_at"]
-    list_filter = ["status", "fleet", "chemistry"]
+    list_filter = ["status", "fleet", "chemistry", "simulated"]
     search_fields = ["serial", "name"]
     readonly_fields = ["status", "summary", "cell_count", "first_sample_at", "last_sample_at"]
     actions = ["issue_upload_token"]

@@ -18,6 +18,13 @@ def lock_for_storing(pack_id: int) -> None:
         cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_key(_STORING, pack_id)])
 
 
+def lock_everything(pack_id: int) -> None:
+    """Wait until nobody stores or diagnoses, and keep it so until the transaction ends."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_key(_DIAGNOSING, pack_id)])
+    lock_for_storing(pack_id)
+
+
 @contextmanager
 def diagnosing(pack_id: int) -> Iterator[bool]:
     """Yields whether the lock was free. It dies with the connection, so a killed worker leaves none behind."""

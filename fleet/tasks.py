@@ -1,4 +1,4 @@
-from fleet import diagnosing, queues
+from fleet import demo, diagnosing, queues
 from fleet.celery import app
 from fleet.models import Pack
 
@@ -14,6 +14,12 @@ def diagnose_backlog(pack_id: int) -> None:
 
 
 @app.task
+def seed_demo_pack(pack_id: int) -> None:
+    demo.seed(pack_id)
+    diagnosing.take_turn(pack_id)  # now, not behind the other packs' seeding, so that the dashboard fills as it goes
+
+
+@app.task
 def sweep() -> None:
     """Queue whatever the database shows as unfinished. A queue that still has hints is left to drain first."""
     waiting = diagnosing.waiting_uploads().order_by()
@@ -24,3 +30,5 @@ def sweep() -> None:
         stale = Pack.objects.filter(stale=True).values_list("pk", flat=True)
         for pack_id in {*waiting.values_list("pack_id", flat=True).distinct(), *stale}:
             queues.ask_for_diagnosis(pack_id)
+        for pack_id in demo.unseeded().values_list("pk", flat=True):
+            demo.ask_for_seeding(pack_id)

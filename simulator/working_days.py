@@ -1,7 +1,7 @@
 """The days of vans, buses and stationary storage, as endless steps. Day 0 starts at midnight."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -106,11 +106,19 @@ def _storage(day: _Day) -> Iterator[Step]:
         clouds = low_pass(time_s, random.standard_normal(len(time_s)), 400.0)
         c_rate = mean_c_rate * np.clip(1 + 0.4 * clouds / (clouds.std() + 1e-9), 0.05, 2.5)
         until_s = day.start_s + until_hour * HOUR_S
-        yield Step(c_rate, until_s=until_s, stops_when_full=True, stops_when_empty=True, low_soc=0.1 if mean_c_rate < 0 else -1, high_soc=0.98 if mean_c_rate > 0 else 2, balances=mean_c_rate > 0, **samples)  # type: ignore[arg-type]
+        yield Step(c_rate, until_s=until_s, stops_when_full=mean_c_rate > 0, stops_when_empty=mean_c_rate < 0, low_soc=0.1 if mean_c_rate < 0 else -1, high_soc=0.98 if mean_c_rate > 0 else 2, balances=mean_c_rate > 0, **samples)  # type: ignore[arg-type]
         yield Step(until_s=until_s, **samples)  # type: ignore[arg-type]
 
 
-_DAYS: dict[str, Callable[[_Day], Iterator[Step]]] = {"van": _van, "bus": _bus, "storage": _storage}
+def _shuttle(day: _Day) -> Iterator[Step]:
+    """Never parked, so that there is always something to watch."""
+    for hour in range(0, 24, 2):
+        yield day.drive(hour, 1.2, 0.3)
+        yield day.charge(hour, 0.8, 0.85)
+        yield replace(day.awake(hour, 2 * HOUR_S), until_s=day.start_s + (hour + 2) * HOUR_S)
+
+
+_DAYS: dict[str, Callable[[_Day], Iterator[Step]]] = {"van": _van, "bus": _bus, "storage": _storage, "shuttle": _shuttle}
 
 
 def working_days(use: Use, random: np.random.Generator) -> Iterator[Step]:

@@ -1,6 +1,6 @@
 // Draws each .chart from the figure at its data-source, in the page's colours.
 (() => {
-  const config = { responsive: true, displaylogo: false, displayModeBar: false, showSendToCloud: false, doubleClick: "autosize" };
+  const config = { displaylogo: false, displayModeBar: false, showSendToCloud: false, doubleClick: "autosize" };
 
   function themed(layout) {
     const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
@@ -31,6 +31,7 @@
       const first = !chart.layout;
       if (first) chart.textContent = "";
       await Plotly.react(chart, figure.data, themed(figure.layout), config);
+      if (first) resizer.observe(chart);
       if (first && "zooms" in chart.dataset) chart.on("plotly_relayout", (change) => zoom(chart, change));
     } catch (error) {
       Plotly.purge(chart);
@@ -50,6 +51,8 @@
     draw(chart);
   }
 
+  // A card can change its width without the window doing so, as when another chart joins its row.
+  const resizer = new ResizeObserver((entries) => entries.forEach(({ target }) => target.layout && target.isConnected && Plotly.Plots.resize(target)));
   const charts = () => [...document.querySelectorAll(".chart")];
   const drawChanged = () => charts().filter((chart) => chart.drawnVersion !== chart.dataset.version).forEach(draw);
   document.addEventListener("refreshed", drawChanged);

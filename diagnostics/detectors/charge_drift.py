@@ -34,9 +34,11 @@ from diagnostics.spec import PackSpec
 
 @dataclass(frozen=True)
 class Settings:
-    nmc_scale_error: float = 0.025  # of a rate, from the slope of the learnt curve
-    lfp_scale_error: float = 0.08
+    nmc_scale_error: float = 0.02  # of a rate, from the slope of the learnt curve
+    lfp_scale_error: float = 0.1
     below_the_pack: float = 0.002  # of capacity: balancing takes no cell further than this under the median
+    resistive: float = 0.15
+    strongest_bleed_ohm: float = 20.0
     history_points: int = 8
     useful_floor: float = 0.05  # of capacity a day: a pack that could hide more than this is not judged
 
@@ -58,7 +60,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     signs, excused = look_alikes(analysis, spec), {}
     for cell in analysis.suspects:
         if fall := analysis.test.fall(analysis.drift[:, cell], fits.covariance[cell]):
-            if excuse := _excuse(analysis, cell, fall):
+            if excuse := _excuse(analysis, cell, fall, spec):
                 excused[cell + 1] = excuse
             else:
                 signs.append(_leak_sign(analysis, cell, spec))
@@ -72,7 +74,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     floor = Leak(floor_ohm, (floor_ohm, floor_ohm), 100 * floor_rate) if floor_rate < SETTINGS.useful_floor else None
     steady = f"Its charge has kept level with the other {noun}s', to within {wording.figure(100 * floor_rate)}% a day."
     leaking = {sign.cell for sign in signs if sign.kind == "short"}
-    against = {cell + 1: steady for cell in np.flatnonzero(np.isfinite(analysis.drift[-1])).tolist() if floor and cell + 1 not in leaking}
+    against = {cell + 1: steady for cell in np.flatnonzero(np.isfinite(analysis.drift[-3:]).any(axis=0)).tolist() if floor and cell + 1 not in leaking}
     capacity = pack_capacity(analysis, spec)
     facts: dict[str, object] = {"balancing_logged": analysis.balancing_known}
     if capacity and capacity["unit"] == "Ah":
@@ -94,28 +96,47 @@ def _ohm(analysis: Analysis, spec: PackSpec, rate: float) -> float:
     return float(mean_v * 24 / (rate * (spec.capacity_ah or np.nan)))
 
 
-def _excuse(analysis: Analysis, cell: int, fall: Fall) -> str | None:
+def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | None:
     drift, fits = analysis.drift, analysis.fits
     for neighbour in {max(cell - 1, 0), min(cell + 1, drift.shape[1] - 1)} - {cell}:
         if 0.6 * fall.loss < drift[fall.end, neighbour] - drift[fall.start, neighbour] < 1.6 * fall.loss:
             return "Its neighbour has gained what it has lost, as with a fault in the sense wire between them."
-    if not analysis.balancing_known:
-        at_top = fits.level[fall.end] + fits.at_top
-        if at_top[cell] - median(at_top) > -SETTINGS.below_the_pack:
-            return "It has lost charge, but still stands above the median at the top of a charge, so balancing explains that."
+    if analysis.balancing_known:
+        return None
+    rate = fall.loss / (analysis.test.days[fall.end] - analysis.test.days[fall.start])
+    at_top = fits.level[fall.end] + fits.at_top
+    if at_top[cell] - median(at_top) > -SETTINGS.below_the_pack and rate < _bleed_rate(analysis, spec, always=True):
+        return "It has lost charge, but still stands above the median at the top of a charge, so balancing explains that."
+    # A resistive cell stands high only while current flows, and is bled then.
+    blocks = analysis.blocks
+    charging = (blocks.c_rate > 0.05) & (blocks.day >= fall.start) & (blocks.day <= fall.end) & (blocks.median_v > median(blocks.median_v))
+    late_v = blocks.deviation_v[charging, cell][-max(20, charging.sum() // 3) :]
+    if fits.resistance[cell] > SETTINGS.resistive and rate < _bleed_rate(analysis, spec) and np.mean(np.append(late_v, 0) > 0) > 0.1:
+        return "It has lost charge, but its resistance makes it stand high while charging, so balancing explains that."
     return None
+
+
+def _bleed_rate(analysis: Analysis, spec: PackSpec, *, always: bool = False) -> float:
+    """The share of capacity a day that balancing could take: while the pack is awake and well charged, or all day."""
+    blocks = analysis.blocks
+    awake_s = np.minimum(np.diff(blocks.time_s), 900)[((blocks.c_rate > -0.02) & (blocks.median_v > median(blocks.median_v)))[1:]].sum()
+    share = 1.0 if always else awake_s / np.ptp(blocks.time_s)
+    return share * _ohm(analysis, spec, 1.0) / (spec.bleed_ohm or SETTINGS.strongest_bleed_ohm)
 
 
 def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
     fits, test, levels = analysis.fits, analysis.test, analysis.drift[:, cell]
     covariance, seen = fits.covariance[cell], np.flatnonzero(np.isfinite(levels))
     scale_error = SETTINGS.lfp_scale_error if spec.chemistry == "lfp" else SETTINGS.nmc_scale_error
+    # A pack that balances without logging it bleeds the other cells down after a leaking one.
+    hidden = _bleed_rate(analysis, spec) if spec.bleed_ohm and not analysis.balancing_known else 0.0
 
     def until(day: int) -> Floats:
         return np.where(np.arange(len(levels)) <= day, levels, np.nan)
 
     def ohms(course: Course) -> tuple[float, float, float]:
-        return _ohm(analysis, spec, course.rate), _ohm(analysis, spec, course.rate_range[1]), _ohm(analysis, spec, course.rate_range[0])
+        ohm, least, most = (_ohm(analysis, spec, rate) for rate in (course.rate, course.rate_range[1] + hidden, course.rate_range[0]))
+        return ohm, least, most
 
     low, high = 1, len(seen) - 1  # bisect for the day on which the fall was first beyond doubt
     while high - low > 1:
@@ -135,7 +156,7 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
         ohm,
         (ohm_range[0], ohm_range[1]),
         100 * course.rate,
-        (100 * course.rate_range[0], 100 * course.rate_range[1]),
+        (100 * course.rate_range[0], 100 * (course.rate_range[1] + hidden)),
         growing=course.growth_per_day is not None and ended_s is None,
         critical_in_s=critical_in_s,
         history=tuple((fits.day_s[day], *ohms(each)) for day, each in zip(replayed, courses, strict=True)),
@@ -150,6 +171,8 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
             summary += f" At this rate it turns critical in {critical_in_s[0] / DAY_S:.0f} to {critical_in_s[1] / DAY_S:.0f} days."
     else:
         summary = f"{name} has lost {rate} against the other {spec.element}s since {began}, {like}."
+    if hidden:
+        summary += " This pack's balancing is not logged and may hide part of the leak."
     detected_s = float(analysis.blocks.time_s[analysis.blocks.day == seen[high]][-1])
     return Sign("short", cell + 1, since_s, detected_s, summary, leak=leak, measured_s=ended_s or fits.day_s[seen[-1]], ended_s=ended_s)
 

@@ -23,7 +23,7 @@ def predict(learning: Floats, steps: int, delay: int) -> Floats:
 
 
 def arnoldi_modes(error: Floats, order: int, *, shared: bool) -> Floats:
-    """The sizes of the Ritz vectors of the error (Eq. 9), from one companion matrix for all modules or one for each."""
+    """The real parts of the Ritz vectors of the error (Eq. 9), from one companion matrix for all modules or one for each."""
     snapshots = sliding_window_view(error, order + 1, axis=-1)
     products = snapshots.swapaxes(-1, -2) @ snapshots
     if shared:
@@ -31,12 +31,14 @@ def arnoldi_modes(error: Floats, order: int, *, shared: bool) -> Floats:
     coefficients = np.linalg.solve(products[..., :-1, :-1] + (1e-9 * products[..., :1, :1] + 1e-30) * np.eye(order), products[..., :-1, -1:])
     companion = np.concatenate([np.broadcast_to(np.eye(order)[:, 1:], (*coefficients.shape[:-1], order - 1)), coefficients], axis=-1)
     vandermonde = np.linalg.eigvals(companion)[..., None] ** np.arange(order)
-    return np.abs(snapshots[..., :-1] @ np.linalg.pinv(vandermonde))
+    return (snapshots[..., :-1] @ np.linalg.pinv(vandermonde)).real
 
 
 def mean_divergence(modes: Floats, *, shared: bool) -> Floats:
     """Kernel densities of each module's modes, and its mean KL divergence to all modules (Eqs. 12 and 13)."""
-    samples = modes.reshape(*modes.shape[:2], -1).astype(np.float32)
+    windows, modules, count, order = modes.shape
+    # The Ritz values have scales of their own, so each gets its own density. Their divergences add.
+    samples = np.moveaxis(modes, 3, 1).reshape(windows * order, modules, count).astype(np.float32)
     low, high = samples.min(axis=(1, 2), keepdims=True), samples.max(axis=(1, 2), keepdims=True)
     samples = (samples - low) / (high - low + 1e-30)
     sigma = samples.std(axis=-1, keepdims=True)
@@ -53,4 +55,4 @@ def mean_divergence(modes: Floats, *, shared: bool) -> Floats:
     density = density / density.sum(axis=-1, keepdims=True) + 1e-6
     logs = np.log(density)
     # The mean over modules moves inside the sum, so the cost grows with their number and not its square.
-    return (density * (logs - logs.mean(axis=1, keepdims=True))).sum(axis=-1).astype(float)
+    return (density * (logs - logs.mean(axis=1, keepdims=True))).sum(axis=-1).reshape(windows, order, modules).sum(axis=1, dtype=float)

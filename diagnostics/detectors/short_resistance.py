@@ -24,6 +24,7 @@ from diagnostics.detectors.base import (
     require_neighbours,
 )
 from diagnostics.detectors.charge_curves import comparable, constant_current_rows, packed, without_holes
+from diagnostics.kernels.filters import crossings
 from diagnostics.quality import GAP_S
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
@@ -93,7 +94,7 @@ class _Interval:
 def _crossings(record: Record, levels_v: Floats) -> tuple[Floats, Floats]:
     """The charge and the time at which each cell passed each of its levels."""
     curves_v = np.sort(record["median_v"] + record["deviation_v"].T.astype(float), axis=1)
-    charge_ah = np.array([np.interp(levels, curve, record["charge_ah"]) for levels, curve in zip(levels_v, curves_v, strict=True)])
+    charge_ah = crossings(levels_v, np.ascontiguousarray(curves_v), np.ascontiguousarray(record["charge_ah"]))
     return charge_ah, np.interp(charge_ah, record["charge_ah"], record["time_s"])
 
 
@@ -143,7 +144,9 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
     # Only a cell that is now below the rest can be told from one that is being balanced down to them.
     behind = (later["deviation_v"][-8:].mean(axis=0) < 0) & ((earlier["bled_h"] + later["bled_h"] == 0) & (bool(spec.bleed_ohm) | (bled_h == 0)))
     error_ah = np.sqrt(noise_ah**2 + (scatter_ah / 3) ** 2 + (0.015 * loss_ah) ** 2)
-    leaking = (loss_ah > least_ah) & uniform & behind
+    # What a loose sense wire takes from one cell, it gives to the next.
+    beside_ah = np.fmin(np.append(loss_ah[1:], 0), np.append(0, loss_ah[:-1]))
+    leaking = (loss_ah > least_ah) & uniform & behind & ~(beside_ah < -0.3 * loss_ah)
     return _Interval(history[0][0].end_s, history[-1][0].end_s, loss_ah, error_ah, volt_hours, mean_v, leaking, float(median(least_ah[usable])))
 
 

@@ -4,20 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diagnostics.arrays import Floats, hold, median, spread
+from diagnostics.arrays import Floats, Mask, median, spread
 from diagnostics.detectors.fast_blocks import FastBlocks
 from diagnostics.kernels.filters import low_pass
 
 
 @dataclass(frozen=True)
 class Settings:
-    before: int = 100  # blocks
+    before: int = 150  # blocks
     before_s: float = 900.0
     least_before: int = 12
-    afters: tuple[int, ...] = (4, 6, 9, 13, 18, 24, 35, 50)  # a short must last for the first of these
-    screen_sigmas: float = 5.0
+    afters: tuple[int, ...] = (4, 6, 9, 13, 17, 20, 23, 35, 50)  # a short must last for the first of these
+    screen_sigmas: float = 4.5
     sigmas: float = 7.5
+    quiet_sigmas: float = 6.0  # for five voltages, sampled fast under a steady load, where errors are plain noise
     least_v: float = 0.0003
+    bend_charge: float = 0.012  # of capacity: the width of the curve's sharpest bends
+    bend_share: float = 0.1  # of a cell's distance from the rest: one sigma of what a bend does to it
+    hidden_apart_v: float = 0.008  # a flat stretch hides that distance
     most_candidates: int = 12
 
 
@@ -34,113 +38,153 @@ class Step:
     others_v: Floats  # every cell's shift at the same moment
 
 
-def _load_terms(blocks: FastBlocks) -> Floats:
-    """Whatever a sound cell's difference from the others can follow."""
-    pack_v, current_a = blocks.median_v, blocks.current_a
-    lags = [low_pass(blocks.time_s, current_a - current_a[0], lag_s) for lag_s in (max(15.0, blocks.block_s), max(100.0, 5 * blocks.block_s))]
-    # Cells that are read a moment apart differ by a share of the change from or to the next sample.
-    moves = [np.diff(pack_v, prepend=pack_v[0]), np.diff(pack_v, append=pack_v[-1])]
-    return np.column_stack([pack_v, current_a, *lags, *moves])
+def find_steps(blocks: FastBlocks, noise_floor_v: float) -> list[Step]:
+    """Steps up and down, in time order."""
+    if len(blocks) < SETTINGS.least_before + SETTINGS.afters[0]:
+        return []
+    steps: list[Step] = []
+    for near, cell in sorted(set(_candidates(blocks))):
+        not_before = max((step.onset for step in steps if step.cell == cell), default=0)
+        if near - not_before >= 4 and (step := _Suspect(blocks, cell, not_before, noise_floor_v).step_near(near)):
+            steps.append(step)
+    return steps
 
 
-def _candidates(blocks: FastBlocks, deviation_v: Floats, load: Floats) -> list[tuple[int, int]]:
-    """A quick look, as (cell, block), for shifts between the means of short windows."""
-    changes_v, load_changes = np.diff(deviation_v, axis=0), np.diff(load[:, [0, 1, 4, 5]], axis=0)
-    load_changes /= load_changes.std(axis=0) + 1e-12
-    normal = load_changes.T @ load_changes + 1e-3 * np.eye(4)
-    changes_v -= load_changes @ np.linalg.solve(normal, load_changes.T @ changes_v)
+def _moves(pack_v: Floats) -> list[Floats]:
+    """Cells that are read a moment apart differ by a share of the change from or to the next sample."""
+    return [np.diff(pack_v, prepend=pack_v[0]), np.diff(pack_v, append=pack_v[-1])]
+
+
+def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
+    """A quick look, as (block, cell), for shifts between the means of short windows."""
+    changes_v = np.diff(blocks.deviation_v, axis=0)
+    # A hard short moves the mean itself, and must not be taken for a change of load.
+    pack_v = blocks.pack_v + median(blocks.deviation_v - blocks.deviation_v[0])
+    load = np.diff(np.column_stack([pack_v, blocks.current_a, *_moves(pack_v)]), axis=0)
+    if load[:, 0].std() > 3 * median(changes_v.std(axis=0)):
+        load /= load.std(axis=0) + 1e-12
+        changes_v -= load @ np.linalg.solve(load.T @ load + 1e-3 * np.eye(4), load.T @ changes_v)
     sums_v = np.cumsum(np.cumsum(np.pad(changes_v, ((2, 0), (0, 0))), axis=0), axis=0)
     found = []
-    for width in (4, 16):
-        if len(blocks) < 2 * width + 2:
-            break
+    for width in (width for width in (4, 16) if len(blocks) >= 2 * width + 2):
         at = np.arange(width, len(blocks) - width + 1)
         shift_v = (sums_v[2 * width :] - 2 * sums_v[width:-width] + sums_v[: -2 * width]) / width
-        shift_v -= median(shift_v[:: max(1, len(at) // 100)], axis=0)
-        noise_v = np.maximum(spread(shift_v[:: max(1, len(at) // 100)], axis=0), 0.2 * SETTINGS.least_v)
-        sigmas = np.abs(shift_v) / np.maximum(noise_v, median(noise_v))
+        some = slice(None, None, max(1, len(at) // 100))
+        shift_v -= median(shift_v[some], axis=0)
+        noise_v = np.maximum(spread(shift_v[some], axis=0), 0.2 * SETTINGS.least_v)
+        sigmas = np.abs(shift_v) / np.maximum(0.7 * noise_v, median(noise_v))
         rows = np.flatnonzero(sigmas.max(axis=1) > SETTINGS.screen_sigmas)
-        rows = rows[at[rows] >= max(SETTINGS.least_before - width, blocks.first - SETTINGS.afters[-1])]
-        if not len(rows):
-            continue
+        rows = rows[at[rows] >= blocks.first - SETTINGS.afters[-1]]
         # A moment at which all cells are unsettled is the load's doing.
-        crowded = sigmas[rows] / np.maximum(1.5 * median(sigmas[rows]) / 2, 1)[:, None]
-        for _ in range(SETTINGS.most_candidates):
+        crowded = sigmas[rows] / np.maximum(0.4 * median(sigmas[rows]), 1)[:, None]
+        for _ in range(SETTINGS.most_candidates if len(rows) else 0):
             row, cell = np.unravel_index(np.argmax(crowded), crowded.shape)
-            if crowded[row, cell] <= SETTINGS.screen_sigmas:
+            if crowded[row, cell] <= 0.8 * SETTINGS.screen_sigmas:
                 break
-            found.append((int(cell), int(at[rows[row]])))
+            found.append((int(at[rows[row]]), int(cell)))
             crowded[np.abs(rows - rows[row]) <= width, cell] = 0
     return found
 
 
-def _window(blocks: FastBlocks, onset: int, not_before: int) -> int:
-    return max(onset - SETTINGS.before, not_before, int(np.searchsorted(blocks.time_s, blocks.time_s[onset] - SETTINGS.before_s)))
-
-
-def _basis(blocks: FastBlocks, load: Floats, rows: slice) -> Floats:
-    """An orthonormal basis for a drift in time and the load's terms."""
-    terms = np.column_stack([blocks.time_s[rows], load[rows]])
+def _orthonormal(columns: list[Floats]) -> Floats:
+    terms = np.column_stack(columns)
     terms = terms - terms.mean(axis=0)
     terms /= np.linalg.norm(terms, axis=0) + 1e-9
     left, sizes, _ = np.linalg.svd(np.column_stack([np.full(len(terms), len(terms) ** -0.5), terms]), full_matrices=False)
     return left[:, sizes > 1e-3]
 
 
-def _best_onset(blocks: FastBlocks, own_v: Floats, load: Floats, near: int, not_before: int) -> int:
-    rows = slice(_window(blocks, near, not_before), min(near + 16, len(blocks)))
-    onsets = np.arange(max(near - 16, rows.start + 1), min(near + 13, rows.stop))
-    if not len(onsets):
-        return near
-    basis = _basis(blocks, load, rows)
-    shapes = (np.arange(rows.start, rows.stop)[:, None] >= onsets).astype(float)
-    shapes -= basis @ (basis.T @ shapes)
-    return int(onsets[np.argmax(np.abs(own_v[rows] @ shapes) / (np.linalg.norm(shapes, axis=0) + 1e-6))])
+class _Suspect:
+    """One cell, fitted closely around one moment."""
 
+    def __init__(self, blocks: FastBlocks, cell: int, not_before: int, noise_floor_v: float) -> None:
+        self.blocks, self.cell, self.not_before, self.noise_floor_v = blocks, cell, not_before, noise_floor_v
+        self.others: Mask = np.arange(blocks.deviation_v.shape[1]) != cell
+        self.rest_v = blocks.pack_v - blocks.deviation_v[:, cell] / self.others.sum()  # the others' mean
+        current_a = blocks.current_a - blocks.current_a[0]
+        lags = [low_pass(blocks.time_s, current_a, max(lag_s, count * blocks.block_s)) for lag_s, count in ((15.0, 1), (100.0, 5))]
+        self.load = np.column_stack([self.rest_v, current_a, *lags, *_moves(self.rest_v)])
 
-def _test(blocks: FastBlocks, deviation_v: Floats, load: Floats, cell: int, rows: slice, onset: int, noise_floor_v: float) -> Step | None:
-    basis, after = _basis(blocks, load, rows), np.arange(rows.start, rows.stop) >= onset
-    freedom = len(after) - basis.shape[1] - 1
-    shape = after - basis @ (basis.T @ after)
-    if freedom < 6 or shape @ shape < 0.05 or np.isnan(blocks.deviation_v[onset - 2 : rows.stop, cell]).mean() > 0.2:
-        return None
-    values_v = deviation_v[rows] - basis @ (basis.T @ deviation_v[rows])
-    sizes_v = shape @ values_v / (shape @ shape)
-    residual_v = values_v - shape[:, None] * sizes_v
-    others = np.arange(len(sizes_v)) != cell
-    size_v = float(sizes_v[cell] - median(sizes_v[others]))
-    own_v = residual_v[:, cell] - median(residual_v[:, others])
-    # Errors that last over several blocks do not average out as white noise would.
-    memory = float(np.clip(own_v[1:] @ own_v[:-1] / (own_v @ own_v + 1e-18), 0, 0.9))
-    noise_v = max(np.sqrt(own_v @ own_v / freedom * (1 + memory) / (1 - memory)), noise_floor_v)
-    error_v = max(noise_v / np.sqrt(shape @ shape) * (1 + 6 / freedom), 0.7 * float(spread(sizes_v[others])) if others.sum() > 4 else 0)
-    # The load's own step is known only so well, and a cell with more resistance feels that more.
-    fitted_v = deviation_v[rows, cell] - residual_v[:, cell] - sizes_v[cell] * after
-    error_v = float(np.hypot(error_v, 0.1 * (fitted_v[after].mean() - fitted_v[~after][-max(4, after.sum()) :].mean())))
-    # It must be there at once and stay, which neither a bend in the curve nor one bad sample does.
-    level = own_v[after] / size_v + 1 if size_v else np.zeros(1)
-    stays = median(level[:4]) > 0.4 and median(level[-3:]) > 0.5 and np.sort(level)[len(level) // 5] > 0.25
-    if abs(size_v) < max(SETTINGS.sigmas * error_v, SETTINGS.least_v) or not stays:
-        return None
-    return Step(cell, onset, rows.stop - 1, size_v, error_v, sizes_v - median(sizes_v[others]))
-
-
-def find_steps(blocks: FastBlocks, noise_floor_v: float) -> list[Step]:
-    """Steps up and down, in time order."""
-    if len(blocks) < SETTINGS.least_before + SETTINGS.afters[0]:
-        return []
-    deviation_v, load = np.nan_to_num(hold(hold(blocks.deviation_v)[::-1])[::-1]), _load_terms(blocks)
-    steps: list[Step] = []
-    for cell, near in sorted(set(_candidates(blocks, deviation_v, load)), key=lambda found: found[::-1]):
-        not_before = max((step.onset for step in steps if step.cell == cell), default=0)
-        if near - not_before < 4:
-            continue
-        onset = _best_onset(blocks, deviation_v[:, cell], load, near, not_before)
-        first = _window(blocks, onset, not_before)
+    def step_near(self, near: int) -> Step | None:
+        onset = self._best_onset(near)
+        first = self._window_start(onset)
         if onset - first < SETTINGS.least_before:
-            continue
-        for after in (after for after in SETTINGS.afters if onset + after <= len(blocks)):
-            if step := _test(blocks, deviation_v, load, cell, slice(first, onset + after), onset, noise_floor_v):
-                steps.append(step)
-                break
-    return steps
+            return None
+        for after in (after for after in SETTINGS.afters if onset + after <= len(self.blocks)):
+            step, promise = self._test(slice(first, onset + after), onset)
+            if step or (after >= 13 and promise < 0.35):
+                return step
+        return None
+
+    def _window_start(self, onset: int) -> int:
+        time_s = self.blocks.time_s
+        return max(onset - SETTINGS.before, self.not_before, int(np.searchsorted(time_s, time_s[onset] - SETTINGS.before_s)))
+
+    def _explained(self, rows: slice, onset: int) -> tuple[Floats, Floats, bool]:
+        """The deviations, a basis for all that a sound cell's may do, and whether the load was steady."""
+        values_v, rest_v = self.blocks.deviation_v[rows], self.rest_v[rows]
+        time = np.linspace(-1, 1, len(rest_v))
+        smooth = np.polynomial.legendre.legvander(time, 4)
+        wobble_v = rest_v - smooth @ np.linalg.solve(smooth.T @ smooth + 1e-9 * np.eye(5), smooth.T @ rest_v)
+        noise_v = float(spread(np.diff(values_v[:, self.cell])))
+        if np.abs(wobble_v).max() > max(2 * noise_v, 0.0008) or self.blocks.block_s > 2:
+            return values_v, _orthonormal([self.blocks.time_s[rows], self.load[rows]]), False
+        # Under a steady load only an RC transient is left. Each cell's share of it is learnt before the onset,
+        # which leaves a fit with few terms, and so with the power to see a millivolt within seconds.
+        before = slice(0, max(onset - rows.start - 2, 2))
+        centred_v = rest_v - wobble_v - (rest_v - wobble_v)[before].mean()
+        share = centred_v[before] @ values_v[before] / (centred_v[before] @ centred_v[before] + before.stop * 0.002**2)
+        return values_v - centred_v[:, None] * share, _orthonormal([self.blocks.time_s[rows]]), True
+
+    def _best_onset(self, near: int) -> int:
+        rows = slice(self._window_start(near), min(near + 16, len(self.blocks)))
+        onsets = np.arange(max(near - 16, rows.start + 1), min(near + 13, rows.stop))
+        if not len(onsets):
+            return near
+        values_v, basis, _ = self._explained(rows, near)
+        shapes = (np.arange(rows.start, rows.stop)[:, None] >= onsets).astype(float)
+        shapes -= basis @ (basis.T @ shapes)
+        return int(onsets[np.argmax(np.abs(values_v[:, self.cell] @ shapes) / (np.linalg.norm(shapes, axis=0) + 1e-6))])
+
+    def _test(self, rows: slice, onset: int) -> tuple[Step | None, float]:
+        """The step if it is beyond doubt, and how near it comes to that."""
+        cell, others, after = self.cell, self.others, np.arange(rows.start, rows.stop) >= onset
+        values_v, basis, steady = self._explained(rows, onset)
+        freedom = len(after) - basis.shape[1] - 1
+        shape = after - basis @ (basis.T @ after)
+        if freedom < 6 or shape @ shape < 0.05 or self.blocks.missing[onset - 2 : rows.stop, cell].mean() > 0.2:
+            return None, 1.0
+        unexplained_v = values_v - basis @ (basis.T @ values_v)
+        sizes_v = shape @ unexplained_v / (shape @ shape)
+        residual_v = unexplained_v[:, cell] - shape * sizes_v[cell]
+        # The mean includes this cell, so it shows only part of its own step and noise.
+        whole = len(others) / others.sum()
+        own_v, size_v = whole * residual_v, float(whole * sizes_v[cell])
+        others_v = sizes_v - median(sizes_v[others])
+        # Errors that last over several blocks do not average out as white noise would.
+        memory = float(np.clip(own_v[1:] @ own_v[:-1] / (own_v @ own_v + 1e-18) - (0.1 if steady else 0), 0, 0.9))
+        noise_v = max(np.sqrt(own_v @ own_v / freedom * (1 + memory) / (1 - memory)), self.noise_floor_v)
+        error_v = max(noise_v / np.sqrt(shape @ shape) * (1 + 6 / freedom), 0.7 * float(spread(others_v[others])) if others.sum() > 4 else 0)
+        # The load's own step is known only so well, and a cell with more resistance feels that more.
+        fitted_v = self.blocks.deviation_v[rows, cell] - residual_v - sizes_v[cell] * after
+        error_v = float(np.hypot(error_v, 0.1 * (fitted_v[after].mean() - fitted_v[~after][-after.sum() :].mean())))
+        error_v += self._bend_error_v(slice(max(onset - 6, 0), rows.stop), onset)
+        sigmas = SETTINGS.quiet_sigmas + 0.35 * np.log(max(len(others), 5) / 5) if steady else SETTINGS.sigmas
+        promise = abs(size_v) / max(sigmas * error_v, SETTINGS.least_v)
+        if promise < 1 or others_v[cell] / size_v < 0.6 or not _sharp_and_lasting(own_v / size_v + after, after):
+            return None, promise
+        return Step(cell, onset, rows.stop - 1, size_v, error_v, others_v), promise
+
+    def _bend_error_v(self, around: slice, onset: int) -> float:
+        """A cell whose charge differs from the rest meets each bend of the voltage curve at its own moment."""
+        bending = min(np.ptp(self.blocks.charge[around]) / SETTINGS.bend_charge, 1) ** 2
+        apart_v = np.abs(self.blocks.deviation_v[around.start : onset, self.cell]).max()
+        swing = min(np.ptp(self.rest_v[around]) / 0.3, 0.5)
+        return float(SETTINGS.bend_share * (bending * (apart_v + SETTINGS.hidden_apart_v) + swing * apart_v))
+
+
+def _sharp_and_lasting(level: Floats, after: Mask) -> bool:
+    """`level` goes from 0 to 1. Neither a bend in the curve nor one bad sample does that at once, and stays."""
+    late, noise = level[after], float(spread(np.diff(level)))
+    sharp = late[:2].mean() - level[~after][-2:].mean() > 0.7 - 2 * noise
+    return bool(sharp and median(late[:4]) > 0.4 - noise / 2 and median(late[-3:]) > 0.5 - noise / 2 and np.sort(late)[len(late) // 5] > 0.25)

@@ -46,7 +46,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         return None
     if segment.interval_s > SETTINGS.slowest_s:
         raise Skip(f"needs a sample every 30 s or faster; this log has one in {wording.duration(segment.interval_s)}")
-    blocks = FastBlocks.of(segment, SETTINGS.block_s)
+    blocks = FastBlocks.of(segment, spec, SETTINGS.block_s)
     if len(blocks) < 16:
         return None
     steps = find_steps(blocks, _rounding_v(segment))
@@ -92,7 +92,7 @@ def _row(step: Step, blocks: FastBlocks) -> list[float]:
         step.cell + 1,
         step.size_v,
         step.error_v,
-        float(median(blocks.median_v[before]) + standing_v[step.cell]),
+        float(median(blocks.pack_v[before]) + standing_v[step.cell]),
         float(np.mean(standing_v <= standing_v[step.cell])),
         1 + int(np.argmax(excuses)) if any(excuses) else 0,
     ]
@@ -140,7 +140,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             if excuse := _excuse(row, own_ohm, spec) or (undoes_a_rise and "Its voltage only stepped back from an earlier step up."):
                 against[cell] = excuse
                 continue
-            closings = own[index + 1 :][own[index + 1 :, SIZE_V] > -0.5 * row[SIZE_V]]
+            closings = own[index + 1 :][np.abs(own[index + 1 :, SIZE_V] / row[SIZE_V] + 1.25) < 0.75]
             shorts.append((row, own_ohm, closings[0, AT_S] if len(closings) else None))
         if shorts:
             against.pop(cell, None)
@@ -148,7 +148,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     for _, record in history:
         if "time_s" in record and any(record["time_s"][0] <= sign.measured_s <= record["time_s"][-1] for sign in signs):
             deviation_v = record["deviation_v"].astype(float)
-            view = {"time_s": record["time_s"], "shift_mv": 1000 * (deviation_v - median(deviation_v[:10], axis=0)).T}
+            shift_v = deviation_v - median(deviation_v[:10], axis=0)
+            view = {"time_s": record["time_s"], "shift_mv": 1000 * (shift_v - median(shift_v)[:, None]).T}
     return Judgement(signs, against=against, view=view)
 
 

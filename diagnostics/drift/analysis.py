@@ -9,7 +9,7 @@ from diagnostics.detectors.base import Skip
 from diagnostics.drift.blocks import Blocks
 from diagnostics.drift.cell_fit import CellFits, CellModel
 from diagnostics.drift.leaks import LeakTest
-from diagnostics.drift.neighbours import Group, LooseWire, find_groups, loose_wires, sudden_change
+from diagnostics.drift.neighbours import Group, LooseWire, find_groups, frozen, loose_wires, sudden_change
 from diagnostics.drift.pack_curve import PackCurve, fit_pack_curve
 from diagnostics.spec import PackSpec
 
@@ -43,7 +43,7 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
     if np.ptp(curve.grid) < MIN_SWING:
         raise Skip(f"needs the state of charge to vary by {MIN_SWING:.0%} or more")
     loose, wires = loose_wires(blocks)
-    model = CellModel(blocks, curve, np.where(loose, np.nan, blocks.deviation_v))
+    model = CellModel(blocks, curve, np.where(loose | frozen(blocks), np.nan, blocks.deviation_v))
     fits = model.fit_all()
     shared, cells = fits.covariance[0], fits.level.shape[1]
     level_error = _daily_error(shared)

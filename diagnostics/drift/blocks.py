@@ -23,6 +23,8 @@ def measure_blocks(segment: Segment, capacity_ah: float, in_series: int) -> Reco
     c_rate, before = segment.current_a / capacity_ah, max(first - 1, woke)
     lags = [low_pass(log.time_s[woke:], c_rate[woke:], lag_s)[first - woke :] for lag_s in LAGS_S]
     charge = (segment.charge_ah[first:] - segment.charge_ah[before]) / capacity_ah
+    if segment.span.kind == "rest":
+        charge = np.zeros_like(charge)  # hours of a current sensor's offset would stretch the curve
     own, median_v = segment.own, segment.median_v[first:] / in_series
     travelled = np.maximum.accumulate(charge) - np.minimum.accumulate(charge)
     place = (own.time_s - own.time_s[0]) / BLOCK_S + travelled / BLOCK_CHARGE

@@ -11,6 +11,7 @@ import numpy as np
 from diagnostics.arrays import DAY_S, Floats, Mask, median, spread
 from diagnostics.drift.blocks import Blocks
 from diagnostics.drift.pack_curve import PackCurve
+from diagnostics.kernels.filters import weighted_sums
 
 _CORRELATION = 3.0  # neighbouring blocks share their errors, so each counts as a third
 _UNKNOWN_LEVEL = 0.3  # of capacity: the doubt about a day with no information
@@ -68,8 +69,7 @@ class CellModel:
         """Least squares for the levels and the fixed terms, and the covariance of each. A column of `target_v` a cell."""
         by_day, weighted = self.blocks.by_day, weight * slope_v
         own = by_day(weighted * slope_v) + 1 / _UNKNOWN_LEVEL**2
-        through = by_day(weighted[:, None] * fixed) / own[:, None]
-        alone = by_day(weighted[:, None] * target_v) / own[:, None]
+        through, alone = (weighted_sums(self.blocks.day, weighted, np.ascontiguousarray(values)) / own[:, None] for values in (fixed, target_v))
         weighted_fixed = fixed.T * weight
         fixed_covariance = np.linalg.inv(weighted_fixed @ fixed + np.diag(1 / sizes**2) - (through.T * own) @ through)
         terms = fixed_covariance @ (weighted_fixed @ target_v - (through.T * own) @ alone)

@@ -15,6 +15,7 @@ class Settings:
 
     min_rate: float = 0.00015  # a day; sound cells' self-discharge can differ by this much with the season
     min_loss: float = 0.004  # a few millivolts, which a sensor can drift by
+    min_past_loss: float = 0.01  # for a leak that has stopped, and that more days cannot confirm
     min_intervals: int = 3
     sudden_loss: float = 0.02  # what a fall must reach if it covers fewer intervals than that
     suspect_sigmas: float = 4.0  # a cell is looked at closely from here
@@ -76,6 +77,9 @@ class LeakTest:
         gradual = ~brief & (sigmas**2 > np.max(np.maximum(sigmas[brief], 0)) ** 2 + 9)
         large = loss >= max(SETTINGS.sudden_loss, 6 * rise)
         possible = (loss >= np.maximum(SETTINGS.min_loss, SETTINGS.min_rate * (falls.ends - falls.starts))) & (gradual | large)
+        possible &= (falls.ends == days[-1]) | (loss >= SETTINGS.min_past_loss)
+        # A cell that was gaining on the rest and has stopped gaining has lost nothing.
+        possible &= np.interp(falls.starts, days, levels[seen]) - np.interp(falls.ends, days, levels[seen]) > 0.6 * loss
         sigmas = np.where(possible, sigmas / np.maximum(crowd, np.where(large, np.minimum(own, 3), own)), 0.0)
         if sigmas.max() < SIGMAS:
             return None

@@ -1,11 +1,11 @@
-"""What only the cells' order can show: groups that move together, and wires that two cells share."""
+"""What is no leak though it moves a level: groups that drift together, replaced parts, and sensors that lie."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from diagnostics.arrays import Floats, Mask, highest, lowest, median, runs, starts_of
+from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, runs, spread, starts_of
 from diagnostics.drift.blocks import Blocks
 
 MIN_GROUP = 4  # fewer neighbours that fall together are so many shorts
@@ -26,7 +26,9 @@ def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
     if cells <= window:
         return []
     moved = levels - median(levels[sure][:3], axis=0)
-    least = max(_GROUP_DRIFT, 6 * float(median(level_error)))
+    # Sound neighbours part too, each at its own rate of self-discharge, and a few can chance to go the same way.
+    parted = float(highest(spread(np.diff(moved[sure], axis=1)))) / np.sqrt(2)
+    least = max(_GROUP_DRIFT, 6 * float(median(level_error)), min(3 * parted, 0.015))
     if (highest(np.abs(moved[sure]), axis=0) > least).sum() < MIN_GROUP:
         return []
     local = median(sliding_window_view(moved[sure], window, axis=1))[:, np.clip(np.arange(cells) - window // 2, 0, cells - window)]
@@ -60,6 +62,19 @@ class LooseWire:
     lasted_s: float
 
 
+def frozen(blocks: Blocks) -> Mask:
+    """Readings that stand still from block to block while the pack moves, which a slow drift can take hours to show."""
+    voltage_v = hold(blocks.deviation_v + blocks.median_v[:, None])
+    mask = np.zeros(voltage_v.shape, bool)
+    # The blocks' half-precision leaves a frozen value a little unsteady, the more the further it is from the pack.
+    still = np.abs(np.diff(voltage_v, axis=0)) <= 1e-4 + 1e-3 * np.abs(np.nan_to_num(blocks.deviation_v[1:]))
+    for cell in np.flatnonzero((still[1:] & still[:-1] & (np.abs(blocks.median_v[2:] - blocks.median_v[:-2]) > 0.002)[:, None]).any(axis=0)):
+        for first, stop in runs(still[:, cell]):
+            if stop - first >= 2 and np.ptp(blocks.median_v[first : stop + 1]) > 0.006:
+                mask[max(first - 1, 0) : stop + 2, cell] = True
+    return mask
+
+
 def loose_wires(blocks: Blocks) -> tuple[Mask, list[LooseWire]]:
     """Neighbours that stand off from their usual voltages by equal and opposite amounts, for whole segments.
 
@@ -67,7 +82,8 @@ def loose_wires(blocks: Blocks) -> tuple[Mask, list[LooseWire]]:
     """
     mask = np.zeros(blocks.deviation_v.shape, bool)
     off_v = blocks.deviation_v - median(blocks.deviation_v[:: max(1, len(blocks) // 200)], axis=0)
-    far = np.abs(off_v) > _WIRE_V
+    usual_v = 1.48 * median(np.abs(off_v[:, :: max(1, off_v.shape[1] // 24)]))
+    far = np.abs(off_v) > _WIRE_V + 4 * usual_v[:, None]
     starts, wires = starts_of(blocks.segment), []
     sizes = np.diff(starts, append=len(blocks))
     for cell in np.flatnonzero((far[:, 1:] & far[:, :-1]).any(axis=0)).tolist():

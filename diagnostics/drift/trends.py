@@ -139,7 +139,7 @@ def fit_course(days: Floats, levels: Floats, whitener: Floats, relative_error: f
     prior, shapes, onset, end, growth = (np.concatenate(parts, axis=-1) for parts in zip(*families, strict=True))
 
     rate, error, misfit = fitted(shapes)
-    scale = max(1.0, (misfit.min() + 4) / (len(white) + 2))
+    scale = (misfit.min() + 4) / (len(white) + 2)  # the noise is learnt with a margin for alarms, which a range must not have
     weight = np.where(rate > 0, prior * error / np.maximum(rate, error) * np.exp(-(misfit - misfit.min()) / (2 * scale)), 0.0) + 1e-300
     stopped = np.isfinite(end)
     has_ended = weight[stopped].sum() > 0.9 * weight.sum()

@@ -8,26 +8,26 @@ from diagnostics import wording
 from diagnostics.arrays import Floats, median, starts_of
 from diagnostics.detectors.base import Sign
 from diagnostics.drift.analysis import Analysis
+from diagnostics.drift.cell_fit import CellFits
 from diagnostics.drift.neighbours import MIN_GROUP
 from diagnostics.spec import PackSpec
 
 _SIGMAS = 5.0
+_RECENT_DAYS = 4
 _MIN_CAPACITY_SWING = 0.2
 
 
-def _recent(levels: Floats, covariance: Floats) -> tuple[float, float]:
-    """A cell's level over its last days, and that figure's error."""
-    seen = np.flatnonzero(np.isfinite(levels))[-4:]
-    if not len(seen):
-        return np.nan, np.nan
-    weight = 1 / np.diag(covariance)[seen]
-    weight /= weight.sum()
-    return float(weight @ levels[seen]), float(np.sqrt(weight @ covariance[np.ix_(seen, seen)] @ weight))
+def _recent(fits: CellFits) -> tuple[Floats, Floats]:
+    """Each cell's level over the last days, and that figure's error."""
+    levels, covariance = fits.level[-_RECENT_DAYS:].T, np.array([each[-_RECENT_DAYS:, -_RECENT_DAYS:] for each in fits.covariance])
+    weight = np.isfinite(levels) / np.diagonal(covariance, axis1=1, axis2=2)
+    weight /= np.where(weight.any(axis=1), weight.sum(axis=1), np.nan)[:, None]
+    return (weight * np.nan_to_num(levels)).sum(axis=1), np.sqrt(np.einsum("ci,cij,cj->c", weight, covariance, weight))
 
 
 def look_alikes(analysis: Analysis, spec: PackSpec) -> list[Sign]:
     fits, noun, limits = analysis.fits, spec.element, spec.thresholds
-    level, level_error = np.array([_recent(*cell) for cell in zip(fits.level.T, fits.covariance, strict=True)]).T
+    level, level_error = _recent(fits)
     lost, resistance = 1 - fits.capacity / median(fits.capacity), fits.resistance - median(fits.resistance)
     weak = (100 * lost >= limits.low_capacity_percent[0]) & (lost > _SIGMAS * fits.capacity_error)
     resistive = resistance > _SIGMAS * fits.resistance_error

@@ -5,7 +5,7 @@ import numpy as np
 
 from diagnostics.arrays import Floats
 
-_LANES = 32  # curves warped at once: two rows of their table stay in the processor's cache
+_LANES = 32  # curves are padded to a multiple of this, so that no lane is left to scalar code
 
 
 def dtw_distances(reference: Floats, curves: Floats) -> Floats:
@@ -13,9 +13,7 @@ def dtw_distances(reference: Floats, curves: Floats) -> Floats:
     count = curves.shape[1]
     padded = np.zeros((len(curves), -(-count // _LANES) * _LANES), np.float32)
     padded[:, :count] = curves
-    single = np.ascontiguousarray(reference, np.float32)
-    batches = [_warp(single, padded[:, at : at + _LANES].copy()) for at in range(0, count, _LANES)]
-    return np.concatenate(batches)[:count].astype(np.float64)
+    return _warp(np.ascontiguousarray(reference, np.float32), padded)[:count].astype(np.float64)
 
 
 @numba.njit(cache=True, fastmath=True)
@@ -23,14 +21,14 @@ def _warp(reference: Floats, curves: Floats) -> Floats:
     # Each entry needs its left neighbour, so one curve cannot be vectorised; many side by side can.
     points, lanes = curves.shape
     far = np.float32(1e30)
-    above = np.full((points + 1, lanes), far, np.float32)
-    here = above.copy()
-    above[0] = 0
+    row = np.full((points, lanes), far, np.float32)
+    left, diagonal = np.empty(lanes, np.float32), np.zeros(lanes, np.float32)
     for value in reference:
-        here[0] = far
+        left[:] = far
         for j in range(points):
             for lane in range(lanes):
-                best = min(min(above[j, lane], above[j + 1, lane]), here[j, lane])
-                here[j + 1, lane] = best + abs(value - curves[j, lane])
-        above, here = here, above
-    return above[points].copy()
+                above = row[j, lane]
+                left[lane] = row[j, lane] = min(min(above, diagonal[lane]), left[lane]) + abs(value - curves[j, lane])
+                diagonal[lane] = above
+        diagonal[:] = far
+    return row[points - 1].copy()

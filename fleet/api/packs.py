@@ -38,13 +38,14 @@ class NewPack(Schema):
     cell_type: str | None = None
     measured_capacity_ah: float | None = None
     timezone: str | None = Field(None, description="Of uploaded times that name none")
+    simulated: bool = Field(False, description="Marks it as such, and lets `packwarden demo remove` delete it")
 
 
 class PackOut(Schema):
     serial: str
     name: str
     fleet: str = Field(validation_alias="fleet.name")
-    simulated: bool = Field(validation_alias="fleet.simulated")
+    simulated: bool
     chemistry: str
     capacity_ah: float
     layout: str

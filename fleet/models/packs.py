@@ -31,7 +31,6 @@ class Status(models.TextChoices):
 
 class Fleet(models.Model):
     name = models.CharField(max_length=100, unique=True)
-    simulated = models.BooleanField(default=False, editable=False)
     created_at = models.DateTimeField(auto_now_add=True)
 
     class Meta:
@@ -54,6 +53,7 @@ class Pack(models.Model):
     cell_type = models.CharField(max_length=64, blank=True)
     measured_capacity_ah = models.FloatField("measured capacity (Ah)", null=True, blank=True)
     timezone = models.CharField("time zone", max_length=64, blank=True, help_text="Of times that name none. Blank: UTC.")
+    simulated = models.BooleanField(default=False, editable=False)  # marked on every page; `demo remove` deletes it
     created_at = models.DateTimeField(auto_now_add=True)
 
     # Kept by ingestion

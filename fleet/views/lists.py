@@ -4,6 +4,7 @@ from django.db.models import Count, Q
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
 
+from fleet import demo
 from fleet.diagnosing import waiting_uploads
 from fleet.models import Fault, Pack, Status
 from fleet.models.faults import OPEN_STATES
@@ -20,13 +21,15 @@ def fleet(request: HttpRequest) -> HttpResponse:
         packs = packs.filter(status=status)
     if search:
         packs = packs.filter(Q(serial__icontains=search) | Q(name__icontains=search) | Q(fleet__name__icontains=search))
+    seeding = demo.progress()
     context = {
         "tiles": [(value, counts.get(value, 0)) for value in Status.values],
         "total": sum(counts.values()),
         "page": Paginator(packs.order_by(Status.worst_first("status"), "serial"), PAGE_SIZE).get_page(request.GET.get("page")),
         "status": status,
         "search": search,
-        "busy": waiting_uploads().exists(),
+        "demo": seeding,
+        "busy": waiting_uploads().exists() or bool(seeding and seeding.done < seeding.total),
     }
     return render(request, "fleet.html", context)
 

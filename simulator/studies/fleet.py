@@ -19,6 +19,7 @@ SIZE = 40  # vehicles
 DAYS = 75
 LEAKS_PERCENT_PER_DAY = (0.02, 0.03, 0.05, 0.1, 0.2, 0.5, 1.0)
 LOST_PERCENT = 2.5
+RETIRED_PERCENT = 12.0  # a vehicle whose cell has lost this much is taken off the road
 _PAPERS = ("ic_dtw", "short_resistance")
 
 
@@ -39,7 +40,8 @@ def case(seed: int) -> tuple[Scenario, float]:
     if seed % 2 == 0:
         return scenario, 0.0
     leak = LEAKS_PERCENT_PER_DAY[seed // 2 % len(LEAKS_PERCENT_PER_DAY)]
-    return with_leak(scenario, leak, random.uniform(5, 30) * DAY_S), leak
+    onset_s = random.uniform(5, 30) * DAY_S
+    return replace(with_leak(scenario, leak, onset_s), duration_s=min(DAYS * DAY_S, onset_s + RETIRED_PERCENT / leak * DAY_S)), leak
 
 
 @dataclass
@@ -56,6 +58,7 @@ class Run:
     seed: int
     chemistry: str
     leak: float
+    years: float
     product: Outcome
     papers: Outcome
     floor_percent_per_day: float | None
@@ -86,7 +89,7 @@ def run_vehicle(seed: int) -> Run:
             holds.append(size.ohm_range[0] <= short.ohm <= size.ohm_range[1])
         floor = diagnosis.floor.percent_per_day if diagnosis.floor else None
     product.range_holds = holds
-    return Run(seed, spec.chemistry, leak, product, papers, floor)
+    return Run(seed, spec.chemistry, leak, scenario.duration_s / DAY_S / 365.25, product, papers, floor)
 
 
 def _found(runs: list[Run], method: str) -> dict[str, Any]:
@@ -101,7 +104,7 @@ def _found(runs: list[Run], method: str) -> dict[str, Any]:
 
 
 def _false_alarms(runs: list[Run], method: str) -> dict[str, Any]:
-    count, years = sum(len(getattr(run, method).false_cells) for run in runs), len(runs) * DAYS / 365.25
+    count, years = sum(len(getattr(run, method).false_cells) for run in runs), sum(run.years for run in runs)
     bound = chi2.ppf(0.95, 2 * count + 2) / 2  # one-sided, for a Poisson count
     return {"count": count, "per_vehicle_year": round(count / years, 4), "upper_95": round(bound / years, 4)}
 
@@ -113,7 +116,7 @@ def summarise(runs: list[Run]) -> Report:
     floors = {chemistry: [run.floor_percent_per_day for run in runs if run.chemistry == chemistry and run.floor_percent_per_day] for chemistry in ("nmc", "lfp")}
     figures: dict[str, Any] = {
         "vehicles": len(runs),
-        "vehicle_years": round(len(runs) * DAYS / 365.25, 1),
+        "vehicle_years": round(sum(run.years for run in runs), 1),
         "false_alarms": {method: _false_alarms(runs, method) for method in ("product", "papers")},
         "false_alarm_seeds": [run.seed for run in runs if run.product.false_cells],
         "nmc_from_0.1_percent": _found([run for run in runs if run.chemistry == "nmc" and run.leak >= 0.1], "product"),
@@ -129,7 +132,7 @@ def summarise(runs: list[Run]) -> Report:
     columns = ["Cells", "% a day", "Leaks", "Found", f"Before {LOST_PERCENT}% lost", "Median days", "Papers: found", "in time", "median days"]
     in_time = figures["nmc_from_0.1_percent"]
     lines = [
-        f"{len(runs)} vehicles of 96 cells for {DAYS} days each: {figures['vehicle_years']} vehicle-years. Leaks begin on day 5 to 30.",
+        f"{len(runs)} vehicles of 96 cells for up to {DAYS} days each: {figures['vehicle_years']} vehicle-years. Leaks begin on day 5 to 30.",
         *(
             f"False short alarms, {name}: {alarms['count']}, or {alarms['per_vehicle_year']} a vehicle-year (below {alarms['upper_95']} with 95% confidence)."
             for name, alarms in zip(("Packwarden", "ic_dtw with short_resistance alone"), figures["false_alarms"].values(), strict=True)

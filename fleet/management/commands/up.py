@@ -86,10 +86,14 @@ class Command(StandaloneCommand):
 
     def _prepare_database(self, demo: bool) -> None:
         from fleet.accounts import create_first_admin
+        from fleet.demo import plan
 
         call_command("migrate", verbosity=0, skip_checks=True)
         if sign_in := create_first_admin():
             self._say(sign_in)
+            if demo:
+                plan()
+                self._say("Seeding a simulated fleet. To remove it: packwarden demo remove")
         connections.close_all()
 
     def _say(self, text: str) -> None:

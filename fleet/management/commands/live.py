@@ -1,0 +1,96 @@
+import math
+import os
+import sys
+import threading
+import time
+from argparse import ArgumentParser
+from queue import SimpleQueue
+from typing import Any
+
+from django.core.management.base import CommandError
+
+from diagnostics.plain import plain_csv
+from fleet.client import ApiError, Client
+from fleet.management.base import BAD_INPUT, StandaloneCommand
+from simulator.checks import ParameterError, require_range
+from simulator.faults import Short
+from simulator.live import LiveVehicle
+
+FLEET_NAME = "Live (simulated)"
+HEAD_START_S = 300.0  # of history, so that a short can be told from the first second on
+
+
+class Command(StandaloneCommand):
+    help = "Play simulated vehicles against the HTTP API, with an admin's token from PACKWARDEN_TOKEN."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("--url", required=True, help="the server, such as http://127.0.0.1:8000")
+        parser.add_argument("--packs", type=int, default=3)
+        parser.add_argument("--cells", type=int, default=24)
+        parser.add_argument("--speed", type=float, default=1.0, help="simulated seconds in a real one")
+        parser.add_argument("--minutes", type=float, default=60.0, help="simulated time to play")
+        parser.add_argument("--every", type=float, default=3.0, help="real seconds between uploads")
+        parser.add_argument("--seed", type=int, default=1)
+        parser.add_argument("--short-cell", type=int, help="open a short in this cell of the first pack")
+        parser.add_argument("--short-ohm", type=float, default=0.2)
+        parser.add_argument("--short-after", type=float, default=30.0, help="simulated seconds")
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        if not (token := os.environ.get("PACKWARDEN_TOKEN", "").strip()):
+            raise CommandError("Set PACKWARDEN_TOKEN. `packwarden create_token` prints one.", returncode=BAD_INPUT)
+        try:
+            for name, low, high in (("packs", 1, 1000), ("speed", 0.01, 1e5), ("minutes", 0.01, 1e6), ("every", 0.01, 3600)):
+                require_range(name, options[name], low, high)
+            self._play(Client(options["url"], token), options)
+        except ParameterError as error:
+            raise CommandError(str(error), returncode=BAD_INPUT) from None
+        except ApiError as error:
+            raise CommandError(str(error)) from None
+        except KeyboardInterrupt:
+            self.stdout.write("")
+
+    def _play(self, client: Client, options: dict[str, Any]) -> None:
+        speed, length_s = options["speed"], 60 * options["minutes"]
+        # A fast run starts in the past, so that it ends now and never sends the future.
+        epoch_s = math.floor(time.time() - HEAD_START_S - max(length_s - length_s / speed, 0))
+        run = f"{time.time_ns() // 10**6 % 16**6:06x}"
+        vehicles = [LiveVehicle(f"live-{run}-{number + 1}", options["seed"] + number, options["cells"], epoch_s) for number in range(options["packs"])]
+        if options["short_cell"] is not None:
+            vehicles[0].battery.add_short(Short(options["short_cell"], options["short_ohm"], HEAD_START_S + options["short_after"]))
+        for vehicle in vehicles:
+            spec, serial = vehicle.scenario.spec, vehicle.scenario.name
+            client.post("/packs", json={"serial": serial, "chemistry": spec.chemistry, "capacity_ah": spec.capacity_ah, "fleet": FLEET_NAME, "simulated": True})
+            self.stdout.write(f"{options['url'].rstrip('/')}/packs/{serial}/")
+        self.stdout.write("To open a short, type PACK CELL [OHM], such as: 1 7 0.2")
+        self.stdout.flush()
+        typed: SimpleQueue[str] = SimpleQueue()
+        threading.Thread(target=_listen, args=[typed], daemon=True).start()
+        began, played_s = time.monotonic(), 0.0
+        while True:
+            while not typed.empty():
+                self._obey(typed.get(), vehicles, options["short_ohm"])
+            for vehicle in vehicles:
+                if len(log := vehicle.run_until(HEAD_START_S + played_s)):
+                    client.post(f"/packs/{vehicle.scenario.name}/telemetry", content=plain_csv(log))
+            if played_s >= length_s:
+                return
+            time.sleep(options["every"])
+            played_s = min((time.monotonic() - began) * speed, played_s + 3600, length_s)
+
+    def _obey(self, line: str, vehicles: list[LiveVehicle], default_ohm: float) -> None:
+        try:
+            pack, cell, *ohm = line.split()
+            require_range("PACK", int(pack), 1, len(vehicles))
+            vehicles[int(pack) - 1].open_short(int(cell), float(ohm[0]) if ohm else default_ohm)
+            self.stdout.write(f"Opened a short in cell {cell} of {vehicles[int(pack) - 1].scenario.name}.")
+        except ValueError as error:
+            self.stderr.write(str(error) if isinstance(error, ParameterError) else "Type PACK CELL [OHM], such as: 1 7 0.2")
+        self.stdout.flush()
+
+
+def _listen(typed: SimpleQueue[str]) -> None:
+    # Unbuffered, because a thread that is blocked in `sys.stdin` would stall the interpreter's exit.
+    with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as keys:
+        for line in keys:
+            if line.strip():
+                typed.put(line.decode(errors="replace"))

@@ -1,0 +1,73 @@
+"""The demo fleet: mostly sound packs, and one story for each thing that Packwarden can find."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from diagnostics.arrays import DAY_S, HOUR_S
+from simulator import duty
+from simulator.battery import Design
+from simulator.cells import INR18650_20R
+from simulator.experiments import ghosh_pack, zhang_staged
+from simulator.faults import Short, thermal_event
+from simulator.fleets import vehicle, with_faults, with_leak, with_look_alikes, with_lying_sensors
+from simulator.scenario import EPOCH_S, Scenario
+from simulator.sensors import Sensors
+
+WEEKS = 4
+Story = Callable[[Scenario], Scenario]  # from a sound vehicle
+
+
+def _last_drive_s(sound: Scenario) -> float:
+    """A moment late in the log with a quarter of an hour of unbroken samples on either side."""
+    time_s = sound.log().time_s - EPOCH_S
+    reach = 45
+    unbroken = (time_s[2 * reach :] - time_s[: -2 * reach] < 2 * reach * 35).nonzero()[0]
+    return float(time_s[unbroken[-100:][0] + reach]) + 1
+
+
+def _thermal_event(sound: Scenario) -> Scenario:
+    cell, at_s = sound.design.cell, _last_drive_s(sound)
+    event = thermal_event(int(sound.logger().probed_cells[5]) + 1, at_s, cell.r0_ohm, cell.thermal.core_j_per_k)
+    return replace(with_faults(sound, f"Cell {event.cell} goes into thermal runaway", event), duration_s=at_s + 100)
+
+
+def _sudden_short(sound: Scenario) -> Scenario:
+    at_s = _last_drive_s(sound)
+    return replace(with_faults(sound, "A hard short opens in cell 61", Short(61, 0.2, at_s)), duration_s=at_s + 600)
+
+
+def _single_cell(sound: Scenario) -> Scenario:
+    steps = (duty.cc_cv(0.5, dt_s=5), duty.rest(600, 5), duty.constant_current(-0.5, 5), duty.rest(600, 5)) * 4
+    return Scenario(sound.name, Design(INR18650_20R), steps, faults=(Short(1, 40, 6 * HOUR_S),), sensors=Sensors(probes=1), soc=0.1, seed=sound.seed, story="A single cell on a cycler, with a 40 ohm short")
+
+
+_STORIES: dict[str, Story] = {
+    "van-03": lambda sound: with_leak(sound, 0.4, 12 * DAY_S),
+    "van-05": lambda sound: with_leak(sound, 0.08, 4 * DAY_S, halving_s=6 * DAY_S),
+    "van-07": _thermal_event,
+    "van-08": with_look_alikes,
+    "van-11": lambda sound: with_leak(sound, 0.055, 2 * DAY_S),
+    "van-12": _sudden_short,
+    "van-14": lambda sound: with_leak(sound, 0.5, 8 * DAY_S, until_s=16 * DAY_S),
+    "van-16": with_lying_sensors,
+    "van-17": lambda sound: with_leak(sound, 0.8, 6 * DAY_S, period_s=DAY_S, closed_s=6 * HOUR_S),
+    "van-20": lambda sound: replace(sound, duration_s=1.9 * DAY_S, story="New to the fleet"),
+    "bus-02": lambda sound: with_leak(sound, 0.3, 9 * DAY_S),
+    "lab-bench": lambda sound: zhang_staged(sound.seed, ohms=(300, 200, 100, 50)),
+    "lab-cell": _single_cell,
+    "lab-modules": lambda sound: replace(ghosh_pack(sound.seed, charging=True, module=3, onset_s=150, duration_s=200), story="Five modules at 100 Hz: a 15 ohm short opens while charging"),
+}
+SERIALS = tuple(
+    sorted(
+        dict.fromkeys([*_STORIES, *(f"van-{number:02}" for number in range(1, 21)), *(f"bus-{number:02}" for number in range(1, 6)), "storage-01", "storage-02"]),
+        key=lambda serial: serial not in _STORIES,  # the stories are seeded first
+    )
+)
+
+
+def demo_scenario(serial: str, days: float = 7 * WEEKS) -> Scenario:
+    kind = serial.split("-")[0] if not serial.startswith("lab") else "van"
+    seed = 7000 + sorted(SERIALS).index(serial)
+    cells = 48 if kind == "storage" else 96
+    sound = vehicle(serial, seed, days, chemistry="nmc" if kind == "van" else "lfp", kind=kind, cells=cells, bleed_ohm=33.0 if serial in ("van-02", "van-09") else None)
+    return replace(_STORIES[serial](sound) if serial in _STORIES else sound, name=serial)
