@@ -36,7 +36,9 @@ def estimate_capacity_ah(log: Telemetry, spec: PackSpec) -> float | None:
         charge_ah, amps, level = charge_ah[known], amps[known], level[known]
         if not has_soc:
             steps_a = np.diff(amps)
-            level = typical_soc(level - amps * max(steps_a @ np.diff(level) / (steps_a @ steps_a + 1e-9), 0), spec.chemistry)
+            level = typical_soc(
+                level - amps * max(steps_a @ np.diff(level) / (steps_a @ steps_a + 1e-9), 0), spec.chemistry
+            )
         swing = float(np.ptp(np.quantile(level, [0.01, 0.99])))
         # LFP's voltage is too flat to place anything but a nearly full cycle.
         if swing >= (0.1 if has_soc else 0.85 if spec.chemistry == "lfp" else 0.25):

@@ -18,7 +18,12 @@ from diagnostics.telemetry import Telemetry
 from diagnostics.verdict import Finding, reach_verdict
 
 logger = logging.getLogger(__name__)
-_LEAK_DETECTOR = {"series": "charge_drift", "modules": "charge_drift", "cell": "charge_balance", "parallel": "thermal_cnn"}
+_LEAK_DETECTOR = {
+    "series": "charge_drift",
+    "modules": "charge_drift",
+    "cell": "charge_balance",
+    "parallel": "thermal_cnn",
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,9 @@ class Diagnosis:
             ohm = f"{wording.figure(floor.ohm)} ohm"
             over = f" over the last {wording.duration(span_s)}" if (span_s := self.keenest.floor_span_s) else ""
             caveats = "".join(f" {each.facts['caveat']}" for each in self.judgements.values() if "caveat" in each.facts)
-            return (f"No {other}leak above {size} ({ohm}){over}." if size else f"No {other}short below {ohm}.") + caveats
+            return (
+                f"No {other}leak above {size} ({ohm}){over}." if size else f"No {other}short below {ohm}."
+            ) + caveats
         reason = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"], {}).get("reason")
         return f"Not judged for slow leaks yet: {reason or 'needs more data'}."
 
@@ -73,7 +80,8 @@ class Diagnosis:
             "status": self.status,
             "summary": self.findings[0].sign.summary if self.findings else self.assurance,
             "assurance": self.assurance,
-            "smallest_visible_leak": floor and {
+            "smallest_visible_leak": floor
+            and {
                 "percent_per_day": floor.percent_per_day and wording.significant(floor.percent_per_day, 2),
                 "short_ohm": wording.significant(floor.ohm, 2),
             },
@@ -90,12 +98,16 @@ def measure(segment: Segment, spec: PackSpec, detectors: Iterable[Detector] = DE
     for detector in detectors:
         try:
             if (record := detector.measure(segment, spec)) is not None:
-                outcomes[detector.name] = Outcome("ran", record={name: np.asarray(values) for name, values in record.items()})
+                outcomes[detector.name] = Outcome(
+                    "ran", record={name: np.asarray(values) for name, values in record.items()}
+                )
         except Skip as skip:
             outcomes[detector.name] = Outcome("skipped", str(skip))
         except Exception as error:
             logger.exception("%s failed on the segment at %s", detector.name, wording.iso(span.start_s))
-            outcomes[detector.name] = Outcome("failed", f"{type(error).__name__} on the data of {wording.date(span.start_s)}: {error}")
+            outcomes[detector.name] = Outcome(
+                "failed", f"{type(error).__name__} on the data of {wording.date(span.start_s)}: {error}"
+            )
     return outcomes
 
 
@@ -104,7 +116,11 @@ def judge(cycles: Sequence[Measured], spec: PackSpec, detectors: Iterable[Detect
     now_s = cycles[-1][0].end_s if cycles else 0.0
     judgements, states = {}, {}
     for detector in detectors:
-        recent = [(span, outcomes[detector.name]) for span, outcomes in cycles if detector.name in outcomes and span.end_s >= now_s - detector.look_back_s]
+        recent = [
+            (span, outcomes[detector.name])
+            for span, outcomes in cycles
+            if detector.name in outcomes and span.end_s >= now_s - detector.look_back_s
+        ]
         history = [(span, outcome.record) for span, outcome in recent if outcome.record is not None]
         failure = next((outcome.reason for _, outcome in recent if outcome.state == "failed"), None)
         state, reason, flagged = "failed" if failure else "ran", failure, []
@@ -136,6 +152,8 @@ def diagnose(log: Telemetry, spec: PackSpec, detectors: Sequence[Detector] = DET
     spans = cut(log, spec)
     recent = [span for span in spans if span.end_s >= spans[-1].end_s - LOOK_BACK_S]
     if len(recent) < len(spans):
-        notes.append(f"Findings cover the log's last {wording.duration(LOOK_BACK_S)}, from {wording.date(recent[0].start_s)}.")
+        notes.append(
+            f"Findings cover the log's last {wording.duration(LOOK_BACK_S)}, from {wording.date(recent[0].start_s)}."
+        )
     cycles = [(span, measure(Segment.of(log, span, spec), spec, detectors)) for span in recent]
     return replace(judge(cycles, spec, detectors), notes=notes)

@@ -144,7 +144,9 @@ def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec
     if spec.capacity_ah and resolution_v < 0.01:
         mask |= stuck(voltage_v, current_a, 0.4 * spec.capacity_ah, 12)
     # A logger that repeats its last frame freezes the current too. No cell carries a load for long unmoved.
-    repeated = (voltage_v[1:] == voltage_v[:-1]).all(axis=1) & (np.abs(current_a[1:]) > 0.05 * (spec.capacity_ah or np.inf))
+    repeated = (voltage_v[1:] == voltage_v[:-1]).all(axis=1) & (
+        np.abs(current_a[1:]) > 0.05 * (spec.capacity_ah or np.inf)
+    )
     for first, stop in runs(repeated):
         if stop - first >= 30 and resolution_v < 0.01 and spec.chemistry != "lfp":
             mask[first + 1 : stop + 1] = True
@@ -169,7 +171,11 @@ def _loose_wires(deviation_v: Floats, off_scale: Mask) -> Mask:
             before, after = pair[max(row - 6, 0) : row], pair[row : row + 6]
             moved_v = median(after, axis=0) - median(before, axis=0)
             noise_v = highest(np.concatenate([spread(before, axis=0), spread(after, axis=0)]))
-            if len(before) > 2 and abs(moved_v[0]) > max(0.015, 6 * noise_v) and abs(moved_v.sum()) < 0.3 * abs(moved_v[0]):
+            if (
+                len(before) > 2
+                and abs(moved_v[0]) > max(0.015, 6 * noise_v)
+                and abs(moved_v.sum()) < 0.3 * abs(moved_v[0])
+            ):
                 offset_v[row:] += moved_v[0]
         if offset_v.any():
             levels_v = np.unique(offset_v)
@@ -190,7 +196,9 @@ def _lone_probes(temperature_c: Floats, cell_fell: Mask) -> Mask:
             leapt = own_c[first] - before_c > 25
             still = highest(own_c[first:stop]) - lowest(own_c[first:stop]) <= 2
             near = slice(max(first - 1, 0), min(stop, first + 30))
-            confirmed = cell_fell[near].any() or highest(others_c[near]) - others_c[near.start] >= _CONFIRMING_RISE_C / 2
+            confirmed = (
+                cell_fell[near].any() or highest(others_c[near]) - others_c[near.start] >= _CONFIRMING_RISE_C / 2
+            )
             mask[first:stop, probe] = leapt and still and not confirmed
     return mask
 
@@ -198,4 +206,8 @@ def _lone_probes(temperature_c: Floats, cell_fell: Mask) -> Mask:
 def describe(counts: dict[tuple[str, str], int]) -> list[str]:
     """What was left out and why, for people."""
     names = {"voltage_v": "voltage", "current_a": "current", "temperature_c": "temperature"}
-    return [f"{count:,} {names[name]} readings are not trusted: {REASONS[reason]}." for (name, reason), count in counts.items() if count]
+    return [
+        f"{count:,} {names[name]} readings are not trusted: {REASONS[reason]}."
+        for (name, reason), count in counts.items()
+        if count
+    ]

@@ -56,7 +56,9 @@ class PackSpec:
             raise SpecError(f"The layout '{self.layout}' has one voltage, but this log has {count}.")
         spans_cells = 5.5 < level_v < 1000 and not 65.53 < level_v < 65.54
         if spans_cells and self.layout not in (None, "modules"):
-            raise SpecError(f"The voltages are about {level_v:.1f} V, more than one cell has. Use the layout 'modules'.")
+            raise SpecError(
+                f"The voltages are about {level_v:.1f} V, more than one cell has. Use the layout 'modules'."
+            )
         return replace(self, layout=self.layout or ("modules" if spans_cells else "cell" if count == 1 else "series"))
 
     def cells_per_voltage(self, typical_v: float) -> int:

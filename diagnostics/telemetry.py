@@ -84,7 +84,9 @@ def concatenate(logs: Sequence[Telemetry]) -> Telemetry:
         if parts[0].ndim == 2:
             width = max(part.shape[1] for part in parts)
             parts = [
-                part if part.shape[1] == width else np.pad(part, ((0, 0), (0, width - part.shape[1])), constant_values=np.nan)
+                part
+                if part.shape[1] == width
+                else np.pad(part, ((0, 0), (0, width - part.shape[1])), constant_values=np.nan)
                 for part in parts
             ]
         return np.concatenate(parts)

@@ -15,9 +15,15 @@ SEVERITIES = ("watch", "warning", "critical")
 _SUPERSEDED = {("ic_dtw", "low_capacity"): "charge_drift"}
 _NEXT_STEPS = {
     "thermal_event": "Keep people away, do not charge or move the vehicle indoors, and call the emergency services if it is hot or smoking.",
-    ("short", "critical"): "Take the vehicle out of service now, park it outdoors away from others, and do not charge it.",
+    (
+        "short",
+        "critical",
+    ): "Take the vehicle out of service now, park it outdoors away from others, and do not charge it.",
     ("short", "warning"): "Have the pack inspected this week. Until then, avoid full and unattended charges.",
-    ("short", "watch"): "Keep the vehicle in service, and have this cell checked at the next visit, or sooner if the leak grows.",
+    (
+        "short",
+        "watch",
+    ): "Keep the vehicle in service, and have this cell checked at the next visit, or sooner if the leak grows.",
     "limit": "Find out why the BMS let this happen before the next charge.",
     "low_capacity": "This is wear, not a short. Plan for less range, and replace the module if it worsens.",
     "high_resistance": "Have the cell's connections checked: a loose joint heats up under load.",
@@ -51,7 +57,9 @@ class Finding:
             "short_ohm": leak and short(leak.ohm),
             "short_ohm_range": leak and [short(ohm) for ohm in leak.ohm_range],
             "leak_percent_per_day": leak and leak.percent_per_day and short(leak.percent_per_day),
-            "leak_percent_per_day_range": leak and leak.percent_per_day_range and [short(rate) for rate in leak.percent_per_day_range],
+            "leak_percent_per_day_range": leak
+            and leak.percent_per_day_range
+            and [short(rate) for rate in leak.percent_per_day_range],
             "growing": bool(leak and leak.growing),
             "critical_between": critical_s and [wording.iso(round(sign.measured_s + wait_s)) for wait_s in critical_s],
             "size_percent": short(sign.size) if sign.kind in ("low_capacity", "high_resistance", "imbalance") else None,
@@ -74,7 +82,13 @@ def severity_of(sign: Sign, spec: PackSpec) -> str | None:
         return sign.severity
     if sign.kind == "short":
         ohm = wording.significant(sign.leak.ohm) if sign.leak else limits.short_warning_ohm
-        return "critical" if ohm <= limits.short_critical_ohm else "warning" if ohm <= limits.short_warning_ohm else "watch"
+        return (
+            "critical"
+            if ohm <= limits.short_critical_ohm
+            else "warning"
+            if ohm <= limits.short_warning_ohm
+            else "watch"
+        )
     watch, warning = limits.sensor_s if sign.kind == "sensor" else getattr(limits, f"{sign.kind}_percent")
     return "warning" if sign.size >= warning else "watch" if sign.size >= watch else None
 
@@ -92,7 +106,11 @@ def reach_verdict(judgements: dict[str, Judgement], spec: PackSpec) -> list[Find
 def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], spec: PackSpec) -> Finding | None:
     kind, cell = signs[0][1].kind, signs[0][1].cell
     evidence = {name: sign.summary for name, sign in signs}
-    against = {name: other.against[cell] for name, other in judgements.items() if kind == "short" and cell in other.against and name not in evidence}
+    against = {
+        name: other.against[cell]
+        for name, other in judgements.items()
+        if kind == "short" and cell in other.against and name not in evidence
+    }
     proofs = [sign for name, sign in signs if sign.conclusive and not _refuted(name, sign, against)]
     if not proofs:
         return None
@@ -107,9 +125,14 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
         if cell is None:
             members = {member for sign in proofs for member in sign.cells}
             sizing = replace(sizing, summary=" ".join(sign.summary for sign in proofs), cells=tuple(sorted(members)))
-    sign = replace(sizing, since_s=min(sign.since_s for sign in proofs), detected_s=min(sign.detected_s for sign in proofs))
+    sign = replace(
+        sizing, since_s=min(sign.since_s for sign in proofs), detected_s=min(sign.detected_s for sign in proofs)
+    )
     # A hard short that could not be sized, or that has closed again, is not talked down by a slow leak's figure.
-    graded = [severity_of(other, spec) for other in (sign, *(other for other in proofs if other.leak is None or other.ended_s))]
+    graded = [
+        severity_of(other, spec)
+        for other in (sign, *(other for other in proofs if other.leak is None or other.ended_s))
+    ]
     return Finding(sign, max(filter(None, graded), key=SEVERITIES.index), evidence, against)
 
 
@@ -120,14 +143,48 @@ def _refuted(name: str, sign: Sign, against: dict[str, str]) -> bool:
 
 def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding]:
     shorted = {finding.sign.cell for finding in findings if finding.sign.kind == "short"}
-    findings = [finding for finding in findings if not (finding.sign.kind in ("imbalance", "limit") and finding.sign.cell in shorted - {None})]
+    findings = [
+        finding
+        for finding in findings
+        if not (finding.sign.kind in ("imbalance", "limit") and finding.sign.cell in shorted - {None})
+    ]
+    # A voltage out of range while its sense wire was loose is the wire's doing.
+    wires = [
+        finding.sign
+        for finding in findings
+        if finding.sign.kind == "sensor" and finding.sign.cell and len(finding.sign.cells) == 2
+    ]
+    findings = [
+        finding
+        for finding in findings
+        if not (
+            finding.sign.kind == "limit"
+            and any(finding.sign.cell in wire.cells and finding.sign.since_s > wire.since_s - DAY_S for wire in wires)
+        )
+    ]
     event = next((finding for finding in findings if finding.sign.kind == "thermal_event"), None)
     if event is None:
         return findings
-    caused = [finding for finding in findings if finding is not event and finding.sign.detected_s >= event.sign.since_s - 60]
-    others = {cell for finding in caused for cell in finding.sign.cells or [finding.sign.cell] if cell} - {event.sign.cell}
-    summary = event.sign.summary + (f" With it or after it, {wording.named(spec.element, others)} failed or stopped reading." if others else "")
-    return [replace(event, sign=replace(event.sign, summary=summary)), *(finding for finding in findings if finding is not event and finding not in caused)]
+    caused = [
+        finding
+        for finding in findings
+        if finding is not event and _last_news_s(finding.sign) >= event.sign.since_s - 60
+    ]
+    others = {cell for finding in caused for cell in finding.sign.cells or [finding.sign.cell] if cell} - {
+        event.sign.cell
+    }
+    summary = event.sign.summary + (
+        f" With it or after it, {wording.named(spec.element, others)} failed or stopped reading." if others else ""
+    )
+    return [
+        replace(event, sign=replace(event.sign, summary=summary)),
+        *(finding for finding in findings if finding is not event and finding not in caused),
+    ]
+
+
+def _last_news_s(sign: Sign) -> float:
+    """A limit that was still crossed when an event began led up to it. Anything else found before it stands."""
+    return max(sign.detected_s, sign.measured_s if sign.kind == "limit" else 0)
 
 
 def _order(finding: Finding) -> tuple[int, int, float, int]:

@@ -43,7 +43,11 @@ def figure(value: float, digits: int = 2) -> str:
 
 
 def leak_rate(percent_per_day: float, of: str = " of its charge") -> str:
-    return f"{figure(percent_per_day)}%{of} a day" if percent_per_day < 24 else f"{figure(percent_per_day / 24)}%{of} an hour"
+    return (
+        f"{figure(percent_per_day)}%{of} a day"
+        if percent_per_day < 24
+        else f"{figure(percent_per_day / 24)}%{of} an hour"
+    )
 
 
 def duration(seconds: float) -> str:

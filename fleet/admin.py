@@ -83,7 +83,9 @@ class FaultEventInline(admin.TabularInline):
 
 
 class FaultForm(forms.ModelForm):
-    reason = forms.CharField(required=False, widget=forms.Textarea(attrs={"rows": 2}), help_text="Goes into the history.")
+    reason = forms.CharField(
+        required=False, widget=forms.Textarea(attrs={"rows": 2}), help_text="Goes into the history."
+    )
 
     def clean_state(self) -> str:
         fault, state = self.instance, self.cleaned_data["state"]
@@ -111,7 +113,9 @@ class FaultAdmin(MadeByTheSystem):
         if form.has_changed():
             obj.save(update_fields=["state"])
             action = obj.state if "state" in form.changed_data else "commented"
-            obj.events.create(user_id=request.user.pk, action=action, severity=obj.severity, text=form.cleaned_data["reason"])
+            obj.events.create(
+                user_id=request.user.pk, action=action, severity=obj.severity, text=form.cleaned_data["reason"]
+            )
             refresh_status(obj.pack, obj.pack.diagnosis())
 
 
@@ -125,7 +129,14 @@ class TokenAdmin(MadeByTheSystem):
 
 
 admin.site.register(Chunk, MadeByTheSystem, list_display=["pack", "start_s", "end_s", "rows"])
-admin.site.register(Cycle, MadeByTheSystem, list_display=["pack", "kind", "start_s", "end_s", "net_ah"], list_filter=["kind"])
-admin.site.register(Record, MadeByTheSystem, list_display=["cycle", "detector", "version", "state", "reason"], list_filter=["detector", "state"])
+admin.site.register(
+    Cycle, MadeByTheSystem, list_display=["pack", "kind", "start_s", "end_s", "net_ah"], list_filter=["kind"]
+)
+admin.site.register(
+    Record,
+    MadeByTheSystem,
+    list_display=["cycle", "detector", "version", "state", "reason"],
+    list_filter=["detector", "state"],
+)
 admin.site.register(Report, MadeByTheSystem, list_display=["pack", "made_at"])
 admin.site.register(FaultEvent, MadeByTheSystem, list_display=["fault", "at", "action", "severity", "user"])

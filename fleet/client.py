@@ -21,7 +21,9 @@ class Client:
             parts = httpx.URL()
         if parts.scheme not in ("http", "https") or not parts.host:
             raise ApiError(f"--url must name the server, as in http://127.0.0.1:8000, not {url!r}.")
-        self.http = httpx.Client(base_url=f"{url.rstrip('/')}/api/v1", headers={"Authorization": f"Bearer {token}"}, timeout=300)
+        self.http = httpx.Client(
+            base_url=f"{url.rstrip('/')}/api/v1", headers={"Authorization": f"Bearer {token}"}, timeout=300
+        )
 
     def post(self, path: str, **request: Any) -> dict[str, Any]:
         """Retried as the API asks. That is safe, because a repeated upload changes nothing."""

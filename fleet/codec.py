@@ -24,7 +24,9 @@ def decompress(data: bytes | memoryview) -> bytes:
 
 
 def encode_arrays(arrays: dict[str, np.ndarray], level: int = 3) -> bytes:
-    return compress(safetensors.numpy.save({name: np.asarray(values, order="C") for name, values in arrays.items()}), level)
+    return compress(
+        safetensors.numpy.save({name: np.asarray(values, order="C") for name, values in arrays.items()}), level
+    )
 
 
 def decode_arrays(data: bytes | memoryview) -> dict[str, np.ndarray]:
@@ -34,16 +36,25 @@ def decode_arrays(data: bytes | memoryview) -> dict[str, np.ndarray]:
 def encode_telemetry(log: Telemetry) -> bytes:
     arrays = {}
     for name, steps in STEPS_PER_UNIT.items():
-        arrays |= {f"{name}.{part}": values for part, values in _differenced(getattr(log, name), steps, name == "voltage_v").items()}
+        arrays |= {
+            f"{name}.{part}": values
+            for part, values in _differenced(getattr(log, name), steps, name == "voltage_v").items()
+        }
     return encode_arrays(arrays, level=6)
 
 
 def decode_telemetry(data: bytes | memoryview) -> Telemetry:
     arrays = decode_arrays(data)
-    return Telemetry(*(
-        _summed(*(arrays[f"{name}.{part}"] for part in ("first", "planes", "step", "missing")), steps, name == "voltage_v")
-        for name, steps in STEPS_PER_UNIT.items()
-    ))
+    return Telemetry(
+        *(
+            _summed(
+                *(arrays[f"{name}.{part}"] for part in ("first", "planes", "step", "missing")),
+                steps,
+                name == "voltage_v",
+            )
+            for name, steps in STEPS_PER_UNIT.items()
+        )
+    )
 
 
 def _differenced(values: Floats, steps: int, across_columns: bool) -> dict[str, np.ndarray]:
@@ -61,10 +72,17 @@ def _differenced(values: Floats, steps: int, across_columns: bool) -> dict[str, 
     zigzag = np.ascontiguousarray((changes << 1) ^ (changes >> 63), "<u8")
     width = max(1, (int(zigzag.max(initial=0)).bit_length() + 7) // 8)
     planes = np.moveaxis(zigzag[..., None].view(np.uint8)[..., :width], -1, 0)
-    return {"first": counts[:1], "planes": planes, "step": np.array(step), "missing": np.packbits(missing) if missing.any() else np.empty(0, np.uint8)}
+    return {
+        "first": counts[:1],
+        "planes": planes,
+        "step": np.array(step),
+        "missing": np.packbits(missing) if missing.any() else np.empty(0, np.uint8),
+    }
 
 
-def _summed(first: np.ndarray, planes: np.ndarray, step: np.ndarray, missing: np.ndarray, steps: int, across_columns: bool) -> Floats:
+def _summed(
+    first: np.ndarray, planes: np.ndarray, step: np.ndarray, missing: np.ndarray, steps: int, across_columns: bool
+) -> Floats:
     zigzag = planes[0].astype(np.int64)
     for place in range(1, len(planes)):
         zigzag |= planes[place].astype(np.int64) << (8 * place)

@@ -26,7 +26,14 @@ def plan() -> int:
     serials = [SERIAL_PREFIX + serial for serial in SERIALS]
     taken = set(Pack.objects.filter(serial__in=serials).values_list("serial", flat=True))
     packs = Pack.objects.bulk_create(
-        Pack(serial=serial, fleet=fleet, chemistry="nmc", capacity_ah=150, simulated=True, summary="Waiting to be simulated.")
+        Pack(
+            serial=serial,
+            fleet=fleet,
+            chemistry="nmc",
+            capacity_ah=150,
+            simulated=True,
+            summary="Waiting to be simulated.",
+        )
         for serial in serials
         if serial not in taken
     )
@@ -56,7 +63,13 @@ def seed(pack_id: int) -> None:
     body = plain_csv(log)
     with transaction.atomic():
         lock_for_storing(pack_id)
-        known = {"chemistry": spec.chemistry, "capacity_ah": spec.capacity_ah, "layout": spec.layout, "bleed_ohm": spec.bleed_ohm, "cell_type": spec.cell_type}
+        known = {
+            "chemistry": spec.chemistry,
+            "capacity_ah": spec.capacity_ah,
+            "layout": spec.layout,
+            "bleed_ohm": spec.bleed_ohm,
+            "cell_type": spec.cell_type,
+        }
         if unseeded().filter(pk=pack_id).update(name=f"Simulated: {scenario.story}", **known):
             ingest.receive(pack, body, f"{scenario.name}.csv")
 

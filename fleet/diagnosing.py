@@ -52,7 +52,9 @@ def _claim(pack: Pack, fresh_only: bool) -> list[Upload]:
     detail = f"Diagnosis broke off {MAX_ATTEMPTS} times. The samples are stored; the worker's log has the cause."
     waiting.filter(attempts__gte=MAX_ATTEMPTS).update(state=Upload.State.FAILED, detail=detail)
     uploads: list[Upload] = []
-    for upload in (waiting.filter(fresh=True) if fresh_only else waiting).order_by("-fresh", "attempts", "start_s")[:_TURN_UPLOADS]:
+    for upload in (waiting.filter(fresh=True) if fresh_only else waiting).order_by("-fresh", "attempts", "start_s")[
+        :_TURN_UPLOADS
+    ]:
         full = (upload.rows + sum(other.rows for other in uploads)) * pack.cell_count > _TURN_READINGS
         # One that was tried before goes alone, so that it takes no other down with it.
         if uploads and (full or upload.attempts or uploads[0].attempts or upload.fresh != uploads[0].fresh):
@@ -68,7 +70,9 @@ def _diagnose(pack: Pack, uploads: list[Upload]) -> None:
     if pack.last_sample_at is None:
         return
     spans = [(upload.start_s, upload.end_s) for upload in uploads if upload.start_s and upload.end_s]
-    method = hashlib.sha256(repr((pack.spec(), [(detector.name, detector.version) for detector in DETECTORS])).encode()).hexdigest()
+    method = hashlib.sha256(
+        repr((pack.spec(), [(detector.name, detector.version) for detector in DETECTORS])).encode()
+    ).hexdigest()
     if pack.measured_with not in ("", method):
         last_s = pack.last_sample_at.timestamp()
         spans.append((last_s - LOOK_BACK_S - DAY_S, last_s))
@@ -102,11 +106,15 @@ def _recent_cycles(pack: Pack) -> list[pipeline.Measured]:
         return []
     # No cycle is a day long, so this bound on the indexed column loses none.
     recent = pack.cycles.filter(start_s__gte=now_s - LOOK_BACK_S - DAY_S).order_by("start_s")
-    cycles: dict[int, pipeline.Measured] = {pk: (Span(*span), {}) for pk, *span in recent.values_list("pk", "kind", "start_s", "end_s")}
+    cycles: dict[int, pipeline.Measured] = {
+        pk: (Span(*span), {}) for pk, *span in recent.values_list("pk", "kind", "start_s", "end_s")
+    }
     wanted = Q()
     for detector in DETECTORS:
         wanted |= Q(detector=detector.name, cycle__end_s__gte=now_s - detector.look_back_s)
     records = Record.objects.filter(wanted, cycle__pack=pack, cycle__start_s__gte=now_s - LOOK_BACK_S - DAY_S)
     for cycle_id, name, state, reason, data in records.values_list("cycle_id", "detector", "state", "reason", "data"):
-        cycles[cycle_id][1][name] = pipeline.Outcome(state, reason or None, None if data is None else decode_arrays(data))
+        cycles[cycle_id][1][name] = pipeline.Outcome(
+            state, reason or None, None if data is None else decode_arrays(data)
+        )
     return list(cycles.values())

@@ -68,7 +68,9 @@ def _read_and_store(upload: Upload, body: bytes) -> None:
     log, differing = reading.log, chunks.store(pack, reading.log)
     upload.notes = reading.notes + trusted(log, spec)[1]
     if differing:
-        upload.notes.append(f"At {differing:,} instants this upload differs from what was stored before. The earlier readings stay.")
+        upload.notes.append(
+            f"At {differing:,} instants this upload differs from what was stored before. The earlier readings stay."
+        )
     upload.state, upload.detail, upload.attempts = Upload.State.STORED, "", 0
     upload.rows, upload.start_s, upload.end_s = len(log), float(log.time_s[0]), float(log.time_s[-1])
     upload.fresh = upload.end_s > time.time() - FRESH_WITHIN_S and log.voltage_v.size <= FRESH_READINGS
@@ -94,7 +96,9 @@ def _read(pack: Pack, body: bytes, upload: Upload) -> Reading:
     if not reading.dated:
         raise ReadError("The log has no dates, or its clock was never set. Say when it began with the option start.")
     if pack.cell_count and log.cell_count != pack.cell_count:
-        raise ReadError(f"This log has {log.cell_count} cell voltages, but the pack has {pack.cell_count}. Is it another pack's?")
+        raise ReadError(
+            f"This log has {log.cell_count} cell voltages, but the pack has {pack.cell_count}. Is it another pack's?"
+        )
     # Diagnosis looks back from the last sample, so one stamp in the future would hide the present.
     past = log.between(0, time.time() + CLOCK_SLACK_S)
     if not len(past):

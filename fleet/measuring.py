@@ -26,7 +26,10 @@ def remeasure(pack: Pack, start_s: float, end_s: float) -> None:
     restart = pack.cycles.filter(start_s__lte=from_s).order_by("-start_s").first()
     if restart and restart.end_s >= from_s - GAP_S:
         from_s = restart.start_s
-    stored = {Span(*row) for row in pack.cycles.filter(start_s__gte=from_s, end_s__lt=start_s).values_list("kind", "start_s", "end_s")}
+    stored = {
+        Span(*row)
+        for row in pack.cycles.filter(start_s__gte=from_s, end_s__lt=start_s).values_list("kind", "start_s", "end_s")
+    }
     batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]] = []
     for span, log in _spans(pack, from_s):
         if span.start_s > end_s + REACH_S and not _splits_a_cycle(pack, span.start_s):

@@ -57,7 +57,11 @@ TEMPLATES = [
         "DIRS": [_ASSETS / "templates"],
         "APP_DIRS": True,
         "OPTIONS": {
-            "builtins": ["fleet.templatetags.display", "django.templatetags.static", "django.contrib.humanize.templatetags.humanize"],
+            "builtins": [
+                "fleet.templatetags.display",
+                "django.templatetags.static",
+                "django.contrib.humanize.templatetags.humanize",
+            ],
             "context_processors": [
                 "django.template.context_processors.request",
                 "django.contrib.auth.context_processors.auth",

@@ -29,7 +29,15 @@ class Spread:
     temperature_c: float = 0.0
 
     def __post_init__(self) -> None:
-        require_fields(self, capacity=(0, 0.2), resistance=(0, 0.5), soc=(0, 0.2), self_discharge=(0, 2), ocv_v=(0, 0.02), temperature_c=(0, 10))
+        require_fields(
+            self,
+            capacity=(0, 0.2),
+            resistance=(0, 0.5),
+            soc=(0, 0.2),
+            self_discharge=(0, 2),
+            ocv_v=(0, 0.02),
+            temperature_c=(0, 10),
+        )
 
 
 IDENTICAL = Spread(0, 0, 0, 0, 0)
@@ -47,7 +55,14 @@ class Design:
     spread: Spread = Spread()
 
     def __post_init__(self) -> None:
-        require_fields(self, series=(1, 4096), parallel=(1, 256), bleed_ohm=(0.1, 1e6), coolant_warming=(0, self.series * self.parallel), health=(0.3, 1.2))
+        require_fields(
+            self,
+            series=(1, 4096),
+            parallel=(1, 256),
+            bleed_ohm=(0.1, 1e6),
+            coolant_warming=(0, self.series * self.parallel),
+            health=(0.3, 1.2),
+        )
         require_range("cells_per_module", self.cells_per_module, 1, self.series)
         require_range("series modulo cells_per_module", self.series % self.cells_per_module, 0, 0)
 
@@ -82,7 +97,15 @@ def _thermal_step(thermal: Thermal, dt_s: float) -> Floats:
 
 
 class Battery:
-    def __init__(self, design: Design, faults: Sequence[Fault] = (), *, soc: float = 0.5, temperature_c: float = 25.0, seed: int | Sequence[int] = 0) -> None:
+    def __init__(
+        self,
+        design: Design,
+        faults: Sequence[Fault] = (),
+        *,
+        soc: float = 0.5,
+        temperature_c: float = 25.0,
+        seed: int | Sequence[int] = 0,
+    ) -> None:
         require_range("soc", soc, 0, 1)
         require_range("temperature_c", temperature_c, -40, 80)
         self.design, self.time_s = design, 0.0
@@ -111,7 +134,10 @@ class Battery:
             parallel=design.parallel,
             capacity_ah=cell.capacity_ah * health,
             resistance_factor=resistance * health**-cell.ageing_exponent,
-            self_discharge_a=cell.self_discharge_per_month * cell.capacity_ah / 720 * np.exp(scattered(spread.self_discharge)),
+            self_discharge_a=cell.self_discharge_per_month
+            * cell.capacity_ah
+            / 720
+            * np.exp(scattered(spread.self_discharge)),
             warmer_c=scattered(spread.temperature_c),
             ocv_v=cell.ocv_table_v() + scattered(spread.ocv_v)[:, None] * ripple,
             hysteresis_v=np.full(len(kernel.TABLE_SOC), cell.hysteresis_v),
@@ -125,7 +151,9 @@ class Battery:
             bleed_siemens=1 / design.bleed_ohm if design.bleed_ohm else 0.0,
         )
         warm_c = temperature_c + self.cells.warmer_c
-        self.state = kernel.State(charge, *np.zeros((3, count)), warm_c, warm_c.copy(), np.zeros(design.series), *np.zeros((2, count)))
+        self.state = kernel.State(
+            charge, *np.zeros((3, count)), warm_c, warm_c.copy(), np.zeros(design.series), *np.zeros((2, count))
+        )
 
     def add_short(self, short: Short) -> None:
         """Also while a run is under way."""
@@ -140,7 +168,9 @@ class Battery:
     def run(self, steps: Iterable[Step], until_s: float = math.inf) -> Trace:
         return joined([self._blank(0), *self.play(steps, until_s)])
 
-    def play(self, steps: Iterable[Step], until_s: float = math.inf, steps_at_once: int = _STEPS_AT_ONCE) -> Iterator[Trace]:
+    def play(
+        self, steps: Iterable[Step], until_s: float = math.inf, steps_at_once: int = _STEPS_AT_ONCE
+    ) -> Iterator[Trace]:
         """What is logged, piece by piece, so that a long run needs little memory."""
         for step in steps:
             if self.time_s >= until_s:
@@ -155,7 +185,9 @@ class Battery:
             for first in range(0, count, at_once):
                 demand_a = profile_a[np.arange(first, min(first + at_once, count)) % len(profile_a)]
                 out = self._blank(-(-len(demand_a) // step.log_every) if step.log_every else 0)
-                taken, logged = kernel.advance(self.cells, self.state, control, self._shorts, self.time_s, demand_a, out)
+                taken, logged = kernel.advance(
+                    self.cells, self.state, control, self._shorts, self.time_s, demand_a, out
+                )
                 self.time_s += taken * dt_s
                 if logged:
                     yield Trace(*(column[:logged] for column in out))

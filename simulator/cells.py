@@ -38,7 +38,12 @@ class Thermal:
         """Lin's cell grown in proportion: heat capacity with the volume, conductance with the surface."""
         lin, volume = cls(), capacity_ah / 2.3
         area = volume ** (2 / 3)
-        return cls(lin.core_j_per_k * volume, lin.surface_j_per_k * area, lin.core_to_surface_k_per_w / area, lin.surface_to_coolant_k_per_w / area)
+        return cls(
+            lin.core_j_per_k * volume,
+            lin.surface_j_per_k * area,
+            lin.core_to_surface_k_per_w / area,
+            lin.surface_to_coolant_k_per_w / area,
+        )
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,22 @@ class CellType:
             raise ParameterError(f"chemistry must be nmc or lfp, not {self.chemistry!r}.")
         if len(self.ocv_v) != len(OCV_SOC) or not np.all(np.diff(self.ocv_v) > 0):
             raise ParameterError(f"ocv_v must be {len(OCV_SOC)} rising voltages, at the states of charge {OCV_SOC}.")
-        require_fields(self, capacity_ah=(1e-3, 1e4), empty_v=(0.5, 5), r0_ohm=(1e-6, 10), r1_ohm=(0, 10), r2_ohm=(0, 10), tau1_s=(0.01, 1e5), tau2_s=(0.01, 1e5), hysteresis_v=(0, 0.2), hysteresis_rate=(0, 1e4), resistance_when_empty=(0, 20), resistance_per_c=(-0.1, 0), ageing_exponent=(0, 5), self_discharge_per_month=(0, 1))
+        require_fields(
+            self,
+            capacity_ah=(1e-3, 1e4),
+            empty_v=(0.5, 5),
+            r0_ohm=(1e-6, 10),
+            r1_ohm=(0, 10),
+            r2_ohm=(0, 10),
+            tau1_s=(0.01, 1e5),
+            tau2_s=(0.01, 1e5),
+            hysteresis_v=(0, 0.2),
+            hysteresis_rate=(0, 1e4),
+            resistance_when_empty=(0, 20),
+            resistance_per_c=(-0.1, 0),
+            ageing_exponent=(0, 5),
+            self_discharge_per_month=(0, 1),
+        )
         require_range("full_v", self.full_v, self.empty_v + 0.1, 5)
 
     @property

@@ -38,7 +38,16 @@ def _sudden_short(sound: Scenario) -> Scenario:
 
 def _single_cell(sound: Scenario) -> Scenario:
     steps = (duty.cc_cv(0.5, dt_s=5), duty.rest(600, 5), duty.constant_current(-0.5, 5), duty.rest(600, 5)) * 4
-    return Scenario(sound.name, Design(INR18650_20R), steps, faults=(Short(1, 40, 6 * HOUR_S),), sensors=Sensors(probes=1), soc=0.1, seed=sound.seed, story="A single cell on a cycler, with a 40 ohm short")
+    return Scenario(
+        sound.name,
+        Design(INR18650_20R),
+        steps,
+        faults=(Short(1, 40, 6 * HOUR_S),),
+        sensors=Sensors(probes=1),
+        soc=0.1,
+        seed=sound.seed,
+        story="A single cell on a cycler, with a 40 ohm short",
+    )
 
 
 _STORIES: dict[str, Story] = {
@@ -55,11 +64,22 @@ _STORIES: dict[str, Story] = {
     "bus-02": lambda sound: with_leak(sound, 0.3, 9 * DAY_S),
     "lab-bench": lambda sound: zhang_staged(sound.seed, ohms=(300, 200, 100, 50)),
     "lab-cell": _single_cell,
-    "lab-modules": lambda sound: replace(ghosh_pack(sound.seed, charging=True, module=3, onset_s=150, duration_s=200), story="Five modules at 100 Hz: a 15 ohm short opens while charging"),
+    "lab-modules": lambda sound: replace(
+        ghosh_pack(sound.seed, charging=True, module=3, onset_s=150, duration_s=200),
+        story="Five modules at 100 Hz: a 15 ohm short opens while charging",
+    ),
 }
 SERIALS = tuple(
     sorted(
-        dict.fromkeys([*_STORIES, *(f"van-{number:02}" for number in range(1, 21)), *(f"bus-{number:02}" for number in range(1, 6)), "storage-01", "storage-02"]),
+        dict.fromkeys(
+            [
+                *_STORIES,
+                *(f"van-{number:02}" for number in range(1, 21)),
+                *(f"bus-{number:02}" for number in range(1, 6)),
+                "storage-01",
+                "storage-02",
+            ]
+        ),
         key=lambda serial: serial not in _STORIES,  # the stories are seeded first
     )
 )
@@ -69,5 +89,13 @@ def demo_scenario(serial: str, days: float = 7 * WEEKS) -> Scenario:
     kind = serial.split("-")[0] if not serial.startswith("lab") else "van"
     seed = 7000 + sorted(SERIALS).index(serial)
     cells = 48 if kind == "storage" else 96
-    sound = vehicle(serial, seed, days, chemistry="nmc" if kind == "van" else "lfp", kind=kind, cells=cells, bleed_ohm=33.0 if serial in ("van-02", "van-09") else None)
+    sound = vehicle(
+        serial,
+        seed,
+        days,
+        chemistry="nmc" if kind == "van" else "lfp",
+        kind=kind,
+        cells=cells,
+        bleed_ohm=33.0 if serial in ("van-02", "van-09") else None,
+    )
     return replace(_STORIES[serial](sound) if serial in _STORIES else sound, name=serial)

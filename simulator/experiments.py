@@ -33,7 +33,17 @@ def zhang_staged(seed: int, cells: tuple[int, ...] = (4, 8), ohms: tuple[float, 
     return replace(scenario, faults=tuple(shorts), story="Zhang's bench: two shorts that fall from 300 to 5 ohm")
 
 
-def ghosh_pack(seed: int, *, charging: bool, ohm: float | None = 15.0, module: int = 1, onset_s: float = 30.0, duration_s: float = 90.0, rate_hz: float = 100.0, noise_v: float = 0.002) -> Scenario:
+def ghosh_pack(
+    seed: int,
+    *,
+    charging: bool,
+    ohm: float | None = 15.0,
+    module: int = 1,
+    onset_s: float = 30.0,
+    duration_s: float = 90.0,
+    rate_hz: float = 100.0,
+    noise_v: float = 0.002,
+) -> Scenario:
     """Five modules of three LFP cells, whose parameters differ by up to 5%, with noise within 2 mV.
 
     Modules truly in parallel would share one voltage and show nothing, so each carries a fifth of

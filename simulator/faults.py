@@ -26,11 +26,35 @@ class Short:
     reaction_w: float = 0.0  # the heat of decomposition, for its first minute
 
     def __post_init__(self) -> None:
-        require_fields(self, ohm=(1e-5, 1e9), from_s=(0, 1e10), until_s=(self.from_s, math.inf), halving_s=(1e-3, math.inf), least_ohm=(1e-5, 1e9), period_s=(0, 1e10), closed_s=(0, self.period_s), reaction_w=(0, 1e6))
+        require_fields(
+            self,
+            ohm=(1e-5, 1e9),
+            from_s=(0, 1e10),
+            until_s=(self.from_s, math.inf),
+            halving_s=(1e-3, math.inf),
+            least_ohm=(1e-5, 1e9),
+            period_s=(0, 1e10),
+            closed_s=(0, self.period_s),
+            reaction_w=(0, 1e6),
+        )
 
     def row(self) -> Floats:
         growth_per_s = math.log(2) / self.halving_s
-        return np.array([self.cell - 1, self.from_s, self.until_s, 1 / self.ohm, growth_per_s, 1 / self.least_ohm, self.period_s, self.closed_s, self.across_ocv, self.reaction_w], float)
+        return np.array(
+            [
+                self.cell - 1,
+                self.from_s,
+                self.until_s,
+                1 / self.ohm,
+                growth_per_s,
+                1 / self.least_ohm,
+                self.period_s,
+                self.closed_s,
+                self.across_ocv,
+                self.reaction_w,
+            ],
+            float,
+        )
 
     def ohm_at(self, time_s: float) -> float:
         siemens = short_siemens(self.row(), time_s)

@@ -17,13 +17,24 @@ _LOOK_ALIKE_PERCENT = {"low_capacity": (6, 12), "high_resistance": (40, 90), "im
 _INTERVALS_S = {"van": (20.0, 30.0), "bus": (30.0,), "storage": (60.0,)}
 
 
-def vehicle(name: str, seed: int, days: float, *, chemistry: str = "nmc", kind: str = "van", cells: int = 96, bleed_ohm: float | None = None) -> Scenario:
+def vehicle(
+    name: str,
+    seed: int,
+    days: float,
+    *,
+    chemistry: str = "nmc",
+    kind: str = "van",
+    cells: int = 96,
+    bleed_ohm: float | None = None,
+) -> Scenario:
     """A sound pack, with its age, climate and sensors drawn from the seed."""
     require_range("days", days, 0.01, 3650)
     require_range("cells", cells, 1, 1024)
     random = np.random.default_rng([seed, 3])
     cell = VEHICLE_NMC if chemistry == "nmc" else VEHICLE_LFP
-    design = Design(cell, cells, bleed_ohm=bleed_ohm, health=random.uniform(0.92, 1.0), spread=Spread(temperature_c=0.7))
+    design = Design(
+        cell, cells, bleed_ohm=bleed_ohm, health=random.uniform(0.92, 1.0), spread=Spread(temperature_c=0.7)
+    )
     use = Use(kind, random.choice(_INTERVALS_S[kind]), mean_c=random.uniform(8, 22), day_of_year=random.uniform(0, 365))
     sensors = Sensors(
         noise_v=random.uniform(0.0005, 0.0015),
@@ -60,7 +71,15 @@ def with_look_alikes(scenario: Scenario, kinds: tuple[str, ...] = tuple(_LOOK_AL
 def with_leak(scenario: Scenario, percent_per_day: float, from_s: float, **shape: float) -> Scenario:
     cell = _free_cell(scenario, np.random.default_rng([scenario.seed, 5, len(scenario.faults)]))
     short = Short(cell, ohm_for_leak(scenario.design, percent_per_day), from_s, **shape)  # type: ignore[arg-type]
-    how = "growing" if "halving_s" in shape else "intermittent" if "period_s" in shape else "passing" if "until_s" in shape else "steady"
+    how = (
+        "growing"
+        if "halving_s" in shape
+        else "intermittent"
+        if "period_s" in shape
+        else "passing"
+        if "until_s" in shape
+        else "steady"
+    )
     return with_faults(scenario, f"Cell {cell} has a{'n' * (how == 'intermittent')} {how} leak", short)
 
 
@@ -70,10 +89,23 @@ def with_lying_sensors(scenario: Scenario) -> Scenario:
     require_range("cells, for a loose wire,", cells, 2)
     frozen_s, loose_s = random.uniform(0.1, 0.9, 2) * scenario.duration_s
     faults = (
-        Frozen(tuple(sorted(set(random.integers(1, cells + 1, 3).tolist()))), frozen_s, frozen_s + random.uniform(6, 48) * HOUR_S),
-        LooseWire(int(random.integers(1, cells)), loose_s, loose_s + random.uniform(6, 48) * HOUR_S, float(np.exp(random.uniform(np.log(0.03), np.log(1.2))) * random.choice([-1, 1]))),
+        Frozen(
+            tuple(sorted(set(random.integers(1, cells + 1, 3).tolist()))),
+            frozen_s,
+            frozen_s + random.uniform(6, 48) * HOUR_S,
+        ),
+        LooseWire(
+            int(random.integers(1, cells)),
+            loose_s,
+            loose_s + random.uniform(6, 48) * HOUR_S,
+            float(np.exp(random.uniform(np.log(0.03), np.log(1.2))) * random.choice([-1, 1])),
+        ),
     )
-    return replace(scenario, sensors=replace(scenario.sensors, markers=0.003, faults=faults), story=f"{scenario.story}; its sensors lie")
+    return replace(
+        scenario,
+        sensors=replace(scenario.sensors, markers=0.003, faults=faults),
+        story=f"{scenario.story}; its sensors lie",
+    )
 
 
 def fleet_member(number: int, days: float, seed: int, cells: int = 96) -> Scenario:
@@ -83,7 +115,15 @@ def fleet_member(number: int, days: float, seed: int, cells: int = 96) -> Scenar
     random, place = np.random.default_rng([own_seed, 7]), number % 12
     kind = {4: "bus", 8: "storage", 10: "bus"}.get(place, "van")
     chemistry = "lfp" if place in (4, 8) else "nmc"
-    sound = vehicle(f"{kind}-{number + 1:03}", own_seed, days, chemistry=chemistry, kind=kind, cells=cells, bleed_ohm=33.0 if place == 6 else None)
+    sound = vehicle(
+        f"{kind}-{number + 1:03}",
+        own_seed,
+        days,
+        chemistry=chemistry,
+        kind=kind,
+        cells=cells,
+        bleed_ohm=33.0 if place == 6 else None,
+    )
     onset_s = random.uniform(0.1, 0.3) * days * DAY_S
     match place:
         case 1:

@@ -88,13 +88,22 @@ def short_siemens(short: Floats, time_s: float) -> float:
 
 
 @numba.njit(cache=True, fastmath={"contract", "arcp", "reassoc", "nsz"}, error_model="numpy")
-def advance(cells: Cells, state: State, control: Control, shorts: Floats, start_s: float, demand_a: Floats, out: Output) -> tuple[int, int]:
+def advance(
+    cells: Cells, state: State, control: Control, shorts: Floats, start_s: float, demand_a: Floats, out: Output
+) -> tuple[int, int]:
     """Run until the demand ends or a limit is met. Returns the steps taken and the samples logged."""
     count, parallel, dt_s = len(state.soc), cells.parallel, control.dt_s
     groups = count // parallel
     soc, rc1_v, rc2_v, hysteresis, core_c, surface_c, bleeding, leaked_ah, heat_j = state
     terminal_s, inner_s, reaction_w = np.zeros(count), np.zeros(count), np.zeros(count)
-    ocv_v, source_v, scale, cell_v, cell_a, heat_w = np.empty(count), np.empty(count), np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    ocv_v, source_v, scale, cell_v, cell_a, heat_w = (
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+    )
     open_v, group_ohm, group_v = np.empty(groups), np.empty(groups), np.empty(groups)
     soc_per_a = dt_s / 3600 / cells.capacity_ah
     thermal, logged = control.thermal, 0
@@ -115,7 +124,9 @@ def advance(cells: Cells, state: State, control: Control, shorts: Floats, start_
             part = place - at
             ocv_v[cell] = cells.ocv_v[cell, at] + part * (cells.ocv_v[cell, at + 1] - cells.ocv_v[cell, at])
             source_v[cell] = cells.hysteresis_v[at]
-            scale[cell] = cells.resistance_by_soc[at] + part * (cells.resistance_by_soc[at + 1] - cells.resistance_by_soc[at])
+            scale[cell] = cells.resistance_by_soc[at] + part * (
+                cells.resistance_by_soc[at + 1] - cells.resistance_by_soc[at]
+            )
         for cell in range(count):
             # exp(x) as (1 + x/16)^16, which is within 2% from -10 to 60 C and vectorises
             warmth = 1 + cells.resistance_per_c * (min(core_c[cell], 70.0) - 25) / 16
@@ -143,7 +154,12 @@ def advance(cells: Cells, state: State, control: Control, shorts: Floats, start_
         for group in range(groups):
             group_v[group] = open_v[group] + current_a * group_ohm[group]
             lowest_v, highest_v = min(lowest_v, group_v[group]), max(highest_v, group_v[group])
-        if lowest_v < control.low_v or highest_v > control.high_v or current_a < control.end_current_a or not control.low_soc <= mean_soc <= control.high_soc:
+        if (
+            lowest_v < control.low_v
+            or highest_v > control.high_v
+            or current_a < control.end_current_a
+            or not control.low_soc <= mean_soc <= control.high_soc
+        ):
             return step, logged
 
         for cell in range(count):
@@ -161,21 +177,32 @@ def advance(cells: Cells, state: State, control: Control, shorts: Floats, start_
 
         for cell in range(count):
             inner_a = ocv_v[cell] * inner_s[cell] + cells.self_discharge_a[cell]
-            heat_w[cell] = cell_a[cell] * (cell_v[cell] - ocv_v[cell]) + cell_v[cell] ** 2 * terminal_s[cell] + ocv_v[cell] * inner_a + reaction_w[cell]
+            heat_w[cell] = (
+                cell_a[cell] * (cell_v[cell] - ocv_v[cell])
+                + cell_v[cell] ** 2 * terminal_s[cell]
+                + ocv_v[cell] * inner_a
+                + reaction_w[cell]
+            )
             heat_j[cell] += heat_w[cell] * dt_s
             leaked_ah[cell] += (inner_a + cell_v[cell] * terminal_s[cell]) * dt_s / 3600
         for cell in range(count):
             moved = (cell_a[cell] - ocv_v[cell] * inner_s[cell] - cells.self_discharge_a[cell]) * soc_per_a[cell]
             soc[cell] += moved
-            hysteresis[cell] = (hysteresis[cell] + cells.hysteresis_rate * moved) / (1 + cells.hysteresis_rate * abs(moved))
+            hysteresis[cell] = (hysteresis[cell] + cells.hysteresis_rate * moved) / (
+                1 + cells.hysteresis_rate * abs(moved)
+            )
         for cell in range(count):
             rc1_v[cell] = control.keep1 * rc1_v[cell] + (1 - control.keep1) * cells.r1_ohm * scale[cell] * cell_a[cell]
             rc2_v[cell] = control.keep2 * rc2_v[cell] + (1 - control.keep2) * cells.r2_ohm * scale[cell] * cell_a[cell]
         coolant_c = control.coolant_c
         for cell in range(count):
             core, surface, around = core_c[cell], surface_c[cell], coolant_c + cells.warmer_c[cell]
-            core_c[cell] = thermal[0, 0] * core + thermal[0, 1] * surface + thermal[0, 2] * heat_w[cell] + thermal[0, 3] * around
-            surface_c[cell] = thermal[1, 0] * core + thermal[1, 1] * surface + thermal[1, 2] * heat_w[cell] + thermal[1, 3] * around
+            core_c[cell] = (
+                thermal[0, 0] * core + thermal[0, 1] * surface + thermal[0, 2] * heat_w[cell] + thermal[0, 3] * around
+            )
+            surface_c[cell] = (
+                thermal[1, 0] * core + thermal[1, 1] * surface + thermal[1, 2] * heat_w[cell] + thermal[1, 3] * around
+            )
             coolant_c = coolant_c * (1 - cells.coolant_share) + cells.coolant_share * (surface - cells.warmer_c[cell])
         if cells.bleed_siemens > 0:
             for group in range(groups):

@@ -51,7 +51,9 @@ class Scenario:
         return Logger(self.sensors, self.design, epoch_s, [self.seed, 1])
 
     def steps(self) -> Iterable[Step]:
-        return working_days(self.duty, np.random.default_rng([self.seed, 2])) if isinstance(self.duty, Use) else self.duty
+        return (
+            working_days(self.duty, np.random.default_rng([self.seed, 2])) if isinstance(self.duty, Use) else self.duty
+        )
 
     def pieces(self, epoch_s: float = EPOCH_S) -> Iterator[Telemetry]:
         """The log in time order, a few thousand samples at a time."""
@@ -69,7 +71,9 @@ class Scenario:
 
     def channel(self, cell: int) -> int:
         """The number of the voltage that a cell shows in; in a parallel string, its own place."""
-        return cell if self.design.series == 1 else (cell - 1) // (self.design.parallel * self.design.cells_per_module) + 1
+        return (
+            cell if self.design.series == 1 else (cell - 1) // (self.design.parallel * self.design.cells_per_module) + 1
+        )
 
     def truth(self, last_s: float, epoch_s: float = EPOCH_S) -> dict[str, Any]:
         """`last_s` is the time of the log's last sample."""
@@ -87,9 +91,13 @@ class Scenario:
             "layout": design.layout,
             "cells": design.series // design.cells_per_module,
             "shorts": shorts,
-            "look_alikes": {str(self.channel(fault.cell)): fault.kind for fault in self.faults if isinstance(fault, LookAlike)},
+            "look_alikes": {
+                str(self.channel(fault.cell)): fault.kind for fault in self.faults if isinstance(fault, LookAlike)
+            },
             "story": self.story,
         }
         if shorts:
-            truth["leak_percent_per_day"] = float(f"{ohm_for_leak(design, 1) / min(stages[-1]['ohm'] for stages in shorts.values()):.3g}")
+            truth["leak_percent_per_day"] = float(
+                f"{ohm_for_leak(design, 1) / min(stages[-1]['ohm'] for stages in shorts.values()):.3g}"
+            )
         return truth | ({"bleed_ohm": design.bleed_ohm} if design.bleed_ohm else {})

@@ -52,7 +52,24 @@ class Sensors:
     faults: tuple[Frozen | LooseWire, ...] = ()
 
     def __post_init__(self) -> None:
-        require_fields(self, noise_v=(0, 0.1), step_v=(1e-5, 0.1), offset_v=(0, 0.1), gain_v=(0, 0.05), drift_v_per_c=(0, 0.01), skew=(0, 1), current_noise=(0, 0.5), current_offset=(0, 0.5), current_gain=(0, 0.2), step_a=(1e-6, 10), probes=(0, 1024), noise_c=(0, 10), step_c=(0.01, 10), dropouts=(0, 0.9), markers=(0, 1))
+        require_fields(
+            self,
+            noise_v=(0, 0.1),
+            step_v=(1e-5, 0.1),
+            offset_v=(0, 0.1),
+            gain_v=(0, 0.05),
+            drift_v_per_c=(0, 0.01),
+            skew=(0, 1),
+            current_noise=(0, 0.5),
+            current_offset=(0, 0.5),
+            current_gain=(0, 0.2),
+            step_a=(1e-6, 10),
+            probes=(0, 1024),
+            noise_c=(0, 10),
+            step_c=(0.01, 10),
+            dropouts=(0, 0.9),
+            markers=(0, 1),
+        )
 
 
 class Logger:
@@ -62,7 +79,10 @@ class Logger:
         self.sensors, self.design, self.epoch_s = sensors, design, epoch_s
         self.random = random = np.random.default_rng(seed)
         self.channels = design.series // design.cells_per_module
-        self.offset_v, self.gain, self.drift_v_per_c = (random.normal(0, sigma, self.channels) for sigma in (sensors.offset_v, sensors.gain_v, sensors.drift_v_per_c))
+        self.offset_v, self.gain, self.drift_v_per_c = (
+            random.normal(0, sigma, self.channels)
+            for sigma in (sensors.offset_v, sensors.gain_v, sensors.drift_v_per_c)
+        )
         self.offset_a = random.normal(0, sensors.current_offset) * design.capacity_ah
         self.current_gain = 1 + random.normal(0, sensors.current_gain)
         cells = design.series * design.parallel
@@ -92,7 +112,14 @@ class Logger:
                     temperature_c[row] = 255.0
         logs_balancing = sensors.logs_balancing and self.design.bleed_ohm and self.design.cells_per_module == 1
         soc_percent = np.clip(np.round(100 * trace.soc), 0, 100) if sensors.logs_soc else None
-        log = Telemetry.of(self.epoch_s + trace.time_s, current_a, voltage_v, temperature_c, soc_percent, trace.bleeding if logs_balancing else None)
+        log = Telemetry.of(
+            self.epoch_s + trace.time_s,
+            current_a,
+            voltage_v,
+            temperature_c,
+            soc_percent,
+            trace.bleeding if logs_balancing else None,
+        )
         return log[np.repeat(random.random(rows // 8 + 1) >= sensors.dropouts, 8)[:rows]] if sensors.dropouts else log
 
     def _voltages(self, trace: Trace) -> Floats:
@@ -100,12 +127,18 @@ class Logger:
         true_v = trace.voltage_v
         if self.design.cells_per_module > 1:
             true_v = true_v.reshape(rows, self.channels, self.design.cells_per_module).sum(axis=2)
-        noise = self.random.uniform(-1, 1, true_v.shape) if sensors.uniform_noise else self.random.standard_normal(true_v.shape, np.float32)
+        noise = (
+            self.random.uniform(-1, 1, true_v.shape)
+            if sensors.uniform_noise
+            else self.random.standard_normal(true_v.shape, np.float32)
+        )
         voltage_v = true_v * (1 + self.gain) + self.offset_v + sensors.noise_v * noise
         if sensors.drift_v_per_c:
             voltage_v += (trace.surface_c[:, :1] - 25) * self.drift_v_per_c
         if sensors.skew and rows > 1:
-            change_v = np.diff(true_v.mean(axis=1), append=true_v[-1].mean()) * (np.diff(trace.time_s, append=np.inf) < 300)
+            change_v = np.diff(true_v.mean(axis=1), append=true_v[-1].mean()) * (
+                np.diff(trace.time_s, append=np.inf) < 300
+            )
             voltage_v += sensors.skew * change_v[:, None] * np.linspace(0, 1, self.channels)
         for fault in sensors.faults:
             during = np.flatnonzero((trace.time_s >= fault.from_s) & (trace.time_s < fault.until_s))

@@ -46,10 +46,14 @@ class _Day:
         return (self.air_c(hour) + 22) / 2  # the thermal system pulls it halfway to room temperature
 
     def parked_until(self, hour: float) -> Step:
-        return Step(until_s=self.start_s + hour * HOUR_S, dt_s=_PARKED_DT_S, log_every=0, coolant_c=self.air_c(hour - 2))
+        return Step(
+            until_s=self.start_s + hour * HOUR_S, dt_s=_PARKED_DT_S, log_every=0, coolant_c=self.air_c(hour - 2)
+        )
 
     def awake(self, hour: float, duration_s: float, balances: bool = False) -> Step:
-        return Step(0.0, duration_s, dt_s=self.dt_s, log_every=self.every, coolant_c=self.coolant_c(hour), balances=balances)
+        return Step(
+            0.0, duration_s, dt_s=self.dt_s, log_every=self.every, coolant_c=self.coolant_c(hour), balances=balances
+        )
 
     def drive(self, hour: float, hours: float, mean_c_rate: float) -> Step:
         time_s = np.arange(0, hours * HOUR_S, self.dt_s)
@@ -59,11 +63,29 @@ class _Day:
             return values / (values.std() + 1e-9)
 
         demand = np.clip(1 + 0.9 * wander(15) + 0.45 * wander(300), -1.2, 4) * (wander(60) > -1.0)
-        return Step(-mean_c_rate * demand - 0.004, len(time_s) * self.dt_s, dt_s=self.dt_s, log_every=self.every, stops_when_empty=True, low_soc=0.12, coolant_c=self.coolant_c(hour))
+        return Step(
+            -mean_c_rate * demand - 0.004,
+            len(time_s) * self.dt_s,
+            dt_s=self.dt_s,
+            log_every=self.every,
+            stops_when_empty=True,
+            low_soc=0.12,
+            coolant_c=self.coolant_c(hour),
+        )
 
     def charge(self, hour: float, c_rate: float, to_soc: float) -> Step:
         every = self.every if self.use.logs_charges else 0
-        return Step(c_rate, 10 * HOUR_S, dt_s=self.dt_s, log_every=every, holds_voltage=True, end_c_rate=min(0.08, c_rate / 2), high_soc=to_soc, coolant_c=self.coolant_c(hour), balances=bool(every))
+        return Step(
+            c_rate,
+            10 * HOUR_S,
+            dt_s=self.dt_s,
+            log_every=every,
+            holds_voltage=True,
+            end_c_rate=min(0.08, c_rate / 2),
+            high_soc=to_soc,
+            coolant_c=self.coolant_c(hour),
+            balances=bool(every),
+        )
 
 
 def _van(day: _Day) -> Iterator[Step]:
@@ -106,7 +128,16 @@ def _storage(day: _Day) -> Iterator[Step]:
         clouds = low_pass(time_s, random.standard_normal(len(time_s)), 400.0)
         c_rate = mean_c_rate * np.clip(1 + 0.4 * clouds / (clouds.std() + 1e-9), 0.05, 2.5)
         until_s = day.start_s + until_hour * HOUR_S
-        yield Step(c_rate, until_s=until_s, stops_when_full=mean_c_rate > 0, stops_when_empty=mean_c_rate < 0, low_soc=0.1 if mean_c_rate < 0 else -1, high_soc=0.98 if mean_c_rate > 0 else 2, balances=mean_c_rate > 0, **samples)  # type: ignore[arg-type]
+        yield Step(
+            c_rate,
+            until_s=until_s,
+            stops_when_full=mean_c_rate > 0,
+            stops_when_empty=mean_c_rate < 0,
+            low_soc=0.1 if mean_c_rate < 0 else -1,
+            high_soc=0.98 if mean_c_rate > 0 else 2,
+            balances=mean_c_rate > 0,
+            **samples,
+        )  # type: ignore[arg-type]
         yield Step(until_s=until_s, **samples)  # type: ignore[arg-type]
 
 
@@ -118,7 +149,12 @@ def _shuttle(day: _Day) -> Iterator[Step]:
         yield replace(day.awake(hour, 2 * HOUR_S), until_s=day.start_s + (hour + 2) * HOUR_S)
 
 
-_DAYS: dict[str, Callable[[_Day], Iterator[Step]]] = {"van": _van, "bus": _bus, "storage": _storage, "shuttle": _shuttle}
+_DAYS: dict[str, Callable[[_Day], Iterator[Step]]] = {
+    "van": _van,
+    "bus": _bus,
+    "storage": _storage,
+    "shuttle": _shuttle,
+}
 
 
 def working_days(use: Use, random: np.random.Generator) -> Iterator[Step]:

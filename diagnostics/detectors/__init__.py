@@ -1,6 +1,15 @@
 """Every detector, in the order in which reports list them."""
 
-from diagnostics.detectors import charge_balance, charge_drift, ic_dtw, koopman, limits, sensors, short_resistance, voltage_step
+from diagnostics.detectors import (
+    charge_balance,
+    charge_drift,
+    ic_dtw,
+    koopman,
+    limits,
+    sensors,
+    short_resistance,
+    voltage_step,
+)
 from diagnostics.detectors.base import Detector
 
 DETECTORS: tuple[Detector, ...] = (

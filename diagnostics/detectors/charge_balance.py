@@ -75,12 +75,18 @@ class _Cycle:
     least: float  # the smallest loss that counts
 
 
-def _cycle(history: History, first: int, last: int, start_s: float, correction: float, closure_error: float, least_leak: float) -> _Cycle | None:
+def _cycle(
+    history: History, first: int, last: int, start_s: float, correction: float, closure_error: float, least_leak: float
+) -> _Cycle | None:
     """Over the records from `first` to `last`, if they make a deep enough cycle with no use missing."""
     spans, records = zip(*history[first : last + 1], strict=True)
     net = np.cumsum([0, *(record["net"] for record in records)])
     # Across a gap, the cell may have been used. Only a voltage that is where it was left says that it was not.
-    for before, after in zip(history[max(first - (start_s < spans[0].start_s), 0) : last], history[first + (start_s >= spans[0].start_s) : last + 1], strict=True):
+    for before, after in zip(
+        history[max(first - (start_s < spans[0].start_s), 0) : last],
+        history[first + (start_s >= spans[0].start_s) : last + 1],
+        strict=True,
+    ):
         resting = abs(before[1]["last"][1]) < 0.02 and abs(after[1]["start"][0, 2]) < 0.02
         if not after[1]["joined"] and not (resting and abs(before[1]["last"][0] - after[1]["start"][0, 1]) < 0.03):
             return None
@@ -88,9 +94,22 @@ def _cycle(history: History, first: int, last: int, start_s: float, correction: 
         return None
     held_s = np.diff([start_s, *(span.end_s for span in spans)])
     hours = float(held_s.sum() / HOUR_S)
-    error = closure_error + SETTINGS.gain_error * float(sum(record["moved"] for record in records)) / 2 + SETTINGS.offset_error * hours / 2 + correction / 2
+    error = (
+        closure_error
+        + SETTINGS.gain_error * float(sum(record["moved"] for record in records)) / 2
+        + SETTINGS.offset_error * hours / 2
+        + correction / 2
+    )
     mean_v = float(np.average([record["mean_v"] for record in records], weights=held_s + 1e-9))
-    return _Cycle(start_s, spans[-1].end_s, hours, mean_v, float(net[-1] - correction), error, max(1.5 * error, least_leak * hours))
+    return _Cycle(
+        start_s,
+        spans[-1].end_s,
+        hours,
+        mean_v,
+        float(net[-1] - correction),
+        error,
+        max(1.5 * error, least_leak * hours),
+    )
 
 
 def _full_to_full(history: History) -> list[_Cycle]:
@@ -102,9 +121,15 @@ def _full_to_full(history: History) -> list[_Cycle]:
             other = history[before][1]["last"]
             alike = abs(end[0] - other[0]) <= SETTINGS.same_v and abs(end[1] - other[1]) <= 0.1 * end[1] + 0.01
             # At one voltage on a flat curve the charge can be anything, so both must have ended on the steep top.
-            if alike and not abs(end[2] - other[2]) > SETTINGS.same_temperature_c and end[0] >= (3.5 if history[index][1]["mean_v"] < 3.5 else 4.0):
+            if (
+                alike
+                and not abs(end[2] - other[2]) > SETTINGS.same_temperature_c
+                and end[0] >= (3.5 if history[index][1]["mean_v"] < 3.5 else 4.0)
+            ):
                 closure_error = SETTINGS.closure_error + abs(end[0] - other[0]) + 0.2 * abs(end[1] - other[1])
-                cycles += filter(None, [_cycle(history, before + 1, index, history[before][0].end_s, 0.0, closure_error, 0.0)])
+                cycles += filter(
+                    None, [_cycle(history, before + 1, index, history[before][0].end_s, 0.0, closure_error, 0.0)]
+                )
                 break
     return cycles
 
@@ -122,7 +147,20 @@ def _empty_to_empty(history: History) -> list[_Cycle]:
         if discharge["last"][0] < 0.9 * empty_v and start_v[0] < empty_v and end_v < start_v[-1]:
             # What it took to charge the cell to where the discharge left it is still inside.
             left = float(np.interp(end_v, start_v, charge["start"][:, 0]))
-            cycles += filter(None, [_cycle(history, first, following[0], span.start_s, max(left, 0), SETTINGS.open_closure_error, SETTINGS.open_least_leak)])
+            cycles += filter(
+                None,
+                [
+                    _cycle(
+                        history,
+                        first,
+                        following[0],
+                        span.start_s,
+                        max(left, 0),
+                        SETTINGS.open_closure_error,
+                        SETTINGS.open_least_leak,
+                    )
+                ],
+            )
     return cycles
 
 
@@ -138,13 +176,31 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     leaking, latest, signs = [cycle for cycle in cycles if cycle.lost > cycle.least], cycles[-1], []
     # One odd cycle among many is a slip in the count.
     if leaking and (leaking[-1] is latest or len(leaking) > 1):
-        trend = [(cycle.end_s, *ohms(cycle, cycle.lost, cycle.lost + cycle.error, cycle.lost - cycle.error)) for cycle in leaking]
+        trend = [
+            (cycle.end_s, *ohms(cycle, cycle.lost, cycle.lost + cycle.error, cycle.lost - cycle.error))
+            for cycle in leaking
+        ]
         last, (_, ohm, low, high) = leaking[-1], trend[-1]
         leak = Leak.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0][2], history=tuple(trend))
         summary = f"In the cycle that ended on {wording.date(last.end_s)}, the cell took in {wording.figure(100 * last.lost)}% of its capacity more than it gave back, as a {wording.figure(ohm)} ohm short would."
-        signs.append(Sign("short", 1, leaking[0].start_s, leaking[0].end_s, summary, leak=leak, measured_s=last.end_s, ended_s=None if last is latest else last.end_s))
+        signs.append(
+            Sign(
+                "short",
+                1,
+                leaking[0].start_s,
+                leaking[0].end_s,
+                summary,
+                leak=leak,
+                measured_s=last.end_s,
+                ended_s=None if last is latest else last.end_s,
+            )
+        )
     (floor_ohm,) = ohms(latest, latest.least + latest.error)
-    against = {} if signs else {1: f"It gave back what it took in, as no cell with a short below {wording.figure(floor_ohm)} ohm would."}
+    against = (
+        {}
+        if signs
+        else {1: f"It gave back what it took in, as no cell with a short below {wording.figure(floor_ohm)} ohm would."}
+    )
     return Judgement(signs, against=against, floor=Leak.of(floor_ohm, (floor_ohm, floor_ohm), latest.mean_v, spec))
 
 

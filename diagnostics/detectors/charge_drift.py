@@ -34,8 +34,8 @@ from diagnostics.spec import PackSpec
 
 @dataclass(frozen=True)
 class Settings:
-    nmc_scale_error: float = 0.02  # of a rate, from the slope of the learnt curve
-    lfp_scale_error: float = 0.1
+    nmc_scale_error: float = 0.015  # of a rate, from the slope of the learnt curve
+    lfp_scale_error: float = 0.12
     below_the_pack: float = 0.002  # of capacity: balancing takes no cell further than this under the median
     resistive: float = 0.15
     strongest_bleed_ohm: float = 20.0
@@ -67,14 +67,28 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     for cell in sorted({wire.cell for wire in analysis.wires}):
         wires = [wire for wire in analysis.wires if wire.cell == cell]
         summary = f"{noun.title()}s {cell + 1} and {cell + 2} read high and low by equal amounts, last on {wording.date(wires[-1].until_s)}, as with a loose sense wire between them."
-        signs.append(Sign("sensor", cell + 1, wires[0].from_s, wires[0].until_s, summary, sum(wire.lasted_s for wire in wires), cells=(cell + 1, cell + 2)))
+        signs.append(
+            Sign(
+                "sensor",
+                cell + 1,
+                wires[0].from_s,
+                wires[0].until_s,
+                summary,
+                sum(wire.lasted_s for wire in wires),
+                cells=(cell + 1, cell + 2),
+            )
+        )
 
     floor_rate, floor_days = analysis.test.floor()
     floor_ohm = _ohm(analysis, spec, floor_rate)
     floor = Leak(floor_ohm, (floor_ohm, floor_ohm), 100 * floor_rate) if floor_rate < SETTINGS.useful_floor else None
     steady = f"Its charge has kept level with the other {noun}s', to within {wording.figure(100 * floor_rate)}% a day."
     leaking = {sign.cell for sign in signs if sign.kind == "short"}
-    against = {cell + 1: steady for cell in np.flatnonzero(np.isfinite(analysis.drift[-3:]).any(axis=0)).tolist() if floor and cell + 1 not in leaking}
+    against = {
+        cell + 1: steady
+        for cell in np.flatnonzero(np.isfinite(analysis.drift[-3:]).any(axis=0)).tolist()
+        if floor and cell + 1 not in leaking
+    }
     capacity = pack_capacity(analysis, spec)
     facts: dict[str, object] = {"balancing_logged": analysis.balancing_known}
     if capacity and capacity["unit"] == "Ah":
@@ -82,8 +96,14 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     if not analysis.balancing_known:
         facts["caveat"] = "Balancing is not logged, and could hide a leak in a cell that stands high."
     sure = np.diag(fits.covariance[int(np.nanargmin(fits.misfit))]) < 0.02**2
-    view = {"time_s": fits.day_s[sure], "level_percent": 100 * (fits.level - median(fits.level)[:, None])[sure].T, "capacity": capacity}
-    return Judgement(signs, against=against | excused, floor=floor, floor_span_s=floor_days * DAY_S, facts=facts, view=view)
+    view = {
+        "time_s": fits.day_s[sure],
+        "level_percent": 100 * (fits.level - median(fits.level)[:, None])[sure].T,
+        "capacity": capacity,
+    }
+    return Judgement(
+        signs, against=against | excused, floor=floor, floor_span_s=floor_days * DAY_S, facts=facts, view=view
+    )
 
 
 def _ohm(analysis: Analysis, spec: PackSpec, rate: float) -> float:
@@ -106,12 +126,23 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
     rate = fall.loss / (analysis.test.days[fall.end] - analysis.test.days[fall.start])
     at_top = fits.level[fall.end] + fits.at_top
     if at_top[cell] - median(at_top) > -SETTINGS.below_the_pack and rate < _bleed_rate(analysis, spec, always=True):
-        return "It has lost charge, but still stands above the median at the top of a charge, so balancing explains that."
+        return (
+            "It has lost charge, but still stands above the median at the top of a charge, so balancing explains that."
+        )
     # A resistive cell stands high only while current flows, and is bled then.
     blocks = analysis.blocks
-    charging = (blocks.c_rate > 0.05) & (blocks.day >= fall.start) & (blocks.day <= fall.end) & (blocks.median_v > median(blocks.median_v))
+    charging = (
+        (blocks.c_rate > 0.05)
+        & (blocks.day >= fall.start)
+        & (blocks.day <= fall.end)
+        & (blocks.median_v > median(blocks.median_v))
+    )
     late_v = blocks.deviation_v[charging, cell][-max(20, charging.sum() // 3) :]
-    if fits.resistance[cell] > SETTINGS.resistive and rate < _bleed_rate(analysis, spec) and np.mean(np.append(late_v, 0) > 0) > 0.1:
+    if (
+        fits.resistance[cell] > SETTINGS.resistive
+        and rate < _bleed_rate(analysis, spec)
+        and np.mean(np.append(late_v, 0) > 0) > 0.1
+    ):
         return "It has lost charge, but its resistance makes it stand high while charging, so balancing explains that."
     return None
 
@@ -119,7 +150,9 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
 def _bleed_rate(analysis: Analysis, spec: PackSpec, *, always: bool = False) -> float:
     """The share of capacity a day that balancing could take: while the pack is awake and well charged, or all day."""
     blocks = analysis.blocks
-    awake_s = np.minimum(np.diff(blocks.time_s), 900)[((blocks.c_rate > -0.02) & (blocks.median_v > median(blocks.median_v)))[1:]].sum()
+    awake_s = np.minimum(np.diff(blocks.time_s), 900)[
+        ((blocks.c_rate > -0.02) & (blocks.median_v > median(blocks.median_v)))[1:]
+    ].sum()
     share = 1.0 if always else awake_s / np.ptp(blocks.time_s)
     return share * _ohm(analysis, spec, 1.0) / (spec.bleed_ohm or SETTINGS.strongest_bleed_ohm)
 
@@ -135,7 +168,9 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
         return np.where(np.arange(len(levels)) <= day, levels, np.nan)
 
     def ohms(course: Course) -> tuple[float, float, float]:
-        ohm, least, most = (_ohm(analysis, spec, rate) for rate in (course.rate, course.rate_range[1] + hidden, course.rate_range[0]))
+        ohm, least, most = (
+            _ohm(analysis, spec, rate) for rate in (course.rate, course.rate_range[1] + hidden, course.rate_range[0])
+        )
         return ohm, least, most
 
     low, high = 1, len(seen) - 1  # bisect for the day on which the fall was first beyond doubt
@@ -150,7 +185,10 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
     ended_s = None if course.ended_day is None else now_s + course.ended_day * DAY_S
     critical_in_s = None
     if course.growth_per_day and ended_s is None and ohm > (critical_ohm := spec.thresholds.short_critical_ohm):
-        waits = (max(np.log(edge / critical_ohm), 0) / growth * DAY_S for edge, growth in zip(ohm_range, course.growth_per_day[::-1], strict=True))
+        waits = (
+            max(np.log(edge / critical_ohm), 0) / growth * DAY_S
+            for edge, growth in zip(ohm_range, course.growth_per_day[::-1], strict=True)
+        )
         critical_in_s = (float(next(waits)), float(next(waits)))
     leak = Leak(
         ohm,
@@ -162,7 +200,11 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
         history=tuple((fits.day_s[day], *ohms(each)) for day, each in zip(replayed, courses, strict=True)),
     )
     began = "the record's start on " * bool(since_s <= fits.day_s[seen[0]] + DAY_S / 2) + wording.date(since_s)
-    name, rate, like = f"{spec.element.title()} {cell + 1}", wording.leak_rate(100 * course.rate), f"as a {wording.figure(ohm)} ohm short would"
+    name, rate, like = (
+        f"{spec.element.title()} {cell + 1}",
+        wording.leak_rate(100 * course.rate),
+        f"as a {wording.figure(ohm)} ohm short would",
+    )
     if ended_s is not None:
         summary = f"{name} lost {rate} from {began} to {wording.date(ended_s)}, {like}. The leak has stopped, but such shorts can return."
     elif leak.growing:
@@ -174,7 +216,16 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
     if hidden:
         summary += " This pack's balancing is not logged and may hide part of the leak."
     detected_s = float(analysis.blocks.time_s[analysis.blocks.day == seen[high]][-1])
-    return Sign("short", cell + 1, since_s, detected_s, summary, leak=leak, measured_s=ended_s or fits.day_s[seen[-1]], ended_s=ended_s)
+    return Sign(
+        "short",
+        cell + 1,
+        since_s,
+        detected_s,
+        summary,
+        leak=leak,
+        measured_s=ended_s or fits.day_s[seen[-1]],
+        ended_s=ended_s,
+    )
 
 
 DETECTOR = Detector("charge_drift", "Charge drift", 1, measure, judge, "needs days of use")

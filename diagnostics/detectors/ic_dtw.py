@@ -139,7 +139,11 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     wide = [(span, record) for span, record in history if np.isfinite(record["distance"]).any()]
     thresholds = []
     for index, (_, record) in enumerate(wide):
-        alike = [other["distance"] for _, other in wide[: index + 1] if comparable(float(record["current_a"]), float(other["current_a"]))]
+        alike = [
+            other["distance"]
+            for _, other in wide[: index + 1]
+            if comparable(float(record["current_a"]), float(other["current_a"]))
+        ]
         thresholds.append(_threshold(np.array(alike[:2] + alike[-1:])))
     capacity = median(np.array([record["capacity"] for _, record in wide[-10:]]), axis=0) if wide else np.nan
     span, latest = history[-1]
@@ -161,7 +165,9 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         signs.append(Sign("short", cell, span.start_s, span.end_s, summary, measured_s=span.end_s, conclusive=False))
     for cell in (np.flatnonzero(aged & (len(wide) >= 2)) + 1).tolist():
         summary = f"{spec.element.title()} {cell} holds {lost_percent[cell - 1]:.0f}% less charge than the median {spec.element}, by the area under its IC curve."
-        signs.append(Sign("low_capacity", cell, wide[0][0].start_s, wide[1][0].end_s, summary, float(lost_percent[cell - 1])))
+        signs.append(
+            Sign("low_capacity", cell, wide[0][0].start_s, wide[1][0].end_s, summary, float(lost_percent[cell - 1]))
+        )
     shown_span, shown = wide[-1] if wide else history[-1]
     view = {
         "at_s": shown_span.start_s,

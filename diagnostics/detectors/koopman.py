@@ -47,13 +47,19 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         raise Skip(f"needs a sample a second or faster; this log has one in {wording.duration(segment.interval_s)}")
     blocks, length = FastBlocks.of(segment, spec, SETTINGS.block_s), SETTINGS.learning + SETTINGS.prediction
     # Windows end on the clock's own grid, so they are the same however the log was cut.
-    ends = np.flatnonzero(np.diff(np.rint(blocks.time_s * 1000) // round(SETTINGS.hop * round(blocks.block_s, 1) * 1000))) + 1
+    ends = (
+        np.flatnonzero(np.diff(np.rint(blocks.time_s * 1000) // round(SETTINGS.hop * round(blocks.block_s, 1) * 1000)))
+        + 1
+    )
     ends = ends[(ends >= length) & (ends >= blocks.first)]
     ends = ends[blocks.time_s[ends - 1] - blocks.time_s[ends - length] < 1.5 * length * blocks.block_s]
     if not len(ends):
         raise Skip(f"needs {wording.duration(length * blocks.block_s)} of unbroken samples")
     batches = np.array_split(ends, -(-len(ends) // SETTINGS.windows_at_once))
-    results = [_windows(blocks.deviation_v[rows].swapaxes(1, 2), blocks.pack_v[rows]) for rows in (batch[:, None] + np.arange(-length, 0) for batch in batches)]
+    results = [
+        _windows(blocks.deviation_v[rows].swapaxes(1, 2), blocks.pack_v[rows])
+        for rows in (batch[:, None] + np.arange(-length, 0) for batch in batches)
+    ]
     divergence, falling = (np.concatenate(parts) for parts in zip(*results, strict=True))
     return {"time_s": blocks.time_s[ends], "divergence": divergence.astype(np.float16), "falling": falling}
 
@@ -64,14 +70,22 @@ def _windows(deviation_v: Floats, pack_v: Floats) -> tuple[Floats, np.ndarray]:
     # A module's difference from the others follows the pack's voltage, through its resistance, and drifts.
     pack_v = pack_v - pack_v[:, :learning].mean(axis=1, keepdims=True)
     deviation_v = deviation_v - deviation_v[..., :learning].mean(axis=-1, keepdims=True)
-    terms = np.stack([pack_v, np.broadcast_to((np.arange(pack_v.shape[1]) - (learning - 1) / 2) / learning, pack_v.shape)], axis=2)
+    terms = np.stack(
+        [pack_v, np.broadcast_to((np.arange(pack_v.shape[1]) - (learning - 1) / 2) / learning, pack_v.shape)], axis=2
+    )
     known = terms[:, :learning]
-    shares = deviation_v[..., :learning] @ known @ np.linalg.inv(known.swapaxes(1, 2) @ known + np.diag([learning * 0.002**2, 1e-9]))
+    shares = (
+        deviation_v[..., :learning]
+        @ known
+        @ np.linalg.inv(known.swapaxes(1, 2) @ known + np.diag([learning * 0.002**2, 1e-9]))
+    )
     own_v = deviation_v - shares @ terms.swapaxes(1, 2)
     error_v = own_v[..., learning:] - predict(own_v[..., :learning], SETTINGS.prediction, SETTINGS.delay)
     error_v -= median(error_v.mean(axis=-1))[:, None, None]
     # A noisier sensor is no fault.
-    noise_v = np.maximum(np.diff(own_v).std(axis=-1, keepdims=True) / np.sqrt(2), own_v[..., :learning].std(axis=-1, keepdims=True))
+    noise_v = np.maximum(
+        np.diff(own_v).std(axis=-1, keepdims=True) / np.sqrt(2), own_v[..., :learning].std(axis=-1, keepdims=True)
+    )
     scale_v = np.maximum(noise_v, 0.7 * median(noise_v, axis=1)[:, None] + 5e-5)
     error_v /= scale_v
     divergence = mean_divergence(arnoldi_modes(error_v, SETTINGS.order, shared=True), shared=True)
@@ -91,13 +105,17 @@ def residuals(divergence: Floats, falling: np.ndarray) -> Floats:
         # The pack's own past sets the allowance. Its spread is that of the quiet majority of modules and windows.
         quiet = np.abs(divergence[max(first - SETTINGS.calibration_windows, 0) : max(first, 1)]).ravel()
         allowance[first : first + 20] = np.fmax(SETTINGS.least_allowance, SETTINGS.quiet_sigmas * 1.48 * median(quiet))
-    gains = np.where(falling, np.minimum(np.nan_to_num(divergence) / allowance[:, None], 3 * SETTINGS.threshold), 0.0) - 1
+    gains = (
+        np.where(falling, np.minimum(np.nan_to_num(divergence) / allowance[:, None], 3 * SETTINGS.threshold), 0.0) - 1
+    )
     total = np.cumsum(gains, axis=0)
     return total - np.minimum.accumulate(np.minimum(total, 0), axis=0)
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:
-    time_s, divergence, falling = (np.concatenate([record[name] for _, record in history]) for name in ("time_s", "divergence", "falling"))
+    time_s, divergence, falling = (
+        np.concatenate([record[name] for _, record in history]) for name in ("time_s", "divergence", "falling")
+    )
     residual = residuals(divergence.astype(float), falling)
     over, signs = residual > SETTINGS.threshold, []
     for cell in np.flatnonzero(over.any(axis=0)).tolist():
@@ -107,7 +125,12 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         signs.append(Sign("short", cell + 1, at_s, at_s, summary, measured_s=at_s, conclusive=False))
     end = min(int(np.argmax(over.any(axis=1))) + SETTINGS.drawn_windows // 3, len(time_s)) if signs else len(time_s)
     rows = slice(max(end - SETTINGS.drawn_windows, 0), end)
-    view = {"time_s": time_s[rows], "divergence": divergence[rows].T, "residual": residual[rows].T, "threshold": SETTINGS.threshold}
+    view = {
+        "time_s": time_s[rows],
+        "divergence": divergence[rows].T,
+        "residual": residual[rows].T,
+        "threshold": SETTINGS.threshold,
+    }
     return Judgement(signs, view=view)
 
 

@@ -28,8 +28,12 @@ def arnoldi_modes(error: Floats, order: int, *, shared: bool) -> Floats:
     products = snapshots.swapaxes(-1, -2) @ snapshots
     if shared:
         products = products.sum(axis=1, keepdims=True)
-    coefficients = np.linalg.solve(products[..., :-1, :-1] + (1e-9 * products[..., :1, :1] + 1e-30) * np.eye(order), products[..., :-1, -1:])
-    companion = np.concatenate([np.broadcast_to(np.eye(order)[:, 1:], (*coefficients.shape[:-1], order - 1)), coefficients], axis=-1)
+    coefficients = np.linalg.solve(
+        products[..., :-1, :-1] + (1e-9 * products[..., :1, :1] + 1e-30) * np.eye(order), products[..., :-1, -1:]
+    )
+    companion = np.concatenate(
+        [np.broadcast_to(np.eye(order)[:, 1:], (*coefficients.shape[:-1], order - 1)), coefficients], axis=-1
+    )
     vandermonde = np.linalg.eigvals(companion)[..., None] ** np.arange(order)
     return (snapshots[..., :-1] @ np.linalg.pinv(vandermonde)).real
 
@@ -55,4 +59,9 @@ def mean_divergence(modes: Floats, *, shared: bool) -> Floats:
     density = density / density.sum(axis=-1, keepdims=True) + 1e-6
     logs = np.log(density)
     # The mean over modules moves inside the sum, so the cost grows with their number and not its square.
-    return (density * (logs - logs.mean(axis=1, keepdims=True))).sum(axis=-1).reshape(windows, order, modules).sum(axis=1, dtype=float)
+    return (
+        (density * (logs - logs.mean(axis=1, keepdims=True)))
+        .sum(axis=-1)
+        .reshape(windows, order, modules)
+        .sum(axis=1, dtype=float)
+    )

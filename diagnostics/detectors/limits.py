@@ -31,11 +31,19 @@ COLLAPSE, RUNAWAY, FAST, HOT, OVER, UNDER = range(6)
 
 def _lasting(time_s: Floats, outside: Mask, least_s: float) -> tuple[int, int, int] | None:
     """The first row of the first long enough run, the row that confirms it, and the last row of any."""
-    long = [(first, stop) for first, stop in runs(outside) if stop - first >= SETTINGS.lasting_samples and time_s[stop - 1] - time_s[first] >= least_s]
+    long = [
+        (first, stop)
+        for first, stop in runs(outside)
+        if stop - first >= SETTINGS.lasting_samples and time_s[stop - 1] - time_s[first] >= least_s
+    ]
     if not long:
         return None
     first = long[0][0]
-    return first, max(first + SETTINGS.lasting_samples - 1, int(np.searchsorted(time_s, time_s[first] + least_s))), long[-1][1] - 1
+    return (
+        first,
+        max(first + SETTINGS.lasting_samples - 1, int(np.searchsorted(time_s, time_s[first] + least_s))),
+        long[-1][1] - 1,
+    )
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
@@ -63,9 +71,22 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     for probe in np.flatnonzero(fast[segment.first :].any(axis=0)):
         # A probe that leaps once and stands still has changed its contact. Heat keeps coming.
         rows = np.flatnonzero(fast[:, probe])
-        rising = [row for row in rows[:200] if highest(np.diff(held_c[earlier[row] : row + 1, probe])) < 0.8 * rise_c[row, probe]]
+        rising = [
+            row
+            for row in rows[:200]
+            if highest(np.diff(held_c[earlier[row] : row + 1, probe])) < 0.8 * rise_c[row, probe]
+        ]
         if rising:
-            events.append((FAST, probe + 1, time_s[earlier[rising[0]]], time_s[rising[0]], time_s[rows[-1]], highest(temperature_c[:, probe])))
+            events.append(
+                (
+                    FAST,
+                    probe + 1,
+                    time_s[earlier[rising[0]]],
+                    time_s[rising[0]],
+                    time_s[rows[-1]],
+                    highest(temperature_c[:, probe]),
+                )
+            )
 
     against_v = hold(segment.deviation_v if segment.log.cell_count >= 3 else voltage_v)
     fell = against_v[earlier] - against_v > SETTINGS.collapse_v
@@ -76,7 +97,16 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         heated = (temperature_c[near] - held_c[near.start] >= SETTINGS.confirming_rise_c).any(axis=1)
         heated &= down[near] & (in_one_go[first] | (highest(temperature_c[near]) > spec.thresholds.hot_c))
         if heated.any() and (confirmed := near.start + int(np.argmax(heated))) >= segment.first:
-            events.append((COLLAPSE, cell + 1, time_s[first], time_s[confirmed], time_s[down][-1], lowest(voltage_v[down, cell][:3])))
+            events.append(
+                (
+                    COLLAPSE,
+                    cell + 1,
+                    time_s[first],
+                    time_s[confirmed],
+                    time_s[down][-1],
+                    lowest(voltage_v[down, cell][:3]),
+                )
+            )
     return {"events": np.array(events, float).reshape(-1, 6), "hottest_c": highest(temperature_c.ravel())}
 
 
@@ -97,23 +127,41 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             signs.append(_limit(group, rows, summary))
     if (hot := events[events[:, 0] == HOT]).size:
         probes = wording.named("probe", hot[:, 1].astype(int).tolist()).capitalize()
-        signs.append(_limit([], hot, f"{probes} read over {spec.thresholds.hot_c:g} C, up to {hot[:, 5].max():.0f} C, last on {wording.date(hot[:, 4].max())}."))
+        signs.append(
+            _limit(
+                [],
+                hot,
+                f"{probes} read over {spec.thresholds.hot_c:g} C, up to {hot[:, 5].max():.0f} C, last on {wording.date(hot[:, 4].max())}.",
+            )
+        )
     return Judgement(signs, flagged=sorted({cell for sign in signs for cell in (sign.cells or [sign.cell]) if cell}))
 
 
 def _limit(cells: list[int], rows: Floats, summary: str) -> Sign:
     cell, group = (cells[0], ()) if len(cells) == 1 else (None, tuple(cells))
-    return Sign("limit", cell, rows[0, 2], rows[0, 3], summary, severity="warning", measured_s=rows[:, 4].max(), cells=group)
+    return Sign(
+        "limit", cell, rows[0, 2], rows[0, 3], summary, severity="warning", measured_s=rows[:, 4].max(), cells=group
+    )
 
 
 def _thermal_event(events: Floats, history: History, spec: PackSpec) -> Sign:
     since_s, detected_s = events[0, 2], events[:, 3].min()
-    hottest_c = highest(np.array([record["hottest_c"] for span, record in history if span.end_s >= since_s and span.start_s <= detected_s + 3600]))
+    hottest_c = highest(
+        np.array(
+            [
+                record["hottest_c"]
+                for span, record in history
+                if span.end_s >= since_s and span.start_s <= detected_s + 3600
+            ]
+        )
+    )
     collapses = events[events[:, 0] == COLLAPSE]
     if collapses.size:
         _, cell, at_s, _, _, fell_to_v = min(collapses, key=lambda row: (row[2], row[5]))
         summary = f"{spec.element.title()} {cell:.0f} collapsed to {fell_to_v:.2f} V at {wording.clock(at_s)}, and the pack heated to {hottest_c:.0f} C."
-        return Sign("thermal_event", int(cell), since_s, detected_s, summary, severity="critical", measured_s=events[:, 4].max())
+        return Sign(
+            "thermal_event", int(cell), since_s, detected_s, summary, severity="critical", measured_s=events[:, 4].max()
+        )
     how = "heated fast" if events[0, 0] == FAST else f"passed {spec.thresholds.runaway_c:g} C"
     summary = f"Probe {events[0, 1]:.0f} {how} at {wording.clock(detected_s)}, and the pack reached {hottest_c:.0f} C."
     return Sign("thermal_event", None, since_s, detected_s, summary, severity="critical", measured_s=events[:, 4].max())

@@ -30,17 +30,42 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         missing: Mask = np.isnan(getattr(segment.own, name)).reshape(len(time_s), -1)
         live[name] = ~missing.all(axis=0)
         # Probes and the current are optional, and come and go with a logger's mode. Only lies count for them.
-        causes = {cause: mask[first:].reshape(missing.shape) for (reading, cause), mask in segment.screened.left_out.items() if reading == name and cause in _CAUSES}
+        causes = {
+            cause: mask[first:].reshape(missing.shape)
+            for (reading, cause), mask in segment.screened.left_out.items()
+            if reading == name and cause in _CAUSES
+        }
         if name == "voltage_v":
-            causes["blank"] = missing & ~missing.all(axis=1, keepdims=True) & ~np.any([*causes.values(), np.zeros_like(missing)], axis=0)
+            causes["blank"] = (
+                missing
+                & ~missing.all(axis=1, keepdims=True)
+                & ~np.any([*causes.values(), np.zeros_like(missing)], axis=0)
+            )
         for cause, mask in causes.items():
             for column in np.flatnonzero(step_s @ mask >= _LEAST_RUN_S):
-                long = [(start, stop) for start, stop in runs(mask[:, column]) if stop - start > 2 and step_s[start:stop].sum() >= _LEAST_RUN_S]
+                long = [
+                    (start, stop)
+                    for start, stop in runs(mask[:, column])
+                    if stop - start > 2 and step_s[start:stop].sum() >= _LEAST_RUN_S
+                ]
                 if long:
                     lost_s = sum(step_s[start:stop].sum() for start, stop in long)
-                    rows.append((kind, column + 1, list(_CAUSES).index(cause), time_s[long[0][0]], time_s[long[-1][1] - 1], lost_s))
+                    rows.append(
+                        (
+                            kind,
+                            column + 1,
+                            list(_CAUSES).index(cause),
+                            time_s[long[0][0]],
+                            time_s[long[-1][1] - 1],
+                            lost_s,
+                        )
+                    )
     seen = np.isfinite(segment.own.voltage_v)
-    return {"untrue": np.array(rows, float).reshape(-1, 6), "live_probes": live["temperature_c"], "readings": np.array([seen.sum(), seen.size])}
+    return {
+        "untrue": np.array(rows, float).reshape(-1, 6),
+        "live_probes": live["temperature_c"],
+        "readings": np.array([seen.sum(), seen.size]),
+    }
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:
@@ -61,20 +86,42 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         else:
             groups.append([fault])
     seen, expected = np.sum([record["readings"] for _, record in history], axis=0)
-    return Judgement([_sign(group, history, spec) for group in groups], facts={"trusted_voltage_percent": round(100 * float(seen / expected), 2)})
+    return Judgement(
+        [_sign(group, history, spec) for group in groups],
+        facts={"trusted_voltage_percent": round(100 * float(seen / expected), 2)},
+    )
 
 
 def _sign(group: list[tuple], history: History, spec: PackSpec) -> Sign:
     kind, cause, since_s, *_ = group[0]
-    columns, until_s, lost_s = sorted(fault[3] for fault in group), max(fault[4] for fault in group), max(fault[5] for fault in group)
+    columns, until_s, lost_s = (
+        sorted(fault[3] for fault in group),
+        max(fault[4] for fault in group),
+        max(fault[5] for fault in group),
+    )
     who = (wording.named(spec.element, columns), wording.named("probe", columns), "the current sensor")[kind]
-    logged_s = sum(span.end_s - span.start_s for span, _ in history if span.end_s >= since_s and span.start_s <= until_s)
+    logged_s = sum(
+        span.end_s - span.start_s for span, _ in history if span.end_s >= since_s and span.start_s <= until_s
+    )
     # A cell that was unseen in nearly all that was logged has been unseen through the nights between too.
-    unseen_s = max(until_s - since_s, lost_s) if kind == 0 and lost_s > 0.8 * logged_s else min(lost_s, 0.99 * spec.thresholds.sensor_s[1])
+    unseen_s = (
+        max(until_s - since_s, lost_s)
+        if kind == 0 and lost_s > 0.8 * logged_s
+        else min(lost_s, 0.99 * spec.thresholds.sensor_s[1])
+    )
     summary = f"{who.capitalize()} {list(_CAUSES.values())[cause]} for {wording.duration(lost_s)} of logging, last on {wording.date(until_s)}. Those readings were left out."
     cells = tuple(columns) if kind == 0 else ()
     cell = cells[0] if len(cells) == 1 or (len(cells) == 2 and list(_CAUSES)[cause] == "wire") else None
-    return Sign("sensor", cell, since_s, min(since_s + spec.thresholds.sensor_s[0], until_s), summary, unseen_s, measured_s=until_s, cells=cells)
+    return Sign(
+        "sensor",
+        cell,
+        since_s,
+        min(since_s + spec.thresholds.sensor_s[0], until_s),
+        summary,
+        unseen_s,
+        measured_s=until_s,
+        cells=cells,
+    )
 
 
 DETECTOR = Detector("sensors", "Sensor checks", 1, measure, judge, "needs any reading", 30 * DAY_S)

@@ -66,15 +66,22 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         return record
     time_s = segment.log.time_s[rows]
     settled = int(np.searchsorted(time_s, time_s[0] + min(SETTINGS.settling_s, (time_s[-1] - time_s[0]) / 2)))
-    early, late = np.linspace(0, settled, SETTINGS.points // 4, False), np.linspace(settled, len(time_s), SETTINGS.points, False)
+    early, late = (
+        np.linspace(0, settled, SETTINGS.points // 4, False),
+        np.linspace(settled, len(time_s), SETTINGS.points, False),
+    )
     starts = np.unique(np.concatenate([early, late]).astype(int))
-    return record | packed(block_means(without_holes(segment.log.voltage_v[rows]), starts)) | {
-        "settled": np.searchsorted(starts, settled),
-        "time_s": block_means(time_s, starts),
-        "charge_ah": block_means(segment.charge_ah[rows], starts) - segment.charge_ah[before],
-        "current_a": median(segment.current_a[rows]),
-        "temperature_c": median(segment.log.temperature_c[rows].ravel()),
-    }
+    return (
+        record
+        | packed(block_means(without_holes(segment.log.voltage_v[rows]), starts))
+        | {
+            "settled": np.searchsorted(starts, settled),
+            "time_s": block_means(time_s, starts),
+            "charge_ah": block_means(segment.charge_ah[rows], starts) - segment.charge_ah[before],
+            "current_a": median(segment.current_a[rows]),
+            "temperature_c": median(segment.log.temperature_c[rows].ravel()),
+        }
+    )
 
 
 @dataclass(frozen=True)
@@ -102,17 +109,26 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
     """The losses between the first and the last record, which are charges."""
     assert spec.capacity_ah
     earlier, later = history[0][1], history[-1][1]
-    marks_v = np.array([(record["median_v"][:, None] + record["deviation_v"])[[0, int(record["settled"]), -1]] for record in (earlier, later)])
+    marks_v = np.array(
+        [
+            (record["median_v"][:, None] + record["deviation_v"])[[0, int(record["settled"]), -1]]
+            for record in (earlier, later)
+        ]
+    )
     first_v, settled_v, high_v = marks_v[:, 0].max(axis=0), marks_v[:, 1].max(axis=0), marks_v[:, 2].min(axis=0)
     # A hard short leaves so brief a charge that only its unsettled start overlaps the one before.
-    low_v = np.where(high_v - settled_v >= SETTINGS.min_rise_v, settled_v, np.maximum(first_v, high_v - 2 * SETTINGS.min_rise_v))
+    low_v = np.where(
+        high_v - settled_v >= SETTINGS.min_rise_v, settled_v, np.maximum(first_v, high_v - 2 * SETTINGS.min_rise_v)
+    )
     usable = high_v - low_v >= SETTINGS.min_rise_v
     if 2 * usable.sum() <= len(usable):
         return None
     low_v, high_v = np.where(usable, low_v, 0.0), np.where(usable, high_v, 1.0)
     levels_v = low_v[:, None] + (high_v - low_v)[:, None] * np.linspace(0.02, 0.98, 48)
     (first_ah, first_s), (second_ah, second_s) = _crossings(earlier, levels_v), _crossings(later, levels_v)
-    gained_ah = np.where(usable[:, None], second_ah - first_ah + sum(record["net_ah"] for _, record in history[:-1]), np.nan)
+    gained_ah = np.where(
+        usable[:, None], second_ah - first_ah + sum(record["net_ah"] for _, record in history[:-1]), np.nan
+    )
     # Where the curve is flat, a millivolt is a lot of charge: such levels count little.
     ah_per_v = np.maximum(np.gradient(second_ah, axis=1) / np.gradient(levels_v, axis=1), 1e-3 * spec.capacity_ah)
     weight = np.nan_to_num(1 / np.maximum(ah_per_v, median(ah_per_v)[:, None]) ** 2, nan=1.0)
@@ -137,17 +153,30 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
         loss_ah = loss_ah - (bled_h - median(bled_h)) * mean_v / spec.bleed_ohm
     noise_ah = max(float(spread(loss_ah)), 1e-4 * spec.capacity_ah)
     wide = second_ah[:, -1] - second_ah[:, 0] >= SETTINGS.wide_overlap * spec.capacity_ah
-    least = np.maximum(np.where(wide, SETTINGS.min_loss, SETTINGS.large_loss), SETTINGS.min_loss_per_day * (end_s - start_s) / DAY_S)
+    least = np.maximum(
+        np.where(wide, SETTINGS.min_loss, SETTINGS.large_loss), SETTINGS.min_loss_per_day * (end_s - start_s) / DAY_S
+    )
     least_ah = np.maximum(least * spec.capacity_ah, SETTINGS.sigmas * noise_ah)
     # A changed resistance or sensor offset shifts the voltage, and so shows as a loss that varies along the curve.
     uniform = scatter_ah < 0.3 * loss_ah
     # Only a cell that is now below the rest can be told from one that is being balanced down to them.
-    behind = (later["deviation_v"][-8:].mean(axis=0) < 0) & ((earlier["bled_h"] + later["bled_h"] == 0) & (bool(spec.bleed_ohm) | (bled_h == 0)))
+    behind = (later["deviation_v"][-8:].mean(axis=0) < 0) & (
+        (earlier["bled_h"] + later["bled_h"] == 0) & (bool(spec.bleed_ohm) | (bled_h == 0))
+    )
     error_ah = np.sqrt(noise_ah**2 + (scatter_ah / 3) ** 2 + (0.015 * loss_ah) ** 2)
     # What a loose sense wire takes from one cell, it gives to the next.
     beside_ah = np.fmin(np.append(loss_ah[1:], 0), np.append(0, loss_ah[:-1]))
     leaking = (loss_ah > least_ah) & uniform & behind & ~(beside_ah < -0.3 * loss_ah)
-    return _Interval(history[0][0].end_s, history[-1][0].end_s, loss_ah, error_ah, volt_hours, mean_v, leaking, float(median(least_ah[usable])))
+    return _Interval(
+        history[0][0].end_s,
+        history[-1][0].end_s,
+        loss_ah,
+        error_ah,
+        volt_hours,
+        mean_v,
+        leaking,
+        float(median(least_ah[usable])),
+    )
 
 
 def _volt_hours(history: History, level_v: Floats, start_s: Floats, end_s: Floats) -> Floats:
@@ -156,8 +185,13 @@ def _volt_hours(history: History, level_v: Floats, start_s: Floats, end_s: Float
     means_v = hold(np.array([first["mean_v"], *(record["mean_v"] for _, record in history[1:])], float))[1:-1]
     ends_s = np.array([first_span.end_s, *(span.end_s for span, _ in history[1:-2]), last_span.start_s])
     between = np.diff(ends_s) @ means_v if len(means_v) else (last_span.start_s - first_span.end_s) * level_v
-    top_v, bottom_v = first["median_v"][-1] + first["deviation_v"][-1], (last["median_v"][:, None] + last["deviation_v"])[int(last["settled"]) // 2]
-    edges = (first_span.end_s - start_s) * (level_v + top_v) / 2 + (end_s - last_span.start_s) * (level_v + bottom_v) / 2
+    top_v, bottom_v = (
+        first["median_v"][-1] + first["deviation_v"][-1],
+        (last["median_v"][:, None] + last["deviation_v"])[int(last["settled"]) // 2],
+    )
+    edges = (first_span.end_s - start_s) * (level_v + top_v) / 2 + (end_s - last_span.start_s) * (
+        level_v + bottom_v
+    ) / 2
     return (between + edges) / HOUR_S
 
 
@@ -192,7 +226,9 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     for index in np.flatnonzero(np.any([interval.leaking for interval in intervals], axis=0)).tolist():
         seen = [interval for interval in intervals if interval.leaking[index]]
         last = seen[-1]
-        later = [interval for interval in intervals if interval.end_s > last.end_s and np.isfinite(interval.loss_ah[index])]
+        later = [
+            interval for interval in intervals if interval.end_s > last.end_s and np.isfinite(interval.loss_ah[index])
+        ]
         if sum(interval.loss_ah[index] for interval in later) < -0.5 * last.loss_ah[index]:
             continue  # the charge came back, so it had never left
         ohm, low, high = _ohms(last, index)
@@ -205,17 +241,34 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             f"from one charge to the next, as a {wording.figure(ohm)} ohm short would."
         )
         if growing:
-            summary += f" It is getting worse: it read {wording.figure(trend[0][1])} ohm on {wording.date(trend[0][0])}."
+            summary += (
+                f" It is getting worse: it read {wording.figure(trend[0][1])} ohm on {wording.date(trend[0][0])}."
+            )
         ended_s = last.end_s if stopped else None
-        signs.append(Sign("short", index + 1, seen[0].start_s, seen[0].end_s, summary, leak=leak, measured_s=last.end_s, ended_s=ended_s))
+        signs.append(
+            Sign(
+                "short",
+                index + 1,
+                seen[0].start_s,
+                seen[0].end_s,
+                summary,
+                leak=leak,
+                measured_s=last.end_s,
+                ended_s=ended_s,
+            )
+        )
     latest = intervals[-1]
     floor_ohm = float(median(latest.volt_hours[np.isfinite(latest.loss_ah)])) / latest.smallest_ah
     floor = Leak.of(floor_ohm, (floor_ohm, floor_ohm), float(median(latest.mean_v)), spec)
     view = {
         "time_s": [interval.end_s for interval in intervals],
-        "ohm": np.array([np.where(each.leaking, each.volt_hours / np.maximum(each.loss_ah, 1e-12), np.nan) for each in intervals]).T,
+        "ohm": np.array(
+            [np.where(each.leaking, each.volt_hours / np.maximum(each.loss_ah, 1e-12), np.nan) for each in intervals]
+        ).T,
     }
     return Judgement(signs, floor=floor, view=view)
 
 
-DETECTOR = Detector("short_resistance", "Resistance per cycle", 1, measure, judge, "needs two comparable charges", 14 * DAY_S)
+DETECTOR = Detector(
+    "short_resistance", "Resistance per cycle", 1, measure, judge, "needs two comparable charges", 14 * DAY_S
+)

@@ -55,6 +55,11 @@ def _moves(pack_v: Floats) -> list[Floats]:
     return [np.diff(pack_v, prepend=pack_v[0]), np.diff(pack_v, append=pack_v[-1])]
 
 
+def _bend_v(moved: Floats, apart_v: Floats) -> Floats:
+    """A cell whose charge differs from the rest meets each bend of the voltage curve at its own moment."""
+    return SETTINGS.bend_share * np.minimum(moved / SETTINGS.bend_charge, 1) ** 2 * (apart_v + SETTINGS.hidden_apart_v)
+
+
 def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
     """A quick look, as (block, cell), for shifts between the means of short windows."""
     changes_v = np.diff(blocks.deviation_v, axis=0)
@@ -66,13 +71,16 @@ def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
         changes_v -= load @ np.linalg.solve(load.T @ load + 1e-3 * np.eye(4), load.T @ changes_v)
     sums_v = np.cumsum(np.cumsum(np.pad(changes_v, ((2, 0), (0, 0))), axis=0), axis=0)
     found = []
-    for width in (width for width in (4, 16) if len(blocks) >= 2 * width + 2):
+    for width in (width for width in ((4,) if blocks.is_slow else (4, 16)) if len(blocks) >= 2 * width + 2):
         at = np.arange(width, len(blocks) - width + 1)
         shift_v = (sums_v[2 * width :] - 2 * sums_v[width:-width] + sums_v[: -2 * width]) / width
         some = slice(None, None, max(1, len(at) // 100))
         shift_v -= median(shift_v[some], axis=0)
         noise_v = np.maximum(spread(shift_v[some], axis=0), 0.2 * SETTINGS.least_v)
-        sigmas = np.abs(shift_v) / np.maximum(0.7 * noise_v, median(noise_v))
+        # What the close look would put down to a bend in the curve is not worth one.
+        moved = np.abs(blocks.charge[at + width - 1] - blocks.charge[np.maximum(at - 6, 0)])
+        bend_v = _bend_v(moved[:, None], np.abs(blocks.deviation_v[at - 1]))
+        sigmas = np.abs(shift_v) / (np.maximum(0.7 * noise_v, median(noise_v)) + bend_v)
         rows = np.flatnonzero(sigmas.max(axis=1) > SETTINGS.screen_sigmas)
         rows = rows[at[rows] >= blocks.first - SETTINGS.afters[-1]]
         # A moment at which all cells are unsettled is the load's doing.
@@ -90,7 +98,9 @@ def _orthonormal(columns: list[Floats]) -> Floats:
     terms = np.column_stack(columns)
     terms = terms - terms.mean(axis=0)
     terms /= np.linalg.norm(terms, axis=0) + 1e-9
-    left, sizes, _ = np.linalg.svd(np.column_stack([np.full(len(terms), len(terms) ** -0.5), terms]), full_matrices=False)
+    left, sizes, _ = np.linalg.svd(
+        np.column_stack([np.full(len(terms), len(terms) ** -0.5), terms]), full_matrices=False
+    )
     return left[:, sizes > 1e-3]
 
 
@@ -102,7 +112,10 @@ class _Suspect:
         self.others: Mask = np.arange(blocks.deviation_v.shape[1]) != cell
         self.rest_v = blocks.pack_v - blocks.deviation_v[:, cell] / self.others.sum()  # the others' mean
         current_a = blocks.current_a - blocks.current_a[0]
-        lags = [low_pass(blocks.time_s, current_a, max(lag_s, count * blocks.block_s)) for lag_s, count in ((15.0, 1), (100.0, 5))]
+        lags = [
+            low_pass(blocks.time_s, current_a, max(lag_s, count * blocks.block_s))
+            for lag_s, count in ((15.0, 1), (100.0, 5))
+        ]
         self.load = np.column_stack([self.rest_v, current_a, *lags, *_moves(self.rest_v)])
 
     def step_near(self, near: int) -> Step | None:
@@ -112,22 +125,26 @@ class _Suspect:
             return None
         for after in (after for after in SETTINGS.afters if onset + after <= len(self.blocks)):
             step, promise = self._test(slice(first, onset + after), onset)
-            if step or (after >= 13 and promise < 0.35):
+            if step or (promise < 0.5 if self.blocks.is_slow else after >= 13 and promise < 0.35):
                 return step
         return None
 
     def _window_start(self, onset: int) -> int:
         time_s = self.blocks.time_s
-        return max(onset - SETTINGS.before, self.not_before, int(np.searchsorted(time_s, time_s[onset] - SETTINGS.before_s)))
+        return max(
+            onset - SETTINGS.before, self.not_before, int(np.searchsorted(time_s, time_s[onset] - SETTINGS.before_s))
+        )
 
     def _explained(self, rows: slice, onset: int) -> tuple[Floats, Floats, bool]:
         """The deviations, a basis for all that a sound cell's may do, and whether the load was steady."""
         values_v, rest_v = self.blocks.deviation_v[rows], self.rest_v[rows]
+        if self.blocks.is_slow:
+            return values_v, _orthonormal([self.blocks.time_s[rows], self.load[rows]]), False
         time = np.linspace(-1, 1, len(rest_v))
         smooth = np.polynomial.legendre.legvander(time, 4)
         wobble_v = rest_v - smooth @ np.linalg.solve(smooth.T @ smooth + 1e-9 * np.eye(5), smooth.T @ rest_v)
         noise_v = float(spread(np.diff(values_v[:, self.cell])))
-        if np.abs(wobble_v).max() > max(2 * noise_v, 0.0008) or self.blocks.block_s > 2:
+        if np.abs(wobble_v).max() > max(2 * noise_v, 0.0008):
             return values_v, _orthonormal([self.blocks.time_s[rows], self.load[rows]]), False
         # Under a steady load only an RC transient is left. Each cell's share of it is learnt before the onset,
         # which leaves a fit with few terms, and so with the power to see a millivolt within seconds.
@@ -137,8 +154,10 @@ class _Suspect:
         return values_v - centred_v[:, None] * share, _orthonormal([self.blocks.time_s[rows]]), True
 
     def _best_onset(self, near: int) -> int:
-        rows = slice(self._window_start(near), min(near + 16, len(self.blocks)))
-        onsets = np.arange(max(near - 16, rows.start + 1), min(near + 13, rows.stop))
+        # In a slow log a short soon drains its cell, and that slope would draw the onset later.
+        reach = 3 if self.blocks.is_slow else 16
+        rows = slice(self._window_start(near), min(near + reach, len(self.blocks)))
+        onsets = np.arange(max(near - reach, rows.start + 1), min(near + reach - 1, rows.stop))
         if not len(onsets):
             return near
         values_v, basis, _ = self._explained(rows, near)
@@ -164,7 +183,10 @@ class _Suspect:
         # Errors that last over several blocks do not average out as white noise would.
         memory = float(np.clip(own_v[1:] @ own_v[:-1] / (own_v @ own_v + 1e-18) - (0.1 if steady else 0), 0, 0.9))
         noise_v = max(np.sqrt(own_v @ own_v / freedom * (1 + memory) / (1 - memory)), self.noise_floor_v)
-        error_v = max(noise_v / np.sqrt(shape @ shape) * (1 + 6 / freedom), 0.7 * float(spread(others_v[others])) if others.sum() > 4 else 0)
+        error_v = max(
+            noise_v / np.sqrt(shape @ shape) * (1 + 6 / freedom),
+            0.7 * float(spread(others_v[others])) if others.sum() > 4 else 0,
+        )
         # The load's own step is known only so well, and a cell with more resistance feels that more.
         fitted_v = self.blocks.deviation_v[rows, cell] - residual_v - sizes_v[cell] * after
         error_v = float(np.hypot(error_v, 0.1 * (fitted_v[after].mean() - fitted_v[~after][-after.sum() :].mean())))
@@ -176,15 +198,18 @@ class _Suspect:
         return Step(cell, onset, rows.stop - 1, size_v, error_v, others_v), promise
 
     def _bend_error_v(self, around: slice, onset: int) -> float:
-        """A cell whose charge differs from the rest meets each bend of the voltage curve at its own moment."""
-        bending = min(np.ptp(self.blocks.charge[around]) / SETTINGS.bend_charge, 1) ** 2
         apart_v = np.abs(self.blocks.deviation_v[around.start : onset, self.cell]).max()
         swing = min(np.ptp(self.rest_v[around]) / 0.3, 0.5)
-        return float(SETTINGS.bend_share * (bending * (apart_v + SETTINGS.hidden_apart_v) + swing * apart_v))
+        return float(_bend_v(np.ptp(self.blocks.charge[around]), apart_v) + SETTINGS.bend_share * swing * apart_v)
 
 
 def _sharp_and_lasting(level: Floats, after: Mask) -> bool:
     """`level` goes from 0 to 1. Neither a bend in the curve nor one bad sample does that at once, and stays."""
     late, noise = level[after], float(spread(np.diff(level)))
     sharp = late[:2].mean() - level[~after][-2:].mean() > 0.7 - 2 * noise
-    return bool(sharp and median(late[:4]) > 0.4 - noise / 2 and median(late[-3:]) > 0.5 - noise / 2 and np.sort(late)[len(late) // 5] > 0.25)
+    return bool(
+        sharp
+        and median(late[:4]) > 0.4 - noise / 2
+        and median(late[-3:]) > 0.5 - noise / 2
+        and np.sort(late)[len(late) // 5] > 0.25
+    )

@@ -52,7 +52,10 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     steps = find_steps(blocks, _rounding_v(segment))
     # A step belongs to the segment in which it became clear, though it may have begun in the one before.
     steps = [step for step in steps if step.confirmed >= blocks.first]
-    record = {"steps": np.array([_row(step, blocks) for step in steps]).reshape(-1, 8), "load_steps": _load_steps(segment)}
+    record = {
+        "steps": np.array([_row(step, blocks) for step in steps]).reshape(-1, 8),
+        "load_steps": _load_steps(segment),
+    }
     if falls := [step for step in steps if step.size_v < 0]:
         onset = min(falls, key=lambda step: step.size_v).onset
         rows = slice(max(onset - SETTINGS.drawn_blocks, 0), onset + SETTINGS.drawn_blocks)
@@ -73,7 +76,12 @@ def _load_steps(segment: Segment) -> Floats:
     """Sums from which the median cell's resistance follows."""
     apart = max(1, round(1 / segment.interval_s))
     step_a, step_v = (values[apart:] - values[:-apart] for values in (segment.current_a, segment.median_v))
-    usable = np.isfinite(step_v) & (np.abs(step_v) > 0.003) & (step_a * step_v > 0) & (np.abs(step_a) > 0.05 * highest(np.abs(segment.current_a)))
+    usable = (
+        np.isfinite(step_v)
+        & (np.abs(step_v) > 0.003)
+        & (step_a * step_v > 0)
+        & (np.abs(step_a) > 0.05 * highest(np.abs(segment.current_a)))
+    )
     usable &= segment.log.time_s[apart:] - segment.log.time_s[:-apart] < 3 * apart * segment.interval_s
     return np.array([np.abs(step_v[usable]).sum(), np.abs(step_a[usable]).sum()]) / apart
 
@@ -85,7 +93,11 @@ def _row(step: Step, blocks: FastBlocks) -> list[float]:
     flags = np.nan_to_num(blocks.balancing[max(step.onset - 3, 0) : step.onset + 3, beside])
     share = step.others_v / step.size_v
     together = int((share > 0.6).sum())
-    excuses = [np.ptp(flags, axis=0).any(), ((share[beside] < -0.7) & (share[beside] > -1.4)).any(), together > SETTINGS.most_at_once]
+    excuses = [
+        np.ptp(flags, axis=0).any(),
+        ((share[beside] < -0.7) & (share[beside] > -1.4)).any(),
+        together > SETTINGS.most_at_once,
+    ]
     return [
         blocks.time_s[step.onset],
         blocks.time_s[step.confirmed],
@@ -111,7 +123,9 @@ def _possible_ohms(row: Floats, own_ohm: float, spec: PackSpec) -> tuple[float, 
         return _ohms(row, own_ohm, spec) / factor, _ohms(row, own_ohm, spec) * factor
     if not spec.capacity_ah:
         return 0.0, np.inf
-    low, high = (_ohms(row, ohm_ah / spec.capacity_ah * spec.cells_per_voltage(row[CELL_V]), spec) for ohm_ah in SETTINGS.ohm_ah)
+    low, high = (
+        _ohms(row, ohm_ah / spec.capacity_ah * spec.cells_per_voltage(row[CELL_V]), spec) for ohm_ah in SETTINGS.ohm_ah
+    )
     return low, high
 
 
@@ -133,11 +147,21 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         own = own[np.append(True, np.diff(own[:, AT_S]) != 0)]
         shorts = []
         for index in np.flatnonzero(own[:, SIZE_V] < 0):
-            row, near = own[index], [record["load_steps"] for span, record in history if abs(span.end_s - own[index, AT_S]) < 2 * DAY_S]
+            row, near = (
+                own[index],
+                [record["load_steps"] for span, record in history if abs(span.end_s - own[index, AT_S]) < 2 * DAY_S],
+            )
             volts, amperes = np.sum(near, axis=0) if near else (0.0, 0.0)
             own_ohm = volts / amperes if volts > 0.02 else np.nan
-            undoes_a_rise = index > 0 and not shorts and 0.6 < -own[index - 1, SIZE_V] / row[SIZE_V] < 1.6 and row[AT_S] - own[index - 1, AT_S] < DAY_S
-            if excuse := _excuse(row, own_ohm, spec) or (undoes_a_rise and "Its voltage only stepped back from an earlier step up."):
+            undoes_a_rise = (
+                index > 0
+                and not shorts
+                and 0.6 < -own[index - 1, SIZE_V] / row[SIZE_V] < 1.6
+                and row[AT_S] - own[index - 1, AT_S] < DAY_S
+            )
+            if excuse := _excuse(row, own_ohm, spec) or (
+                undoes_a_rise and "Its voltage only stepped back from an earlier step up."
+            ):
                 against[cell] = excuse
                 continue
             closings = own[index + 1 :][np.abs(own[index + 1 :, SIZE_V] / row[SIZE_V] + 1.25) < 0.75]
@@ -160,11 +184,19 @@ def _sign(cell: int, shorts: list[tuple[Floats, float, float | None]], spec: Pac
     leak, severity = None, None
     if np.isfinite(own_ohm):
         ohm = _ohms(row, own_ohm, spec)
-        leak = Leak.of(ohm, (low, high), row[CELL_V] / spec.cells_per_voltage(row[CELL_V]), spec, history=((row[SEEN_S], ohm, low, high),))
+        leak = Leak.of(
+            ohm,
+            (low, high),
+            row[CELL_V] / spec.cells_per_voltage(row[CELL_V]),
+            spec,
+            history=((row[SEEN_S], ohm, low, high),),
+        )
         summary += f", as when a {wording.figure(ohm)} ohm short opens."
     else:
         # The size is not measured, so the severity goes by the middle of what it could be.
-        severity = "critical" if np.sqrt(low * high if low else np.inf) <= spec.thresholds.short_critical_ohm else "warning"
+        severity = (
+            "critical" if np.sqrt(low * high if low else np.inf) <= spec.thresholds.short_critical_ohm else "warning"
+        )
         summary += ", as when a short opens. The load has been too steady to measure its resistance."
     if closed_s is not None:
         summary += f" It closed again after {wording.duration(closed_s - row[AT_S])}, but such shorts return."
@@ -174,7 +206,17 @@ def _sign(cell: int, shorts: list[tuple[Floats, float, float | None]], spec: Pac
     if low <= bleed_high and high >= bleed_low:
         summary += " A balancing resistor that is not logged could look the same."
     first = shorts[0][0]
-    return Sign("short", cell, first[AT_S], first[SEEN_S], summary, leak=leak, severity=severity, measured_s=row[SEEN_S], ended_s=closed_s)
+    return Sign(
+        "short",
+        cell,
+        first[AT_S],
+        first[SEEN_S],
+        summary,
+        leak=leak,
+        severity=severity,
+        measured_s=row[SEEN_S],
+        ended_s=closed_s,
+    )
 
 
 DETECTOR = Detector("voltage_step", "Voltage step", 1, measure, judge, "needs a few minutes of samples")

@@ -37,7 +37,9 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
     if (days := int(blocks.day[-1]) + 1) < MIN_DAYS:
         raise Skip(f"needs {MIN_DAYS} days of use, has {days}")
     starts = starts_of(blocks.segment)
-    if (swing := (np.maximum.reduceat(blocks.charge, starts) - np.minimum.reduceat(blocks.charge, starts)).sum()) < 3 * MIN_SWING:
+    if (
+        swing := (np.maximum.reduceat(blocks.charge, starts) - np.minimum.reduceat(blocks.charge, starts)).sum()
+    ) < 3 * MIN_SWING:
         raise Skip(f"needs {3 * MIN_SWING:.0%} of the capacity charged or used while logging, has {swing:.0%}")
     curve = fit_pack_curve(blocks, spec.chemistry)
     if np.ptp(curve.grid) < MIN_SWING:
@@ -65,7 +67,9 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
             restarts |= dict.fromkeys(group.cells, day)
     in_groups = {cell for group in find_groups(drift, level_error) for cell in group.cells}
     for cell in set(refitted) - in_groups:
-        if (day := sudden_change(drift[:, cell], 2 * _daily_error(fits.covariance[cell]), _REPLACED, rises_only=True)) is not None:
+        if (
+            day := sudden_change(drift[:, cell], 2 * _daily_error(fits.covariance[cell]), _REPLACED, rises_only=True)
+        ) is not None:
             restarts[cell] = day
     refit(list(restarts))
 

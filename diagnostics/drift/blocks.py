@@ -36,7 +36,18 @@ def measure_blocks(segment: Segment, capacity_ah: float, in_series: int) -> Reco
         return record
     starts = starts_of(place[seen].astype(int))
     jitter_v = np.abs(np.diff(median_v, prepend=median_v[0]))
-    columns = np.column_stack([own.time_s, median_v, charge, c_rate[first:], *lags, own.soc_percent / 100, median(own.temperature_c), jitter_v])
+    columns = np.column_stack(
+        [
+            own.time_s,
+            median_v,
+            charge,
+            c_rate[first:],
+            *lags,
+            own.soc_percent / 100,
+            median(own.temperature_c),
+            jitter_v,
+        ]
+    )
     deviation_v = segment.deviation_v[first:] / in_series
     if "bled_h" in record:
         # The bleed current drops a voltage in the sense wires too.
@@ -46,7 +57,9 @@ def measure_blocks(segment: Segment, capacity_ah: float, in_series: int) -> Reco
     stepped = np.abs(np.diff(c_rate[first:])) > 0.1
     answer_v = np.nan_to_num(np.diff(median_v)[stepped])
     return record | {
-        "steps": np.append(answer_v @ np.nan_to_num(np.diff(deviation_v, axis=0)[stepped]), answer_v @ answer_v).astype(np.float32),
+        "steps": np.append(answer_v @ np.nan_to_num(np.diff(deviation_v, axis=0)[stepped]), answer_v @ answer_v).astype(
+            np.float32
+        ),
         "pack": np.column_stack([block_means(columns[seen], starts), np.diff(starts, append=len(seen))]),
         "deviation_v": block_means(deviation_v[seen], starts).astype(np.float16),
     }
@@ -79,19 +92,26 @@ class Blocks:
     def of(cls, history: History) -> "Blocks":
         records = [record for _, record in history]
         kept = [index for index, record in enumerate(records) if "pack" in record]
-        time_s, median_v, charge, c_rate, fast, slow, soc, temperature_c, jitter_v, samples = np.concatenate([records[index]["pack"] for index in kept]).T.copy()
+        time_s, median_v, charge, c_rate, fast, slow, soc, temperature_c, jitter_v, samples = np.concatenate(
+            [records[index]["pack"] for index in kept]
+        ).T.copy()
         segment = np.repeat(np.arange(len(kept)), [len(records[index]["pack"]) for index in kept])
         deviation_v = np.concatenate([records[index]["deviation_v"] for index in kept]).astype(float)
         at_start = np.concatenate(([0.0], np.cumsum([record["net"] for record in records])))[kept]
         moved = np.diff(at_start[segment] + charge, prepend=0)
         hysteresis = low_pass(np.cumsum(np.abs(moved)), np.sign(moved), _HYSTERESIS_CHARGE)
-        steps = np.sum([record["steps"] for span, record in history if "pack" in record and span.end_s >= time_s[-1] - _LATELY_S], axis=0)
+        steps = np.sum(
+            [record["steps"] for span, record in history if "pack" in record and span.end_s >= time_s[-1] - _LATELY_S],
+            axis=0,
+        )
         step_excess = steps[:-1] / (steps[-1] if steps[-1] > 100 * 0.01**2 else np.nan)
         bled_h = None
         if any("bled_h" in record for record in records):
             none = np.zeros(deviation_v.shape[1])
             before_h = np.cumsum([none, *(record.get("bled_h", none) for record in records)], axis=0)[kept]
-            bled_h = before_h[segment] + np.concatenate([records[index].get("bled_so_far_h", np.zeros(records[index]["deviation_v"].shape)) for index in kept])
+            bled_h = before_h[segment] + np.concatenate(
+                [records[index].get("bled_so_far_h", np.zeros(records[index]["deviation_v"].shape)) for index in kept]
+            )
         return cls(
             time_s, median_v, charge, c_rate, fast, slow, soc, np.nan_to_num(temperature_c - median(temperature_c)), np.nan_to_num(jitter_v),
             samples, hysteresis, deviation_v, bled_h, step_excess, segment, np.unique(time_s // DAY_S, return_inverse=True)[1],

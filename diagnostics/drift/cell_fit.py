@@ -39,7 +39,9 @@ class CellModel:
     def __init__(self, blocks: Blocks, curve: PackCurve, deviation_v: Floats) -> None:
         self.blocks, self.curve, self.deviation_v = blocks, curve, deviation_v
         self.rest_v, self.slope_v, _ = curve.at(curve.surface)
-        self.variance = 0.0003**2 + (0.001**2 + (0.2 * blocks.jitter_v) ** 2) / blocks.samples + (0.0007 * self.slope_v) ** 2
+        self.variance = (
+            0.0003**2 + (0.001**2 + (0.2 * blocks.jitter_v) ** 2) / blocks.samples + (0.0007 * self.slope_v) ** 2
+        )
         information = self.slope_v**2 / self.variance
         self.centre = float(information @ curve.charge / information.sum())
         bend_v = (curve.at(curve.surface + 0.01)[1] - curve.at(curve.surface - 0.01)[1]) / 0.02
@@ -58,22 +60,35 @@ class CellModel:
             (bend_v, 3e-5),
             *((np.cos(np.pi * order * curve.charge), 0.0006) for order in range(1, _SHAPE_TERMS + 1)),
         ]
-        self.fixed, self.fixed_sizes = np.column_stack([column for column, _ in terms]), np.array([size for _, size in terms])
+        self.fixed, self.fixed_sizes = (
+            np.column_stack([column for column, _ in terms]),
+            np.array([size for _, size in terms]),
+        )
         load_weight = curve.load_v / self.variance
         # How much each of the load terms adds to the resistance as a whole
         self.as_resistance = load_weight @ self.fixed[:, :4] / (load_weight @ curve.load_v + 1e-9)
         top = blocks.median_v >= np.quantile(blocks.median_v, 0.85)
         self.top_weight = np.where(top, self.slope_v / (self.slope_v[top] @ self.slope_v[top]), 0.0)
 
-    def _solve(self, slope_v: Floats, fixed: Floats, sizes: Floats, weight: Floats, target_v: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def _solve(
+        self, slope_v: Floats, fixed: Floats, sizes: Floats, weight: Floats, target_v: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
         """Least squares for the levels and the fixed terms, and the covariance of each. A column of `target_v` a cell."""
         by_day, weighted = self.blocks.by_day, weight * slope_v
         own = by_day(weighted * slope_v) + 1 / _UNKNOWN_LEVEL**2
-        through, alone = (weighted_sums(self.blocks.day, weighted, np.ascontiguousarray(values)) / own[:, None] for values in (fixed, target_v))
+        through, alone = (
+            weighted_sums(self.blocks.day, weighted, np.ascontiguousarray(values)) / own[:, None]
+            for values in (fixed, target_v)
+        )
         weighted_fixed = fixed.T * weight
         fixed_covariance = np.linalg.inv(weighted_fixed @ fixed + np.diag(1 / sizes**2) - (through.T * own) @ through)
         terms = fixed_covariance @ (weighted_fixed @ target_v - (through.T * own) @ alone)
-        return alone - through @ terms, terms, np.diag(1 / own) + through @ fixed_covariance @ through.T, fixed_covariance
+        return (
+            alone - through @ terms,
+            terms,
+            np.diag(1 / own) + through @ fixed_covariance @ through.T,
+            fixed_covariance,
+        )
 
     def fit_all(self) -> CellFits:
         """All cells at once, as small departures from the median cell."""
@@ -83,7 +98,9 @@ class CellModel:
         usual_v = np.nan_to_num(median(self.deviation_v[:: max(1, len(blocks) // 200)], axis=0))
         target_v = np.where(seen, self.deviation_v, usual_v)
         for round_ in range(3):
-            level, terms, covariance, fixed_covariance = self._solve(self.slope_v, fixed, sizes, 1 / (_CORRELATION * self.variance), target_v)
+            level, terms, covariance, fixed_covariance = self._solve(
+                self.slope_v, fixed, sizes, 1 / (_CORRELATION * self.variance), target_v
+            )
             fitted_v = self.slope_v[:, None] * level[blocks.day] + fixed @ terms
             residual_v = np.where(seen, self.deviation_v - fitted_v, 0.0)
             if round_ == 2:
@@ -105,7 +122,9 @@ class CellModel:
             capacity=1 / (1 + np.clip(terms[0], -0.5, 1)),
             capacity_error=np.full(cells, np.sqrt(fixed_covariance[0, 0])),
             resistance=self.as_resistance @ terms[1:5],
-            resistance_error=np.full(cells, np.sqrt(self.as_resistance @ fixed_covariance[1:5, 1:5] @ self.as_resistance)),
+            resistance_error=np.full(
+                cells, np.sqrt(self.as_resistance @ fixed_covariance[1:5, 1:5] @ self.as_resistance)
+            ),
             at_top=self.top_weight @ (fixed @ terms),
             misfit=np.where(unseen.max(axis=0) > 0.5, np.inf, misfit / (median(misfit) + 1e-9)),
         )
@@ -128,7 +147,12 @@ class CellModel:
             shift = level[blocks.day] + stretches @ terms[:2]
             own_v, slope_v, beyond = curve.at(curve.surface + shift)
             # The curve is known only so well, and a cell far along it from the median feels that.
-            variance = self.variance + (0.02 * deviation_v) ** 2 + (0.003 * (slope_v - self.slope_v)) ** 2 + (0.5 * beyond * (1 + slope_v)) ** 2
+            variance = (
+                self.variance
+                + (0.02 * deviation_v) ** 2
+                + (0.003 * (slope_v - self.slope_v)) ** 2
+                + (0.5 * beyond * (1 + slope_v)) ** 2
+            )
             if round_ > 1:
                 residual_v = deviation_v - own_v + self.rest_v - fixed @ terms[2:]
                 variance *= max(1.0, float(np.nan_to_num(spread((residual_v / np.sqrt(variance))[usable])))) ** 2
@@ -152,4 +176,6 @@ class CellModel:
         fits.capacity[cell], fits.capacity_error[cell] = capacity, np.sqrt(fixed_covariance[0, 0])
         fits.resistance[cell] = self.as_resistance @ terms[2:6]
         fits.resistance_error[cell] = np.sqrt(self.as_resistance @ fixed_covariance[2:6, 2:6] @ self.as_resistance)
-        fits.at_top[cell] = self.top_weight @ (self.slope_v * centred * terms[0] + self.fixed @ terms[2 : 2 + self.fixed.shape[1]])
+        fits.at_top[cell] = self.top_weight @ (
+            self.slope_v * centred * terms[0] + self.fixed @ terms[2 : 2 + self.fixed.shape[1]]
+        )

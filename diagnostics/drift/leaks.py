@@ -55,7 +55,9 @@ class LeakTest:
         ongoing = np.flatnonzero(self.falls.ends == self.days[-1])
         fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + SETTINGS.floor_days))]
         span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
-        return float(max(SIGMAS * error, SETTINGS.min_loss, SETTINGS.min_rate * span_days) + 1.645 * error) / span_days, float(span_days)
+        return float(
+            max(SIGMAS * error, SETTINGS.min_loss, SETTINGS.min_rate * span_days) + 1.645 * error
+        ) / span_days, float(span_days)
 
     def fall(self, levels: Floats, covariance: Floats) -> Fall | None:
         """The clearest fall in one cell's levels, if it is beyond doubt. Levels can be cut short to replay the past."""
@@ -76,7 +78,9 @@ class LeakTest:
         # A sensor's offset can jump too, so a small loss counts only if it came gradually.
         gradual = ~brief & (sigmas**2 > np.max(np.maximum(sigmas[brief], 0)) ** 2 + 9)
         large = loss >= max(SETTINGS.sudden_loss, 6 * rise)
-        possible = (loss >= np.maximum(SETTINGS.min_loss, SETTINGS.min_rate * (falls.ends - falls.starts))) & (gradual | large)
+        possible = (loss >= np.maximum(SETTINGS.min_loss, SETTINGS.min_rate * (falls.ends - falls.starts))) & (
+            gradual | large
+        )
         possible &= (falls.ends == days[-1]) | (loss >= SETTINGS.min_past_loss)
         # A cell that was gaining on the rest and has stopped gaining has lost nothing.
         possible &= np.interp(falls.starts, days, levels[seen]) - np.interp(falls.ends, days, levels[seen]) > 0.6 * loss
@@ -95,7 +99,9 @@ class LeakTest:
         # Charge that is back the next day never left, so such a day is doubted by as much as it stands out.
         values = np.pad(levels[seen], 1, mode="edge")
         spikes = values[1:-1] - median(sliding_window_view(values, 3))
-        return self.noise.whitener(self.days[seen], (covariance + self.scatter)[np.ix_(seen, seen)], np.diag(spikes**2 / 2 + timing**2))
+        return self.noise.whitener(
+            self.days[seen], (covariance + self.scatter)[np.ix_(seen, seen)], np.diag(spikes**2 / 2 + timing**2)
+        )
 
     def course(self, levels: Floats, covariance: Floats, relative_error: float) -> Course:
         seen = np.flatnonzero(np.isfinite(levels))

@@ -31,14 +31,20 @@ def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
     least = max(_GROUP_DRIFT, 6 * float(median(level_error)), min(3 * parted, 0.015))
     if (highest(np.abs(moved[sure]), axis=0) > least).sum() < MIN_GROUP:
         return []
-    local = median(sliding_window_view(moved[sure], window, axis=1))[:, np.clip(np.arange(cells) - window // 2, 0, cells - window)]
+    local = median(sliding_window_view(moved[sure], window, axis=1))[
+        :, np.clip(np.arange(cells) - window // 2, 0, cells - window)
+    ]
     size = highest(np.abs(local), axis=0)
     apart = highest(np.abs(np.diff(local, axis=1)), axis=0) > np.maximum(least, 0.2 * np.maximum(size[1:], size[:-1]))
     groups = []
     for first, stop in runs(size > least):
         edges = [first, *(first + 1 + np.flatnonzero(apart[first : stop - 1])).tolist(), stop]
         groups += [range(start, end) for start, end in zip(edges, edges[1:], strict=False)]
-    return [Group(group, np.nan_to_num(median(moved[:, group.start : group.stop]))) for group in groups if len(group) >= MIN_GROUP]
+    return [
+        Group(group, np.nan_to_num(median(moved[:, group.start : group.stop])))
+        for group in groups
+        if len(group) >= MIN_GROUP
+    ]
 
 
 def sudden_change(course: Floats, level_error: Floats, least: float, *, rises_only: bool) -> int | None:
@@ -68,7 +74,9 @@ def frozen(blocks: Blocks) -> Mask:
     mask = np.zeros(voltage_v.shape, bool)
     # The blocks' half-precision leaves a frozen value a little unsteady, the more the further it is from the pack.
     still = np.abs(np.diff(voltage_v, axis=0)) <= 1e-4 + 1e-3 * np.abs(np.nan_to_num(blocks.deviation_v[1:]))
-    for cell in np.flatnonzero((still[1:] & still[:-1] & (np.abs(blocks.median_v[2:] - blocks.median_v[:-2]) > 0.002)[:, None]).any(axis=0)):
+    for cell in np.flatnonzero(
+        (still[1:] & still[:-1] & (np.abs(blocks.median_v[2:] - blocks.median_v[:-2]) > 0.002)[:, None]).any(axis=0)
+    ):
         for first, stop in runs(still[:, cell]):
             if stop - first >= 2 and np.ptp(blocks.median_v[first : stop + 1]) > 0.006:
                 mask[max(first - 1, 0) : stop + 2, cell] = True
@@ -91,14 +99,22 @@ def loose_wires(blocks: Blocks) -> tuple[Mask, list[LooseWire]]:
         opposed = far[:, cell] & far[:, cell + 1] & (own_v * next_v < 0)
         apart_v = (own_v - next_v) / 2
         matched = opposed & (np.abs(own_v + next_v) < 0.6 * np.abs(apart_v))
-        whole = np.add.reduceat(matched, starts, dtype=int) >= 0.8 * np.add.reduceat(np.isfinite(apart_v), starts, dtype=int).clip(1)
+        whole = np.add.reduceat(matched, starts, dtype=int) >= 0.8 * np.add.reduceat(
+            np.isfinite(apart_v), starts, dtype=int
+        ).clip(1)
         loose = np.repeat(whole, sizes) & matched
         # Two unequal cells can match for a moment. A wire's offset holds whatever the charge and the load.
         for first, stop in runs(np.repeat(whole, sizes)):
             steady_v = apart_v[first:stop][loose[first:stop]]
             if highest(steady_v) - lowest(steady_v) < 0.6 * median(np.abs(steady_v)):
                 mask[first:stop, cell : cell + 2] = True
-                if np.ptp(blocks.median_v[first:stop]) > 0.05 and abs(median((own_v + next_v)[first:stop])) < 0.2 * median(np.abs(steady_v)):
+                if np.ptp(blocks.median_v[first:stop]) > 0.05 and abs(
+                    median((own_v + next_v)[first:stop])
+                ) < 0.2 * median(np.abs(steady_v)):
                     steps_s = np.diff(blocks.time_s[first:stop])
-                    wires.append(LooseWire(cell, blocks.time_s[first], blocks.time_s[stop - 1], float(steps_s[steps_s < 1800].sum())))
+                    wires.append(
+                        LooseWire(
+                            cell, blocks.time_s[first], blocks.time_s[stop - 1], float(steps_s[steps_s < 1800].sum())
+                        )
+                    )
     return mask, wires

@@ -47,7 +47,15 @@ def learn_noise(days: Floats, levels: Floats, fit_covariance: Floats) -> Noise:
     # In this basis the fit's error and the walk are both diagonal, so a whole grid costs one decomposition.
     fit, basis = eigh(np.diff(np.diff(fit_covariance, axis=0), axis=1), np.diag(steps), check_finite=False)
     turned, along = basis.T @ changes, basis.T @ steps
-    grid = np.array(list(itertools.product((0.5, 0.7, 1, 1.4, 2, 3, 4.5, 7), (3e-5, 6e-5, 1.2e-4, 2.5e-4, 5e-4, 1e-3, 2e-3), (2e-5, 4e-5, 7e-5, 1.2e-4, 2e-4))))
+    grid = np.array(
+        list(
+            itertools.product(
+                (0.5, 0.7, 1, 1.4, 2, 3, 4.5, 7),
+                (3e-5, 6e-5, 1.2e-4, 2.5e-4, 5e-4, 1e-3, 2e-3),
+                (2e-5, 4e-5, 7e-5, 1.2e-4, 2e-4),
+            )
+        )
+    )
     inverse = 1 / (grid[:, :1] ** 2 * np.maximum(fit, 0) + grid[:, 1:2] ** 2)
     gain = 1 + grid[:, 2] ** 2 * (inverse @ along**2)
     squares = inverse @ turned**2 - (grid[:, 2] ** 2 / gain)[:, None] * (inverse @ (along[:, None] * turned)) ** 2
@@ -129,25 +137,57 @@ def fit_course(days: Floats, levels: Floats, whitener: Floats, relative_error: f
     families = [(0.85 * width, since, onsets, never, np.zeros(len(onsets)))]
     for doubling in _DOUBLING_DAYS:
         growth = np.log(2) / doubling
-        families.append((0.1 / len(_DOUBLING_DAYS) * width, np.expm1(growth * since) / growth / np.exp(growth * since[-1]), onsets, never, np.full(len(onsets), growth)))
-    first, change = np.nonzero(onsets[:, None] < (marks := _some(days[1:-1], 20)))
+        families.append(
+            (
+                0.1 / len(_DOUBLING_DAYS) * width,
+                np.expm1(growth * since) / growth / np.exp(growth * since[-1]),
+                onsets,
+                never,
+                np.full(len(onsets), growth),
+            )
+        )
+    marks = _some(np.sort(np.concatenate([days[1:-1], (days[1:-1] + days[:-2]) / 2])), 30)
+    first, change = np.nonzero(onsets[:, None] < marks)
     before, after = _ramps(days, onsets[first], marks[change]), np.maximum(days[:, None] - marks[change], 0)
     for later in _LATER_RATES if len(first) else ():
         prior = (0.02 if later else 0.05) / len(marks) * width[first] / (len(_LATER_RATES) if later else 1)
         growth_seen = np.log(max(later, 1)) / np.maximum((now - onsets[first]) / 2, 1)
-        families.append((prior, before / later + after if later else before, onsets[first], never[first] if later else marks[change], growth_seen))
+        families.append(
+            (
+                prior,
+                before / later + after if later else before,
+                onsets[first],
+                never[first] if later else marks[change],
+                growth_seen,
+            )
+        )
     prior, shapes, onset, end, growth = (np.concatenate(parts, axis=-1) for parts in zip(*families, strict=True))
 
     rate, error, misfit = fitted(shapes)
-    scale = (misfit.min() + 4) / (len(white) + 2)  # the noise is learnt with a margin for alarms, which a range must not have
-    weight = np.where(rate > 0, prior * error / np.maximum(rate, error) * np.exp(-(misfit - misfit.min()) / (2 * scale)), 0.0) + 1e-300
+    scale = (misfit.min() + 4) / (
+        len(white) + 2
+    )  # the noise is learnt with a margin for alarms, which a range must not have
+    weight = (
+        np.where(
+            rate > 0, prior * error / np.maximum(rate, error) * np.exp(-(misfit - misfit.min()) / (2 * scale)), 0.0
+        )
+        + 1e-300
+    )
     stopped = np.isfinite(end)
     has_ended = weight[stopped].sum() > 0.9 * weight.sum()
     weight = np.where(stopped == has_ended, weight, 0.0)
     likely = np.flatnonzero(weight > 1e-4 * weight.max())
-    weight, rate, onset, end, growth = weight[likely], np.maximum(rate[likely], 1e-9), onset[likely], end[likely], growth[likely]
+    weight, rate, onset, end, growth = (
+        weight[likely],
+        np.maximum(rate[likely], 1e-9),
+        onset[likely],
+        end[likely],
+        growth[likely],
+    )
     doubt = np.hypot(error[likely] * np.sqrt(scale), relative_error * rate)
-    low, middle, high = _quantiles((rate[:, None] + doubt[:, None] * _NORMAL_QUANTILES).ravel(), np.repeat(weight, len(_NORMAL_QUANTILES)))
+    low, middle, high = _quantiles(
+        (rate[:, None] + doubt[:, None] * _NORMAL_QUANTILES).ravel(), np.repeat(weight, len(_NORMAL_QUANTILES))
+    )
     slowest, _, fastest = _quantiles(growth, weight)
     middle = max(middle, 1e-9)
     return Course(

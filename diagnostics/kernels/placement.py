@@ -8,7 +8,15 @@ from diagnostics.arrays import Floats, Ints
 
 @numba.njit(cache=True, fastmath=True)
 def best_placement(
-    curve_v: Floats, segment: Ints, shift: Ints, rest_v: Floats, sigma_v: Floats, told: Floats, carry: Ints, slip_cost: Floats, jump_cost: Floats
+    curve_v: Floats,
+    segment: Ints,
+    shift: Ints,
+    rest_v: Floats,
+    sigma_v: Floats,
+    told: Floats,
+    carry: Ints,
+    slip_cost: Floats,
+    jump_cost: Floats,
 ) -> Ints:
     """The curve's index at the start of each segment, by Viterbi's algorithm.
 

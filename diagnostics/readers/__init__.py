@@ -39,10 +39,16 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
     notes = list(dict.fromkeys(note for reading in ordered for note in reading.notes))[:50]
     notes += [f"Passed over {quoted(', '.join(passed_over), 200)}: no logs."] if passed_over else []
     if len(ordered) > 1:
-        if not all(reading.dated for reading in ordered) or (options.start and not any("own" in note for note in notes)):
-            raise ReadError("These files have no dates, so their order is not known. Give them one at a time, each with the option start.")
+        if not all(reading.dated for reading in ordered) or (
+            options.start and not any("own" in note for note in notes)
+        ):
+            raise ReadError(
+                "These files have no dates, so their order is not known. Give them one at a time, each with the option start."
+            )
         if len(counts := sorted({reading.log.cell_count for reading in ordered})) > 1:
             raise ReadError(f"The files have {counts[0]} and {counts[-1]} cells, so they are not of one pack.")
     log, differing = merge([reading.log for reading in ordered])
-    notes += [f"The files differ at {differing:,} instants. The earlier file's readings were kept."] if differing else []
+    notes += (
+        [f"The files differ at {differing:,} instants. The earlier file's readings were kept."] if differing else []
+    )
     return Reading(log, ordered[0].dated, notes, ordered[0].understood, options.settled)

@@ -33,21 +33,29 @@ def parse_durations(text: pl.Series) -> Floats:
     return total_s
 
 
-def parse_dates(text: pl.Series, zone: ZoneInfo | None, order: str | None, notes: list[str]) -> tuple[Floats, str | None]:
+def parse_dates(
+    text: pl.Series, zone: ZoneInfo | None, order: str | None, notes: list[str]
+) -> tuple[Floats, str | None]:
     """Unix seconds, and the order of day and month if the file settles it."""
     text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)", "${1}-${2}-${3} ${4}:${5}:${6}")
     text = text.str.replace(r"(\d[ T_])(\d\d)[.-](\d\d)[.-](\d\d)$", "${1}${2}:${3}:${4}")
-    clock = text.str.extract_groups(_CLOCK + r"\s*(?P<zone>[A-Z]{1,4}\b|[A-Z][a-z]+/[\w/]+)?\s*(?P<offset>[+-]\d{1,2}(?::?\d\d)?\b)?").struct.unnest()
+    clock = text.str.extract_groups(
+        _CLOCK + r"\s*(?P<zone>[A-Z]{1,4}\b|[A-Z][a-z]+/[\w/]+)?\s*(?P<offset>[+-]\d{1,2}(?::?\d\d)?\b)?"
+    ).struct.unnest()
     hours = _number(clock["h"])
     half = clock["half"].str.head(1).str.to_lowercase().fill_null("").to_numpy()
     hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
     minutes, seconds = _number(clock["m"]), np.nan_to_num(_number(clock["s"]))
-    of_day_s = np.where((hours <= 24) & (minutes < 60) & (seconds < 61), hours * HOUR_S + minutes * 60 + seconds, np.nan)
+    of_day_s = np.where(
+        (hours <= 24) & (minutes < 60) & (seconds < 61), hours * HOUR_S + minutes * 60 + seconds, np.nan
+    )
     if np.isnan(of_day_s).all():
         return of_day_s, None
 
     # Few rows differ in their date or zone, so each spelling is worked out once.
-    day_text = text.str.replace("T?" + _CLOCK + r"\s*(?:[A-Z]{1,4}\b|[A-Z][a-z]+/[\w/]+)?\s*(?:[+-]\d{1,2}(?::?\d\d)?\b)?", " ").fill_null("")
+    day_text = text.str.replace(
+        "T?" + _CLOCK + r"\s*(?:[A-Z]{1,4}\b|[A-Z][a-z]+/[\w/]+)?\s*(?:[+-]\d{1,2}(?::?\d\d)?\b)?", " "
+    ).fill_null("")
     spellings = day_text.unique(maintain_order=True).to_list()
     days, order = _days(spellings, order)
     local_s = day_text.replace_strict(spellings, days, return_dtype=pl.Float64).to_numpy() * DAY_S + of_day_s
@@ -89,12 +97,16 @@ def from_local(local_s: Floats, zone: ZoneInfo | None) -> Floats:
 
 
 def _from_named_zone(local_s: Floats, name: str, notes: list[str]) -> Floats:
-    if offset := re.search(r"([+-])(\d{1,2}?):?(\d\d)?$" if len(re.sub(r"\D", "", name)) > 2 else r"([+-])(\d+)()$", name):
+    if offset := re.search(
+        r"([+-])(\d{1,2}?):?(\d\d)?$" if len(re.sub(r"\D", "", name)) > 2 else r"([+-])(\d+)()$", name
+    ):
         return local_s - int(offset[1] + "1") * (int(offset[2]) * HOUR_S + int(offset[3] or 0) * 60)
     if "/" in name:
         return from_local(local_s, known_zone(name))
     if name not in ZONE_HOURS:
-        raise ReadError(f"The times are in the zone {quoted(name)}, which is not known. Write an offset such as +01:00.")
+        raise ReadError(
+            f"The times are in the zone {quoted(name)}, which is not known. Write an offset such as +01:00."
+        )
     if name in _SHARED_ZONE_NAMES:
         notes.append(f"Took {name} to mean {_SHARED_ZONE_NAMES[name]}. If it does not, give the option timezone.")
     return local_s - ZONE_HOURS[name] * HOUR_S
@@ -120,14 +132,23 @@ def _days(spellings: list[str], order: str | None) -> tuple[Floats, str | None]:
         elif min(span.values()) * 5 < max(span.values()):
             order = min(span, key=lambda name: span[name])  # days that follow one another, not months
         else:
-            raise ReadError(f"In the date {quoted(example.strip())}, day and month cannot be told apart. Give the option map: date_order=dmy or date_order=mdy.")
+            raise ReadError(
+                f"In the date {quoted(example.strip())}, day and month cannot be told apart. Give the option map: date_order=dmy or date_order=mdy."
+            )
     return by_order[order], order
 
 
 def _day(text: str, day_first: bool) -> float:
     """Days since 1970."""
     numbers = re.findall(r"[0-9]+", text)
-    named = next((index + 1 for index, name in enumerate(_MONTHS) if re.search(rf"\b(?:{name})", text.lower().replace("-", " "))), None)
+    named = next(
+        (
+            index + 1
+            for index, name in enumerate(_MONTHS)
+            if re.search(rf"\b(?:{name})", text.lower().replace("-", " "))
+        ),
+        None,
+    )
     if named and len(numbers) == 2:
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
         month = str(named)
@@ -139,6 +160,10 @@ def _day(text: str, day_first: bool) -> float:
         day, month, year = numbers if day_first else (numbers[1], numbers[0], numbers[2])
     full_year = int(year) + (0 if len(year) > 2 else 2000 if int(year) < 70 else 1900)
     try:
-        return float(np.datetime64(f"{full_year:04}-{int(month):02}-{int(day):02}", "D").astype(np.int64)) if full_year < 9999 else np.nan
+        return (
+            float(np.datetime64(f"{full_year:04}-{int(month):02}-{int(day):02}", "D").astype(np.int64))
+            if full_year < 9999
+            else np.nan
+        )
     except ValueError:
         return np.nan

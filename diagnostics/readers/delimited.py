@@ -19,7 +19,9 @@ _MARKS = (
 )
 _CHINESE_WORDS = ("电压", "电流", "时间")  # voltage, current, time
 _VALUE = re.compile(r"[-+\u2212(]?[.,]?\d[\d\s.,:/'T+Z)eE-]*$")
-_UNIT = re.compile(r"[\[(]?\s*(m?[vas]|m?ah|k?wh?|sec|min|h|%|volts?|amps?|[°º]?\s?[cfk]|deg\s?[cf]|℃|℉)\s*[\])]?$", re.I)
+_UNIT = re.compile(
+    r"[\[(]?\s*(m?[vas]|m?ah|k?wh?|sec|min|h|%|volts?|amps?|[°º]?\s?[cfk]|deg\s?[cf]|℃|℉)\s*[\])]?$", re.I
+)
 _PREAMBLE_LINES = 200
 
 
@@ -54,17 +56,30 @@ def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
         raise ReadError("The file has no rows of numbers under its header.")
     # Titles and settings may hold numbers too, but a header is the fullest line of words above the data.
     last_needed = max(index for index, count in enumerate(values) if count)
-    headings = [index for index in range(last_needed) if words[index] >= 2 and values[index] <= words[index] // 2 and not values[index] >= usual[0][0]]
-    headings = headings or [index for index in range(last_needed) if words[index] and values[index] > usual[0][0] - 3 and index == 0 and values[0] < values[1]]
+    headings = [
+        index
+        for index in range(last_needed)
+        if words[index] >= 2 and values[index] <= words[index] // 2 and not values[index] >= usual[0][0]
+    ]
+    headings = headings or [
+        index
+        for index in range(last_needed)
+        if words[index] and values[index] > usual[0][0] - 3 and index == 0 and values[0] < values[1]
+    ]
     if not headings:
         raise ReadError("The file has no header. Its first row must name the columns, such as time,current_a,v1,v2.")
-    header = max(headings, key=lambda index: (words[index] - sum(bool(_UNIT.match(field)) for field in rows[index]) / 100, -index))
+    header = max(
+        headings,
+        key=lambda index: (words[index] - sum(bool(_UNIT.match(field)) for field in rows[index]) / 100, -index),
+    )
     names = [field.lstrip("#").strip() for field in rows[header]]
     first = next(index for index in range(header + 1, len(rows)) if values[index])
     for row in rows[header + 1 : first]:
         if sum(bool(_UNIT.match(field)) for field in row) >= 2 and list(row) != list(rows[header]):
             units = [field.strip("[]() ") for field in row] + [""] * len(names)
-            names = [f"{name} [{unit}]" if _UNIT.match(unit) else name for name, unit in zip(names, units, strict=False)]
+            names = [
+                f"{name} [{unit}]" if _UNIT.match(unit) else name for name, unit in zip(names, units, strict=False)
+            ]
     return header, first, names
 
 
@@ -94,7 +109,11 @@ def read_delimited(data: bytes) -> Table:
             raise ReadError(f"Most rows have more fields than the header's {width}. Are decimal commas unquoted?")
         notes.append(f"{overfull:,} rows have more fields than the header, and were left out.")
         columns = _parse(body, delimiter, width, shown, drop_overfull=True)[:-1]
-    if any(len(row) > len(names) + 1 and row[-2] for row in shown) and delimiter == "," and all("." not in "".join(row[1:]) for row in shown):
+    if (
+        any(len(row) > len(names) + 1 and row[-2] for row in shown)
+        and delimiter == ","
+        and all("." not in "".join(row[1:]) for row in shown)
+    ):
         raise ReadError(f"The rows have {width} fields and the header has {len(names)}. Are decimal commas unquoted?")
     commas = any(re.fullmatch(r"-?\d+,\d+", field) for row in shown for field in row)
     points = any(re.fullmatch(r"-?[\d,]+\.(\d{1,2}|\d{4,})", field) for row in shown for field in row)
@@ -117,7 +136,10 @@ def _delimiter(sample: Sequence[str]) -> str:
     # Commas come last: between semicolons or tabs, they are decimal commas or lists.
     for delimiter in ("\t", ";", "|", ","):
         holding = [line for line in bare if delimiter in line]
-        in_header = any(len(re.findall(rf"[^\W\d]{re.escape(delimiter)}|{re.escape(delimiter)}\s*[^\W\d]", line)) >= 1 for line in holding)
+        in_header = any(
+            len(re.findall(rf"[^\W\d]{re.escape(delimiter)}|{re.escape(delimiter)}\s*[^\W\d]", line)) >= 1
+            for line in holding
+        )
         if in_header and (2 * len(holding) > len(bare) or all(delimiter in line for line in bare[-2:])):
             return delimiter
     return "," if "," in bare[-1] else " "
@@ -125,7 +147,9 @@ def _delimiter(sample: Sequence[str]) -> str:
 
 def _cut_off(last: str, before: bytes, delimiter: str) -> bool:
     """Whether a last line with no line end is shorter than the lines before it."""
-    earlier = [_fields(line.decode(errors="replace"), delimiter) for line in before.rsplit(b"\n", 20)[-20:] if line.strip()]
+    earlier = [
+        _fields(line.decode(errors="replace"), delimiter) for line in before.rsplit(b"\n", 20)[-20:] if line.strip()
+    ]
     if not earlier:
         return False
     fields = _fields(last, delimiter)
@@ -135,7 +159,9 @@ def _cut_off(last: str, before: bytes, delimiter: str) -> bool:
     return bool(tails) and all(len(tail) > len(fields[-1]) for tail in tails)
 
 
-def _parse(body: bytes, delimiter: str, width: int, shown: Sequence[Sequence[str]], drop_overfull: bool = False) -> list[pl.Series]:
+def _parse(
+    body: bytes, delimiter: str, width: int, shown: Sequence[Sequence[str]], drop_overfull: bool = False
+) -> list[pl.Series]:
     """The columns, and one more that holds whatever overflows them."""
 
     def looks_numeric(index: int) -> bool:
@@ -144,12 +170,16 @@ def _parse(body: bytes, delimiter: str, width: int, shown: Sequence[Sequence[str
     def read(fast: bool, quote: str | None = '"') -> pl.DataFrame:
         schema = {f"c{index}": pl.Float64 if fast and looks_numeric(index) else pl.String for index in range(width + 1)}
         header = delimiter.join(schema).encode() + b"\n"
-        return pl.read_csv(header + body, separator=delimiter, schema=schema, truncate_ragged_lines=True, quote_char=quote)
+        return pl.read_csv(
+            header + body, separator=delimiter, schema=schema, truncate_ragged_lines=True, quote_char=quote
+        )
 
     for fast, quote in ((True, '"'), (False, '"'), (False, None)):
         try:
             frame = read(fast, quote)
-            return (frame.filter(frame[:, -1].fill_null("").str.strip_chars() == "") if drop_overfull else frame).get_columns()
+            return (
+                frame.filter(frame[:, -1].fill_null("").str.strip_chars() == "") if drop_overfull else frame
+            ).get_columns()
         except pl.exceptions.PolarsError as error:
             cause = str(error).partition("\n")[0]
     raise ReadError(f"The rows do not form a table: {quoted(cause, 120)}.")

@@ -67,7 +67,9 @@ def _read_json(text: bytes) -> Table:
             document = json.loads(text)
         except json.JSONDecodeError as error:
             if not error.msg.startswith("Extra data"):
-                raise ReadError(f"The JSON is broken at line {error.lineno}, column {error.colno}: {error.msg}.") from None
+                raise ReadError(
+                    f"The JSON is broken at line {error.lineno}, column {error.colno}: {error.msg}."
+                ) from None
             document = _json_lines(text, notes)
     except RecursionError:
         raise TooLarge(f"The JSON is nested more than {MAX_JSON_DEPTH} deep.") from None

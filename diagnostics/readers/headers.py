@@ -21,7 +21,24 @@ for _meaning, _words in _SYNONYMS.items():
     for _word in _words.split():
         _MEANINGS.setdefault(_word, set()).add(_meaning)
 _MEANINGS["temps"] = {"temperature"}
-_STEMS = ("voltage", "volt", "current", "temperature", "temp", "cell", "pack", "battery", "time", "date", "soc", "max", "min", "zell", "spannung", "strom")
+_STEMS = (
+    "voltage",
+    "volt",
+    "current",
+    "temperature",
+    "temp",
+    "cell",
+    "pack",
+    "battery",
+    "time",
+    "date",
+    "soc",
+    "max",
+    "min",
+    "zell",
+    "spannung",
+    "strom",
+)
 _UNITS = {
     "V": "v volt volts",
     "mV": "mv millivolt millivolts",
@@ -54,7 +71,9 @@ class Header:
 def parse_header(name: str) -> Header:
     text = unicodedata.normalize("NFKD", name[:200]).replace("\u030a", "")
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
-    text = re.sub(r"(?<![a-z])m([VA])(h?)(?![a-z])", lambda match: f" {match[0].lower()} ", text).replace("SoC", " soc ")
+    text = re.sub(r"(?<![a-z])m([VA])(h?)(?![a-z])", lambda match: f" {match[0].lower()} ", text).replace(
+        "SoC", " soc "
+    )
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text).lower()
     tokens = re.findall(r"[a-z]+|\d{1,9}|电压|电流|温度|时间|日期|单体|均衡|最高|最低|总", text)
     stem = tuple(token for token in tokens if not token.isdigit())

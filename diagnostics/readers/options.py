@@ -16,7 +16,14 @@ CHOICES = {
     "date_order": ("dmy", "mdy"),
 }
 SIGNS = ("charge-positive", "discharge-positive")
-_ALIASES = {"current_a": "current", "soc_percent": "soc", "v": "cells", "voltage": "cells", "t": "temperatures", "bal": "balancing"}
+_ALIASES = {
+    "current_a": "current",
+    "soc_percent": "soc",
+    "v": "cells",
+    "voltage": "cells",
+    "t": "temperatures",
+    "bal": "balancing",
+}
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,13 @@ class ReadOptions:
     ) -> "ReadOptions":
         if current_sign:
             current_sign = current_sign.lower().replace("_", "-")
-            current_sign = {"charge": SIGNS[0], "discharge": SIGNS[1], "1": SIGNS[0], "+1": SIGNS[0], "-1": SIGNS[1]}.get(current_sign, current_sign)
+            current_sign = {
+                "charge": SIGNS[0],
+                "discharge": SIGNS[1],
+                "1": SIGNS[0],
+                "+1": SIGNS[0],
+                "-1": SIGNS[1],
+            }.get(current_sign, current_sign)
             if current_sign not in SIGNS:
                 raise ReadError(f"current_sign must be {' or '.join(SIGNS)}, not {quoted(current_sign)}.")
         options = cls(current_sign or None, timezone or None, start or None, _parse_map(map or ""), settled or {})
@@ -76,9 +89,13 @@ def _parse_map(text: str) -> dict[str, str]:
         key, equals, value = (part.strip() for part in entry.partition("="))
         key = _ALIASES.get(key.lower(), key.lower())
         if not equals or key not in (*COLUMN_KEYS, *CHOICES):
-            raise ReadError(f"map has {quoted(entry)}. Write key=value, with keys from: {', '.join((*COLUMN_KEYS, *CHOICES))}.")
+            raise ReadError(
+                f"map has {quoted(entry)}. Write key=value, with keys from: {', '.join((*COLUMN_KEYS, *CHOICES))}."
+            )
         if key in CHOICES:
-            chosen = next((choice for choice in CHOICES[key] if choice.lower() == value.lower().replace(" ", "+")), None)
+            chosen = next(
+                (choice for choice in CHOICES[key] if choice.lower() == value.lower().replace(" ", "+")), None
+            )
             if chosen is None:
                 raise ReadError(f"{key} must be one of {', '.join(CHOICES[key])}, not {quoted(value)}.")
             value = chosen

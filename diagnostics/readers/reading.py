@@ -38,7 +38,9 @@ class _TableReader:
         # What is settled holds for one logger's columns. Another export from the same pack is read afresh.
         layout = sorted({" ".join(header.stem) for header in self.headers})
         self.scope = hashlib.sha256("|".join(layout).encode()).hexdigest()[:8] + ":"
-        earlier = {key.removeprefix(self.scope): value for key, value in options.settled.items() if key.startswith(self.scope)}
+        earlier = {
+            key.removeprefix(self.scope): value for key, value in options.settled.items() if key.startswith(self.scope)
+        }
         self.chosen = earlier | options.map | ({"current_sign": options.current_sign} if options.current_sign else {})
         self.platform = units.is_platform_export(self.headers)
         self.understood: dict[str, str] = {}
@@ -54,9 +56,13 @@ class _TableReader:
             self.notes.append("No cell voltage has a value.")
         untimed = np.isnan(clock.time_s) & has_reading
         if untimed.sum() > 0.5 * has_reading.sum():
-            raise ReadError(f"{untimed.sum():,} of {len(self.table):,} rows have no readable time in column {quoted(self.table.names[clock.column])}.")
+            raise ReadError(
+                f"{untimed.sum():,} of {len(self.table):,} rows have no readable time in column {quoted(self.table.names[clock.column])}."
+            )
         if untimed.any():
-            self.notes.append(f"Left out {untimed.sum():,} rows with no readable time, first in data row {np.argmax(untimed) + 1}.")
+            self.notes.append(
+                f"Left out {untimed.sum():,} rows with no readable time, first in data row {np.argmax(untimed) + 1}."
+            )
         timed = np.isfinite(clock.time_s) & ~clock.wrong
         if not timed.any():
             raise ReadError(f"No row has a possible time in column {quoted(self.table.names[clock.column])}.")
@@ -67,7 +73,13 @@ class _TableReader:
         if differing:
             self.notes.append(f"{differing:,} times stand more than once with different readings. The first was kept.")
         settled = {self.scope + key: value for key, value in self.chosen.items()} | {"cells": str(log.cell_count)}
-        return Reading(log, clock.dated, self.notes, self.understood, settled | ({"timezone": self.options.timezone} if self.options.timezone else {}))
+        return Reading(
+            log,
+            clock.dated,
+            self.notes,
+            self.understood,
+            settled | ({"timezone": self.options.timezone} if self.options.timezone else {}),
+        )
 
     def _settle(self, key: str, detected: str | None) -> str | None:
         if detected is not None:
@@ -76,7 +88,9 @@ class _TableReader:
 
     def _report(self, role: str, slots: list[int | None], unit: str) -> None:
         names = [self.table.names[slot] or f"column {slot + 1}" for slot in slots if slot is not None]
-        span = quoted(names[0]) if len(names) == 1 else f"{len(slots)} columns, {quoted(names[0])} to {quoted(names[-1])}"
+        span = (
+            quoted(names[0]) if len(names) == 1 else f"{len(slots)} columns, {quoted(names[0])} to {quoted(names[-1])}"
+        )
         self.understood[role] = f"{span}, {unit}" if unit else span
 
     def _header(self, slots: list[int | None]) -> Header:
@@ -97,11 +111,20 @@ class _TableReader:
             values, balancing = np.abs(values), (values < 0).astype(float)
         volts = units.to_volts(values, unit)
         # A BMS has more inputs than most packs have cells, and fills the spare ones with a marker.
-        spare = ((volts == 0) | (np.abs(volts - 65.535) < 0.002) | np.isnan(volts)).all(axis=0) & ~np.isnan(volts).all(axis=0)
-        count = max(int(np.flatnonzero(~spare).max(initial=-1)) + 1 or len(spare), min(int(self.options.settled.get("cells", 0)), len(spare)))
+        spare = ((volts == 0) | (np.abs(volts - 65.535) < 0.002) | np.isnan(volts)).all(axis=0) & ~np.isnan(volts).all(
+            axis=0
+        )
+        count = max(
+            int(np.flatnonzero(~spare).max(initial=-1)) + 1 or len(spare),
+            min(int(self.options.settled.get("cells", 0)), len(spare)),
+        )
         if count < len(spare):
             self.notes.append(f"The last {len(spare) - count} cell columns are unused, and were left out.")
-        self._report("cells", roles.cells[:count] if any(slot is not None for slot in roles.cells[:count]) else roles.cells, f"in {unit}")
+        self._report(
+            "cells",
+            roles.cells[:count] if any(slot is not None for slot in roles.cells[:count]) else roles.cells,
+            f"in {unit}",
+        )
         return volts[:, :count], None if balancing is None else balancing[:, :count]
 
     def _current(self, roles: Roles, time_s: Floats, voltage_v: Floats) -> Floats | None:
@@ -118,11 +141,17 @@ class _TableReader:
         measured, usual = units.measured_sign(time_s, ordered, pack_v), units.usual_sign(self.headers)
         sign = self._settle("current_sign", measured)
         if measured and sign != measured:
-            self.notes.append(f"The current was read as {sign}, as set for this pack, but the voltage answers it as {measured}. Check the option current_sign.")
+            self.notes.append(
+                f"The current was read as {sign}, as set for this pack, but the voltage answers it as {measured}. Check the option current_sign."
+            )
         elif sign == SIGNS[1] and measured:
-            self.notes.append("The voltage falls when this log's current is positive, so the current's sign was reversed.")
+            self.notes.append(
+                "The voltage falls when this log's current is positive, so the current's sign was reversed."
+            )
         elif sign is None and np.any(np.abs(values) > 0):
-            self.notes.append(f"The log is too steady to check the current's sign. It was read as {usual}; the option current_sign overrules that.")
+            self.notes.append(
+                f"The log is too steady to check the current's sign. It was read as {usual}; the option current_sign overrules that."
+            )
         sign = sign or usual
         self._report("current", [roles.current], f"in {unit}, {sign}")
         return values / units.PER_AMPERE[unit] * (1 if sign == SIGNS[0] else -1)
@@ -131,12 +160,25 @@ class _TableReader:
         if not roles.temperatures:
             return None
         values = self._matrix("temperatures", roles.temperatures)
-        hottest = [index for index, header in enumerate(self.headers) if header.has("temperature") and header.has("max", "highest", "high", "最高") and not header.has("id", "no", "number") and index not in roles.temperatures]
+        hottest = [
+            index
+            for index, header in enumerate(self.headers)
+            if header.has("temperature")
+            and header.has("max", "highest", "high", "最高")
+            and not header.has("id", "no", "number")
+            and index not in roles.temperatures
+        ]
         highest_c = self.table.numbers(hottest[0]) if hottest else None
         detected = units.temperature_unit(values, self._header(roles.temperatures), highest_c, self.platform)
-        if detected == "C" and "temperature_unit" not in self.chosen and units.looks_like_fahrenheit(values, self._header(roles.temperatures)):
+        if (
+            detected == "C"
+            and "temperature_unit" not in self.chosen
+            and units.looks_like_fahrenheit(values, self._header(roles.temperatures))
+        ):
             detected = "F"
-            self.notes.append("The temperatures stand above 65 on every probe, so they were read as Fahrenheit. The option map overrules that: temperature_unit=C or C+40.")
+            self.notes.append(
+                "The temperatures stand above 65 on every probe, so they were read as Fahrenheit. The option map overrules that: temperature_unit=C or C+40."
+            )
         unit = self._settle("temperature_unit", detected) or "C"
         self._report("temperatures", roles.temperatures, f"in {unit}")
         return units.to_celsius(values, unit)

@@ -11,7 +11,22 @@ from diagnostics.readers.table import MAX_COLUMNS, Table, check_size
 
 _NUMBER = r"(?:-?\d+(?:\.\d+)?|null|None|nan)"
 _LIST = rf"^\s*(?:\d+:)?[\[({{]?\s*(?:{_NUMBER}?\s*[_,;|]\s*|{_NUMBER} +){{2,}}{_NUMBER}?\s*[\])}}]?\s*$|^\[\s*{_NUMBER}[^\]]*\]$"
-_NAME_WORDS = ("pid", "signal", "name", "channel", "parameter", "sensor", "metric", "key", "variable", "field", "tag", "entity", "measurement", "topic")
+_NAME_WORDS = (
+    "pid",
+    "signal",
+    "name",
+    "channel",
+    "parameter",
+    "sensor",
+    "metric",
+    "key",
+    "variable",
+    "field",
+    "tag",
+    "entity",
+    "measurement",
+    "topic",
+)
 _VALUE_WORDS = ("value", "val", "reading", "state", "wert")
 
 
@@ -22,7 +37,14 @@ def widen(table: Table) -> Table:
     if not clocks or len(table.names) > 16:
         return table
     others = [index for index in range(len(headers)) if index not in clocks]
-    value = next((index for index in others if headers[index].stem[-1:] in [(word,) for word in _VALUE_WORDS] and len(headers[index].stem) <= 2), None)
+    value = next(
+        (
+            index
+            for index in others
+            if headers[index].stem[-1:] in [(word,) for word in _VALUE_WORDS] and len(headers[index].stem) <= 2
+        ),
+        None,
+    )
     labels = [index for index in others if headers[index].has(*_NAME_WORDS) and index != value]
     if value is not None and labels:
         label = table.text(max(labels, key=lambda index: table.columns[index].n_unique()))
@@ -31,13 +53,28 @@ def widen(table: Table) -> Table:
             label = label + " [" + table.text(unit).fill_null("") + "]"
         return _pivot(table, clocks, label, {"": value}, [])
     for index in others:
-        if headers[index].has("cell", "module") and not headers[index].numbers and set(headers[index].stem) <= {"cell", "module", "id", "no", "number", "index", "nr", "num", "idx"}:
+        if (
+            headers[index].has("cell", "module")
+            and not headers[index].numbers
+            and set(headers[index].stem) <= {"cell", "module", "id", "no", "number", "index", "nr", "num", "idx"}
+        ):
             ids = table.numbers(index)
-            if np.isnan(ids).all() or (np.nan_to_num(ids) % 1 == 0).all() and np.nanmin(ids) <= 1:
+            if np.isnan(ids).all() or ((np.nan_to_num(ids) % 1 == 0).all() and np.nanmin(ids) <= 1):
                 rest = [other for other in others if other != index]
-                own = [other for other in rest if headers[other].has("voltage", "temperature", "balancing") and not headers[other].has("pack", "extreme", "current")]
+                own = [
+                    other
+                    for other in rest
+                    if headers[other].has("voltage", "temperature", "balancing")
+                    and not headers[other].has("pack", "extreme", "current")
+                ]
                 label = table.text(index).str.replace(r"\.0$", "").str.extract(r"(\d+)\D*$")
-                return _pivot(table, clocks, label, {table.names[other]: other for other in own}, [other for other in rest if other not in own])
+                return _pivot(
+                    table,
+                    clocks,
+                    label,
+                    {table.names[other]: other for other in own},
+                    [other for other in rest if other not in own],
+                )
     return table
 
 
@@ -54,7 +91,9 @@ def _spread_lists(table: Table) -> Table:
         check_size(len(table), len(names) + usual)
         # A list with an entry missing cannot say which cell's it was.
         if odd := int(((lengths != usual) & (lengths > 0)).sum()):
-            table.notes.append(f"{odd:,} rows of {quoted(name)} do not list the usual {usual} values, and were left out.")
+            table.notes.append(
+                f"{odd:,} rows of {quoted(name)} do not list the usual {usual} values, and were left out."
+            )
         whole = pl.DataFrame({"x": lists}).select(pl.when(pl.col("x").list.len() == usual).then("x")).to_series()
         names += [f"{name} {index + 1}" for index in range(usual)]
         columns += [whole.list.get(index, null_on_oob=True) for index in range(usual)]
@@ -83,7 +122,9 @@ def _pivot(table: Table, clocks: list[int], label: pl.Series, values: dict[str, 
         raise TooLarge(f"The log names {len(signals):,} signals. The limit is {MAX_COLUMNS:,}.")
     code = labels.replace_strict(signals, range(len(signals)), return_dtype=pl.Int64).to_numpy()
     headers = [parse_header(f"{next(iter(values), '')} {signal}") for signal in signals]
-    is_voltage = np.array([header.has("voltage", "cell") and not header.has("temperature", "extreme") for header in headers], bool)
+    is_voltage = np.array(
+        [header.has("voltage", "cell") and not header.has("temperature", "extreme") for header in headers], bool
+    )
     numbered = is_voltage & np.array([bool(header.numbers) and not header.has("current") for header in headers], bool)
     stems = [header.stem for header, is_cell in zip(headers, numbered, strict=True) if is_cell]
     commonest = max(set(stems), key=lambda stem: (stems.count(stem), stem), default=None)
@@ -94,8 +135,14 @@ def _pivot(table: Table, clocks: list[int], label: pl.Series, values: dict[str, 
     stamp = table.numbers(clocks[0])
     if np.isnan(stamp).mean() > 0.5:
         text = table.text(clocks[0]).fill_null("")
-        parsed = text.str.extract(r"^(\d{4}-\d\d-\d\d.\d\d:\d\d:\d\d\.?\d*)").str.replace("T", " ").str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False)
-        in_order = text.replace_strict(text.unique(maintain_order=True), range(text.n_unique()), return_dtype=pl.Float64)
+        parsed = (
+            text.str.extract(r"^(\d{4}-\d\d-\d\d.\d\d:\d\d:\d\d\.?\d*)")
+            .str.replace("T", " ")
+            .str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False)
+        )
+        in_order = text.replace_strict(
+            text.unique(maintain_order=True), range(text.n_unique()), return_dtype=pl.Float64
+        )
         stamp = (parsed.dt.epoch("ms") / 1000 if parsed.null_count() < len(text) / 2 else in_order).to_numpy()
     order = np.argsort(stamp, kind="stable")
     order = order[np.isfinite(stamp[order])]
@@ -105,7 +152,9 @@ def _pivot(table: Table, clocks: list[int], label: pl.Series, values: dict[str, 
     sweep = _sweeps(code[cell_rows], stamp[cell_rows])
     first_rows = cell_rows[np.flatnonzero(np.diff(sweep, prepend=-1))]
     check_size(len(first_rows), len(signals) * len(values))
-    by_signal = np.split(order[np.argsort(code[order], kind="stable")], np.cumsum(np.bincount(code[order], minlength=len(signals)))[:-1])
+    by_signal = np.split(
+        order[np.argsort(code[order], kind="stable")], np.cumsum(np.bincount(code[order], minlength=len(signals)))[:-1]
+    )
     sweep_of = np.zeros(len(table), np.int64)
     sweep_of[cell_rows] = sweep
     names = [table.names[index] for index in clocks + shared]
@@ -117,8 +166,14 @@ def _pivot(table: Table, clocks: list[int], label: pl.Series, values: dict[str, 
                 column[sweep_of[rows]] = table.numbers(index)[rows]
             elif len(rows):
                 nearest = np.rint(np.interp(stamp[first_rows], stamp[rows], np.arange(len(rows)))).astype(int)
-                reach = 3 * np.nan_to_num(median(np.diff(stamp[rows]))) + np.nan_to_num(median(np.diff(stamp[first_rows])))
-                column = np.where(np.abs(stamp[rows][nearest] - stamp[first_rows]) <= reach, table.numbers(index)[rows][nearest], np.nan)
+                reach = 3 * np.nan_to_num(median(np.diff(stamp[rows]))) + np.nan_to_num(
+                    median(np.diff(stamp[first_rows]))
+                )
+                column = np.where(
+                    np.abs(stamp[rows][nearest] - stamp[first_rows]) <= reach,
+                    table.numbers(index)[rows][nearest],
+                    np.nan,
+                )
             names.append(f"{signal} {prefix}".strip())
             columns.append(pl.Series(column))
     return Table(names, columns, table.notes, table.decimal_comma)

@@ -12,9 +12,66 @@ from diagnostics.readers.headers import Header, parse_header
 from diagnostics.readers.table import Table
 from diagnostics.telemetry import MAX_CELLS
 
-_NOT_A_READING = ("extreme", "id", "limit", "ccl", "dcl", "target", "set", "setpoint", "request", "status", "count", "number", "no", "index", "flag", "alarm", "fault", "position")
-_NOT_A_CELL = (*_NOT_A_READING, "temperature", "balancing", "resistance", "res", "ir", "open", "ocv", "soc", "soh", "capacity", "current", "dv", "dt", "obd")
-_ELSEWHERE = ("motor", "inverter", "ambient", "outside", "cabin", "air", "charger", "obc", "dcdc", "tire", "tyre", "aux", "lv", "mosfet", "mos", "fet", "cpu", "chamber", "coolant", "inlet", "outlet")
+_NOT_A_READING = (
+    "extreme",
+    "id",
+    "limit",
+    "ccl",
+    "dcl",
+    "target",
+    "set",
+    "setpoint",
+    "request",
+    "status",
+    "count",
+    "number",
+    "no",
+    "index",
+    "flag",
+    "alarm",
+    "fault",
+    "position",
+)
+_NOT_A_CELL = (
+    *_NOT_A_READING,
+    "temperature",
+    "balancing",
+    "resistance",
+    "res",
+    "ir",
+    "open",
+    "ocv",
+    "soc",
+    "soh",
+    "capacity",
+    "current",
+    "dv",
+    "dt",
+    "obd",
+)
+_ELSEWHERE = (
+    "motor",
+    "inverter",
+    "ambient",
+    "outside",
+    "cabin",
+    "air",
+    "charger",
+    "obc",
+    "dcdc",
+    "tire",
+    "tyre",
+    "aux",
+    "lv",
+    "mosfet",
+    "mos",
+    "fet",
+    "cpu",
+    "chamber",
+    "coolant",
+    "inlet",
+    "outlet",
+)
 
 
 @dataclass(frozen=True)
@@ -34,18 +91,34 @@ def time_columns(table: Table) -> list[int]:
     found = [
         index
         for index, header in enumerate(headers)
-        if (header.has("time", "date", "epoch", "unix", "elapsed", "millis") or (header.stem[:1] == ("t",) and not header.numbers and header.unit in (None, "s", "ms") and len(header.stem) <= 2))
+        if (
+            header.has("time", "date", "epoch", "unix", "elapsed", "millis")
+            or (
+                header.stem[:1] == ("t",)
+                and not header.numbers
+                and header.unit in (None, "s", "ms")
+                and len(header.stem) <= 2
+            )
+        )
         and not header.has("step", "remaining", "zone", "since", "cycle", "dv", "relax", "timer", "lifetime")
     ]
     if found:
         return found
-    return [index for index in range(min(len(headers), 3)) if table.columns[index].dtype.is_temporal() or table.text(index).head(5).str.contains(r"\d\d:\d\d:\d\d").any()][:1]
+    return [
+        index
+        for index in range(min(len(headers), 3))
+        if table.columns[index].dtype.is_temporal() or table.text(index).head(5).str.contains(r"\d\d:\d\d:\d\d").any()
+    ][:1]
 
 
 def assign_roles(table: Table, chosen: dict[str, str]) -> Roles:
     headers = [parse_header(name) for name in table.names]
     families = _families(table, headers)
-    picked = {key: _matching(table, key, chosen[key]) for key in ("time", "current", "cells", "temperatures", "soc", "balancing") if key in chosen}
+    picked = {
+        key: _matching(table, key, chosen[key])
+        for key in ("time", "current", "cells", "temperatures", "soc", "balancing")
+        if key in chosen
+    }
     time = picked.get("time") or time_columns(table)
     if not time:
         raise ReadError(f"No column holds the time. {_seen(table)} Name it with the option map: time=NAME.")
@@ -56,13 +129,17 @@ def assign_roles(table: Table, chosen: dict[str, str]) -> Roles:
         raise TooLarge(f"The log has {len(cells):,} cells. The limit is {MAX_CELLS:,}.")
     taken = {*time, *cells}
     free = [index for index in range(len(headers)) if index not in taken]
-    families = [(header, slots) for header, slots in families if taken.isdisjoint(slot for slot in slots if slot is not None)]
+    families = [
+        (header, slots) for header, slots in families if taken.isdisjoint(slot for slot in slots if slot is not None)
+    ]
     flags = next((slots for header, slots in families if header.has("balancing") and len(slots) == len(cells)), [])
     return Roles(
         time=time,
         current=next(iter(picked["current"]), None) if "current" in picked else _current(table, headers, free),
         cells=cells,
-        temperatures=_slots(picked["temperatures"], headers) if "temperatures" in picked else _probes(headers, families, free),
+        temperatures=_slots(picked["temperatures"], headers)
+        if "temperatures" in picked
+        else _probes(headers, families, free),
         soc=next(iter(picked["soc"]), None) if "soc" in picked else _state_of_charge(headers, free),
         balancing=_slots(picked["balancing"], headers) if "balancing" in picked else flags,
     )
@@ -80,7 +157,9 @@ def _matching(table: Table, key: str, pattern: str) -> list[int]:
     for part in pattern.split("|"):
         expression = re.compile(r"\s*\d+".join(map(re.escape, re.split(r"\s*\*+", part.strip(), maxsplit=3))), re.I)
         matches = [index for index, name in enumerate(table.names) if expression.fullmatch(name.strip())]
-        matches = matches or [index for index, name in enumerate(table.names) if "*" in part and expression.match(name.strip())]
+        matches = matches or [
+            index for index, name in enumerate(table.names) if "*" in part and expression.match(name.strip())
+        ]
         if not matches:
             raise ReadError(f"map gives {key}={quoted(part)}, but no column has that name. {_seen(table)}")
         found += matches
@@ -105,7 +184,12 @@ def _families(table: Table, headers: list[Header]) -> list[tuple[Header, list[in
     index = 0
     while index < len(headers):
         header, stop = headers[index], index + 1
-        if header.has("cell", "voltage", "temperature") and not header.has("extreme", "pack") and len(header.stem) > 1 and (not header.numbers or re.search(r"\.\d$", table.names[index])):
+        if (
+            header.has("cell", "voltage", "temperature")
+            and not header.has("extreme", "pack")
+            and len(header.stem) > 1
+            and (not header.numbers or re.search(r"\.\d$", table.names[index]))
+        ):
             while stop < len(headers) and _runs_on(header, headers[stop], stop - index):
                 stop += 1
         if stop - index >= 3:
@@ -120,7 +204,11 @@ def _families(table: Table, headers: list[Header]) -> list[tuple[Header, list[in
         index = stop
     for members in numbered.values():
         if len({headers[member].numbers for member in members}) < len(members) and headers[members[0]].has("voltage"):
-            twice = next(member for member in members if [headers[other].numbers for other in members].count(headers[member].numbers) > 1)
+            twice = next(
+                member
+                for member in members
+                if [headers[other].numbers for other in members].count(headers[member].numbers) > 1
+            )
             if not headers[twice].has(*_NOT_A_CELL):
                 raise ReadError(f"Two columns are called {quoted(table.names[twice])}. Rename or remove one.")
         families.append((headers[members[0]], _slots(members, headers)))
@@ -147,16 +235,33 @@ def _cells(table: Table, headers: list[Header], families: list[tuple[Header, lis
         level = _level(table, slots)
         return 1.5 <= level <= 5 or 1500 <= level <= 5000 or 15000 <= level <= 50000
 
-    allowed = [(header, slots) for header, slots in families if not header.has(*_NOT_A_CELL, *_ELSEWHERE) and header.unit in (None, "V", "mV")]
-    named = [(header, slots) for header, slots in allowed if header.has("voltage", "cell", "module") and (len(slots) > 1 or not header.has("pack"))]
+    allowed = [
+        (header, slots)
+        for header, slots in families
+        if not header.has(*_NOT_A_CELL, *_ELSEWHERE) and header.unit in (None, "V", "mV")
+    ]
+    named = [
+        (header, slots)
+        for header, slots in allowed
+        if header.has("voltage", "cell", "module") and (len(slots) > 1 or not header.has("pack"))
+    ]
     if named:
         best = max(named, key=lambda family: (is_cell_level(family[1]), len(family[1]), family[0].has("cell")))[1]
-        if is_cell_level(best) or len(best) >= 3 or np.isnan(_level(table, best)) or not any(header.has("voltage") and not header.numbers for header in headers):
+        if (
+            is_cell_level(best)
+            or len(best) >= 3
+            or np.isnan(_level(table, best))
+            or not any(header.has("voltage") and not header.numbers for header in headers)
+        ):
             return best
     unnamed = [slots for _, slots in allowed if len(slots) >= 3 and is_cell_level(slots)]
     if unnamed:
         return max(unnamed, key=len)
-    singles = [index for index, header in enumerate(headers) if header.has("voltage") and not header.has(*_NOT_A_CELL, *_ELSEWHERE) and is_cell_level([index])]
+    singles = [
+        index
+        for index, header in enumerate(headers)
+        if header.has("voltage") and not header.has(*_NOT_A_CELL, *_ELSEWHERE) and is_cell_level([index])
+    ]
     return [min(singles, key=lambda index: len(headers[index].stem))] if singles else []
 
 
@@ -170,25 +275,37 @@ def _current(table: Table, headers: list[Header], free: list[int]) -> int | None
         for index in free
         if (headers[index].has("current") or headers[index].stem in (("a",), ("ma",)))
         and headers[index].unit in (None, "A", "mA")
-        and not headers[index].has(*_NOT_A_READING, *_ELSEWHERE, "balancing", "hours", "time", "speed", "soc", "mode", "state")
+        and not headers[index].has(
+            *_NOT_A_READING, *_ELSEWHERE, "balancing", "hours", "time", "speed", "soc", "mode", "state"
+        )
         and 12 not in headers[index].numbers
     ]
     best = max(candidates, key=rank, default=None)
     if best is not None and len(rivals := [index for index in candidates if rank(index) == rank(best)]) > 1:
         others = ", ".join(table.names[index] for index in rivals)
-        table.notes.append(f"Took {quoted(table.names[best])} as the current, of {quoted(others, 120)}. The option map can choose another.")
+        table.notes.append(
+            f"Took {quoted(table.names[best])} as the current, of {quoted(others, 120)}. The option map can choose another."
+        )
     return best
 
 
-def _probes(headers: list[Header], families: list[tuple[Header, list[int | None]]], free: list[int]) -> list[int | None]:
+def _probes(
+    headers: list[Header], families: list[tuple[Header, list[int | None]]], free: list[int]
+) -> list[int | None]:
     def is_probe(header: Header) -> bool:
-        return header.has("temperature") and header.unit in (None, "C", "F", "K") and not header.has(*_ELSEWHERE, *_NOT_A_READING[1:], "rise")
+        return (
+            header.has("temperature")
+            and header.unit in (None, "C", "F", "K")
+            and not header.has(*_ELSEWHERE, *_NOT_A_READING[1:], "rise")
+        )
 
     named = [(header, slots) for header, slots in families if is_probe(header) and not header.has("extreme")]
     if named:
         return max(named, key=lambda family: (len(family[1]), family[0].unit != "F"))[1][:MAX_CELLS]
     # With no probes of its own, a log's highest and lowest temperature still show heat.
-    return [index for index in free if is_probe(headers[index]) and not headers[index].has("delta", "diff", "spread", "std")][:MAX_CELLS]
+    return [
+        index for index in free if is_probe(headers[index]) and not headers[index].has("delta", "diff", "spread", "std")
+    ][:MAX_CELLS]
 
 
 def _state_of_charge(headers: list[Header], free: list[int]) -> int | None:

@@ -74,7 +74,11 @@ def parse_numbers(text: pl.Series, decimal_comma: bool) -> pl.Series:
         return plain
     value = pl.col("x").str.replace_all("\u2212", "-", literal=True).str.replace_all(r"""[\s'\u2019="]""", "")
     value = value.str.replace(r"^\((.*)\)$", "-${1}").str.replace(r"^([\d.,]+)-$", "-${1}")
-    value = value.str.replace(r"(\d)(?:m?[VA]|°[CF]|%)$", "${1}").str.replace(r"(?i)^true$", "1").str.replace(r"(?i)^false$", "0")
+    value = (
+        value.str.replace(r"(\d)(?:m?[VA]|°[CF]|%)$", "${1}")
+        .str.replace(r"(?i)^true$", "1")
+        .str.replace(r"(?i)^false$", "0")
+    )
     grouped = value.str.contains(_THOUSANDS)
     if not decimal_comma:
         grouped |= value.str.contains(r"^[-+]?[1-9]\d{0,2},\d{3}$")

@@ -31,7 +31,9 @@ class Clock:
     wrong: Mask | np.bool_ = np.False_  # rows whose clock cannot be right
 
 
-def read_times(table: Table, candidates: list[int], filename: str, options: ReadOptions, chosen: dict[str, str]) -> Clock:
+def read_times(
+    table: Table, candidates: list[int], filename: str, options: ReadOptions, chosen: dict[str, str]
+) -> Clock:
     clocks, failures = [], []
     for column in candidates[:6]:
         try:
@@ -51,7 +53,9 @@ def read_times(table: Table, candidates: list[int], filename: str, options: Read
     return _anchored(elapsed, filename, options, table)
 
 
-def _read_column(table: Table, column: int, candidates: list[int], options: ReadOptions, chosen: dict[str, str]) -> Clock:
+def _read_column(
+    table: Table, column: int, candidates: list[int], options: ReadOptions, chosen: dict[str, str]
+) -> Clock:
     series = table.columns[column]
     if isinstance(series.dtype, pl.Duration):
         return Clock(series.dt.total_microseconds().to_numpy() / 1e6, False, column)
@@ -64,7 +68,9 @@ def _read_column(table: Table, column: int, candidates: list[int], options: Read
         if np.isfinite(values := table.numbers(column)).any():
             return _from_numbers(values, table, column, options, chosen.get("time_unit"))
     else:
-        if not shown.str.contains(r"\d:\d|\d[ T_]\d\d").any() or shown.str.ends_with(" 00:00:00").all():  # a date, with the time beside it
+        if (
+            not shown.str.contains(r"\d:\d|\d[ T_]\d\d").any() or shown.str.ends_with(" 00:00:00").all()
+        ):  # a date, with the time beside it
             beside = (table.text(other).str.replace(r"^1899-12-3\d ", "") for other in candidates if other != column)
             clock_text = next((other for other in beside if other.head(50).str.contains(r"^\d{1,2}:\d\d").any()), None)
             text = text if clock_text is None else text.str.strip_suffix(" 00:00:00") + " " + clock_text
@@ -74,14 +80,18 @@ def _read_column(table: Table, column: int, candidates: list[int], options: Read
         if np.isfinite(time_s).any():
             return Clock(time_s, bool(np.any(time_s > EARLIEST_S)), column, order)
     example = f", such as {quoted(shown[0])}," if len(shown) else ""
-    raise ReadError(f"The values in column {quoted(table.names[column])}{example} are no times. Use Unix seconds or ISO 8601.")
+    raise ReadError(
+        f"The values in column {quoted(table.names[column])}{example} are no times. Use Unix seconds or ISO 8601."
+    )
 
 
 def _from_numbers(values: Floats, table: Table, column: int, options: ReadOptions, unit: str | None) -> Clock:
     known = values[np.isfinite(values)]
     level = float(np.quantile(known, 0.75))
     if 2.0e13 < level < 2.1e13 and unit is None:  # 20260302080000
-        text = pl.Series(np.where(np.abs(values) < 1e15, values, np.nan), nan_to_null=True).cast(pl.Int64).cast(pl.String)
+        text = (
+            pl.Series(np.where(np.abs(values) < 1e15, values, np.nan), nan_to_null=True).cast(pl.Int64).cast(pl.String)
+        )
         return Clock(parse_dates(text, options.zone(), None, table.notes)[0], True, column)
     if unit is None:
         unit = next((name for name in ("s", "ms", "us", "ns") if EARLIEST_S < level * _SECONDS[name] < LATEST_S), None)
@@ -117,7 +127,9 @@ def _plausible(clock: Clock, notes: list[str]) -> Clock:
         if 0 < len(island) < min(0.1 * len(ordered), max(30, 0.005 * len(ordered))):
             wrong |= (time_s >= island[0]) & (time_s <= island[-1])
     if wrong.any():
-        notes.append(f"Left out {int(wrong.sum()):,} rows whose clock was unset or years off, first in data row {int(np.argmax(wrong)) + 1}.")
+        notes.append(
+            f"Left out {int(wrong.sum()):,} rows whose clock was unset or years off, first in data row {int(np.argmax(wrong)) + 1}."
+        )
     return replace(clock, wrong=wrong)
 
 
@@ -127,9 +139,16 @@ def _anchored(clock: Clock, filename: str, options: ReadOptions, table: Table) -
     if not len(known):
         raise ReadError(f"Column {quoted(table.names[clock.column])} holds no possible times.")
     repeats = len(known) - len(np.unique(known))
-    if repeats > 0.2 * len(known) and np.any(np.diff(known) < 0) and np.sum(known == known.min()) > 1 and np.sum(np.diff(known) == 0) < repeats / 2:
+    if (
+        repeats > 0.2 * len(known)
+        and np.any(np.diff(known) < 0)
+        and np.sum(known == known.min()) > 1
+        and np.sum(np.diff(known) == 0) < repeats / 2
+    ):
         row = int(np.argmax(np.diff(known) < 0)) + 2
-        raise ReadError(f"The time since the start begins again in data row {row}. Split the file there, or choose another column with the option map: time=NAME.")
+        raise ReadError(
+            f"The time since the start begins again in data row {row}. Split the file there, or choose another column with the option map: time=NAME."
+        )
     if (start_s := options.start_s()) is not None:
         return _plausible(Clock(time_s - known.min() + start_s, True, clock.column), table.notes)
     if stamp := STAMP_IN_NAME.search(filename):

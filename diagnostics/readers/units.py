@@ -18,7 +18,10 @@ _PLATFORM_CURRENT_MARKERS = (-800.0, -1000.0)  # a raw count of zero, less the p
 
 def is_platform_export(headers: Sequence[Header]) -> bool:
     """GB/T 32960 platforms: positive current discharges, and probes may be counts from -40 C."""
-    return any(header.has("tbox", "单体") or {"probe", "temperature"} <= header.words and header.has("bms", "list") for header in headers)
+    return any(
+        header.has("tbox", "单体") or ({"probe", "temperature"} <= header.words and header.has("bms", "list"))
+        for header in headers
+    )
 
 
 def usual_sign(headers: Sequence[Header]) -> str:
@@ -39,9 +42,15 @@ def voltage_unit(values: Floats, header: Header) -> str | None:
 
 def to_volts(values: Floats, unit: str) -> Floats:
     # Some loggers change unit between files that are later joined. No cell has a thousand volts.
-    volts = np.where(values >= 1000, values / 1000, values) if unit == "V" and np.any(values >= 1000) else values / PER_VOLT[unit]
+    volts = (
+        np.where(values >= 1000, values / 1000, values)
+        if unit == "V" and np.any(values >= 1000)
+        else values / PER_VOLT[unit]
+    )
     if unit != "V" and np.isfinite(top := highest(values.ravel())) and 0 < top < 100:
-        raise ReadError(f"The voltages were taken to be in {unit}, but the highest is {top:g}. Give map: voltage_unit=V.")
+        raise ReadError(
+            f"The voltages were taken to be in {unit}, but the highest is {top:g}. Give map: voltage_unit=V."
+        )
     return volts
 
 
@@ -90,7 +99,13 @@ def looks_like_fahrenheit(values: Floats, header: Header) -> bool:
     if header.unit is not None or not len(levels) or len(real) < 30:
         return False
     tenths = np.array([median(part.ravel()) for part in np.array_split(real, 10)])
-    return bool(levels.min() > 65 and levels.max() < 125 and np.ptp(levels) < 20 and not tenths[-1] - tenths[0] > 30 and not np.any(tenths < 50))
+    return bool(
+        levels.min() > 65
+        and levels.max() < 125
+        and np.ptp(levels) < 20
+        and not tenths[-1] - tenths[0] > 30
+        and not np.any(tenths < 50)
+    )
 
 
 def to_celsius(values: Floats, unit: str) -> Floats:
@@ -106,13 +121,20 @@ def to_percent(values: Floats) -> Floats:
     if top <= 1 and np.any(values % 1 > 0):
         return 100 * values
     level = float(median(values))
-    return values / 10_000 if level > 10_000 else values / 100 if level > 1000 else values / 10 if level > 105 else values
+    return (
+        values / 10_000 if level > 10_000 else values / 100 if level > 1000 else values / 10 if level > 105 else values
+    )
 
 
 def voltage_response(time_s: Floats, current: Floats, pack_v: Floats) -> tuple[float, float]:
     """The share of the largest current steps that the voltage follows, and the volts that it moves for one unit."""
     step_i, step_v = np.diff(current), np.diff(pack_v)
-    usable = np.isfinite(step_i + step_v) & (np.diff(time_s) <= GAP_S) & (np.abs(step_v) >= 0.003) & (np.abs(step_v) < 1 + 0.2 * np.nan_to_num(pack_v[1:]))
+    usable = (
+        np.isfinite(step_i + step_v)
+        & (np.diff(time_s) <= GAP_S)
+        & (np.abs(step_v) >= 0.003)
+        & (np.abs(step_v) < 1 + 0.2 * np.nan_to_num(pack_v[1:]))
+    )
     size = np.abs(current[np.isfinite(current)])
     usable &= np.abs(step_i) > 0.05 * (np.quantile(size, 0.95) if size.size else np.inf)
     if usable.sum() < 8:
@@ -134,7 +156,13 @@ def measured_sign(time_s: Floats, current: Floats, pack_v: Floats) -> str | None
     if len(time_s) < 20:
         return None
     # With a steady current, only a lasting rise or fall tells.
-    steady = (np.diff(time_s) <= GAP_S) & (current[1:] * current[:-1] > 0) & (np.abs(np.diff(current)) < 0.1 * np.abs(current[1:]))
-    steady &= (np.abs(current[1:]) > 0.2 * np.quantile(np.abs(current), 0.95)) & (np.abs(np.diff(pack_v)) < 0.1 * pack_v[1:])
+    steady = (
+        (np.diff(time_s) <= GAP_S)
+        & (current[1:] * current[:-1] > 0)
+        & (np.abs(np.diff(current)) < 0.1 * np.abs(current[1:]))
+    )
+    steady &= (np.abs(current[1:]) > 0.2 * np.quantile(np.abs(current), 0.95)) & (
+        np.abs(np.diff(pack_v)) < 0.1 * pack_v[1:]
+    )
     rise = float(np.sum(np.sign(current[1:][steady]) * np.diff(pack_v)[steady]) / median(pack_v))
     return SIGNS[rise < 0] if abs(rise) > 0.03 and np.diff(time_s)[steady].sum() > 600 else None

@@ -57,4 +57,8 @@ def list_faults(
     faults = Fault.objects.filter(**{name: value for name, value in given.items() if value})
     if open is not None:
         faults = faults.filter(state__in=OPEN_STATES) if open else faults.exclude(state__in=OPEN_STATES)
-    return faults.select_related("pack").prefetch_related("events").order_by(Status.worst_first("severity"), "-detected_at", "pk")
+    return (
+        faults.select_related("pack")
+        .prefetch_related("events")
+        .order_by(Status.worst_first("severity"), "-detected_at", "pk")
+    )

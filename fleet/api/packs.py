@@ -1,21 +1,15 @@
-from collections.abc import Iterator
 from datetime import datetime
 from typing import Any, Literal
 
-import numpy as np
 from django.db import IntegrityError, transaction
 from django.db.models import Q, QuerySet
-from django.http import HttpRequest, StreamingHttpResponse
-from ninja import Field, Query, Router, Schema
+from django.http import HttpRequest
+from ninja import Field, Router, Schema
 from ninja import Status as Answer
 from ninja.errors import HttpError
 from ninja.pagination import paginate
 
-from diagnostics.plain import plain_csv
-from diagnostics.readers import ReadError, ReadOptions
 from diagnostics.readers.errors import quoted
-from diagnostics.telemetry import concatenate
-from fleet import chunks
 from fleet.api.access import find_pack, require_user
 from fleet.api.paging import Paging
 from fleet.api.problems import documented
@@ -82,12 +76,18 @@ def create_pack(request: HttpRequest, given: NewPack) -> Answer:
 
 @router.get("/packs", response=list[PackOut], openapi_extra=documented())
 @paginate(Paging)
-def list_packs(request: HttpRequest, fleet: str | None = None, status: Status | None = None, search: str | None = None) -> QuerySet[Pack]:
+def list_packs(
+    request: HttpRequest, fleet: str | None = None, status: Status | None = None, search: str | None = None
+) -> QuerySet[Pack]:
     """Worst first."""
     require_user(request)
     filters = {name: value for name, value in (("fleet__name", fleet), ("status", status)) if value}
     matching = Q(serial__icontains=search) | Q(name__icontains=search) if search else Q()
-    return Pack.objects.select_related("fleet").filter(matching, **filters).order_by(Status.worst_first("status"), "serial")
+    return (
+        Pack.objects.select_related("fleet")
+        .filter(matching, **filters)
+        .order_by(Status.worst_first("status"), "serial")
+    )
 
 
 @router.get("/packs/{serial}", response=PackOut, openapi_extra=documented(404))

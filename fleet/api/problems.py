@@ -48,7 +48,12 @@ def answer_with_problems(api: NinjaAPI) -> None:
                 return problem(422, " ".join(f"{each['loc'][-1]}: {each['msg']}." for each in error.errors))
             case exceptions.ValidationError():
                 fields = error.message_dict.items()
-                return problem(422, " ".join(text if name == "__all__" else f"{name}: {text}" for name, texts in fields for text in texts))
+                return problem(
+                    422,
+                    " ".join(
+                        text if name == "__all__" else f"{name}: {text}" for name, texts in fields for text in texts
+                    ),
+                )
             case TooLarge() | exceptions.RequestDataTooBig():
                 return problem(413, str(error))
             case DataError():

@@ -20,7 +20,12 @@ from fleet.api.problems import documented, problem
 from fleet.models import Pack, Upload
 
 router = Router(tags=["telemetry"])
-_FILE_AS_BODY = {"requestBody": {"required": True, "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}}
+_FILE_AS_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+    }
+}
 
 
 class UploadOut(Schema):
@@ -32,7 +37,11 @@ class UploadOut(Schema):
     filename: str
 
 
-@router.post("/packs/{serial}/telemetry", response={200: UploadOut, 202: UploadOut}, openapi_extra=documented(400, 404, 411, 413) | _FILE_AS_BODY)
+@router.post(
+    "/packs/{serial}/telemetry",
+    response={200: UploadOut, 202: UploadOut},
+    openapi_extra=documented(400, 404, 411, 413) | _FILE_AS_BODY,
+)
 def upload_telemetry(
     request: HttpRequest,
     serial: str,
@@ -91,7 +100,9 @@ def export_telemetry(
     """The stored samples as plain CSV."""
     pack = find_pack(request, serial)
     rows = _csv(pack, _bound_s("from", start, -np.inf), _bound_s("to", end, np.inf))
-    return StreamingHttpResponse(rows, content_type="text/csv", headers={"Content-Disposition": f'attachment; filename="{pack.serial}.csv"'})
+    return StreamingHttpResponse(
+        rows, content_type="text/csv", headers={"Content-Disposition": f'attachment; filename="{pack.serial}.csv"'}
+    )
 
 
 def _bound_s(name: str, text: str | None, default: float) -> float:

@@ -8,14 +8,18 @@ from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, 
 def _ic_curves(evidence: Evidence) -> Figure:
     view = evidence.views["ic_dtw"]
     reference = line(view["grid_v"], view["median_curve"], "Median", REFERENCE, dash="dot")
-    return figure([*cell_lines(evidence, view["grid_v"], view["curves"]), reference], "dQ/dV (capacities per V)", "Voltage (V)")
+    return figure(
+        [*cell_lines(evidence, view["grid_v"], view["curves"]), reference], "dQ/dV (capacities per V)", "Voltage (V)"
+    )
 
 
 def _distances(evidence: Evidence) -> Figure:
     view = evidence.views["ic_dtw"]
     x = milliseconds(view["time_s"])
     threshold = line(x, view["threshold"], "Threshold", REFERENCE, dash="dash")
-    return figure([*cell_lines(evidence, x, view["distance"], mode="lines+markers"), threshold], "DTW distance", log_y=True)
+    return figure(
+        [*cell_lines(evidence, x, view["distance"], mode="lines+markers"), threshold], "DTW distance", log_y=True
+    )
 
 
 def _shorts(evidence: Evidence) -> list[dict]:
@@ -34,7 +38,17 @@ def _resistance(evidence: Evidence) -> Figure:
             "thickness": 1,
             "width": 3,
         }
-        traces.append(line(x, [point["short_ohm"] for point in history], evidence.label(finding["cell"]), colour, mode="lines+markers", error_y=bars, showlegend=True))
+        traces.append(
+            line(
+                x,
+                [point["short_ohm"] for point in history],
+                evidence.label(finding["cell"]),
+                colour,
+                mode="lines+markers",
+                error_y=bars,
+                showlegend=True,
+            )
+        )
     return figure(traces, "Short resistance (ohm)", log_y=True)
 
 

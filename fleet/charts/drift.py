@@ -5,13 +5,18 @@ from fleet.charts.figure import QUIET, REFERENCE, Chart, Evidence, Figure, cell_
 
 def _levels(evidence: Evidence) -> Figure:
     view = evidence.views["charge_drift"]
-    return figure(cell_lines(evidence, milliseconds(view["time_s"]), view["level_percent"]), "Charge against the median (%)")
+    return figure(
+        cell_lines(evidence, milliseconds(view["time_s"]), view["level_percent"]), "Charge against the median (%)"
+    )
 
 
 def _capacity(evidence: Evidence) -> Figure:
     view = evidence.views["charge_drift"]["capacity"]
     x = milliseconds(view["time_s"])
-    traces = [line(x, view["each"], "Each cycle", QUIET, mode="markers"), line(x, view["smooth"], "Median of the last 20", REFERENCE)]
+    traces = [
+        line(x, view["each"], "Each cycle", QUIET, mode="markers"),
+        line(x, view["smooth"], "Median of the last 20", REFERENCE),
+    ]
     return figure(traces, "Capacity (Ah)" if view["unit"] == "Ah" else "Capacity (% of this period's usual)")
 
 

@@ -57,7 +57,15 @@ def milliseconds(time_s: Any) -> np.ndarray:
 
 
 def line(x: Any, y: Any, name: str, colour: str, width: float = 2, dash: str = "solid", **more: Any) -> Figure:
-    return {"type": "scatter", "mode": "lines", "x": x, "y": y, "name": name, "line": {"color": colour, "width": width, "dash": dash}, **more}
+    return {
+        "type": "scatter",
+        "mode": "lines",
+        "x": x,
+        "y": y,
+        "name": name,
+        "line": {"color": colour, "width": width, "dash": dash},
+        **more,
+    }
 
 
 def band(x: Any, low: Any, high: Any, name: str, colour: str, **more: Any) -> list[Figure]:
@@ -74,11 +82,17 @@ def cell_lines(evidence: Evidence, x: Any, by_cell: Sequence[Any], **more: Any) 
     sound = [cell for cell in range(1, len(by_cell) + 1) if cell not in colours]
     return [
         *(line(x, by_cell[cell - 1], evidence.label(cell), QUIET, 1, showlegend=False, **more) for cell in sound),
-        *(line(x, by_cell[cell - 1], evidence.label(cell), colour, **more) for cell, colour in colours.items() if cell <= len(by_cell)),
+        *(
+            line(x, by_cell[cell - 1], evidence.label(cell), colour, **more)
+            for cell, colour in colours.items()
+            if cell <= len(by_cell)
+        ),
     ]
 
 
-def figure(traces: list[Figure], y_title: str, x_title: str | None = None, log_y: bool = False, **layout: Any) -> Figure:
+def figure(
+    traces: list[Figure], y_title: str, x_title: str | None = None, log_y: bool = False, **layout: Any
+) -> Figure:
     x_axis = {"title": {"text": x_title}} if x_title else {"type": "date"}
     y_axis = {"title": {"text": y_title}} | ({"type": "log"} if log_y else {})
     return {"data": traces, "layout": {"xaxis": x_axis, "yaxis": y_axis, **layout}}

@@ -10,7 +10,9 @@ def _event(evidence: Evidence) -> Figure:
 
 def _divergence(evidence: Evidence) -> Figure:
     view = evidence.views["koopman"]
-    return figure(cell_lines(evidence, milliseconds(view["time_s"]), view["divergence"]), "Mean KL divergence, over the median's")
+    return figure(
+        cell_lines(evidence, milliseconds(view["time_s"]), view["divergence"]), "Mean KL divergence, over the median's"
+    )
 
 
 def _residual(evidence: Evidence) -> Figure:

@@ -45,18 +45,31 @@ def _draw(evidence: Evidence) -> Figure:
         hottest_c = highest(np.where(log.temperature_c < 214, log.temperature_c, np.nan))
         others_v = np.delete(voltage_v, picked, axis=1)
         current_a = possible_current_a(log.current_a, pack.spec())
-        return log.time_s, np.column_stack([lowest(others_v), highest(others_v), current_a, hottest_c, voltage_v[:, picked]])
+        return log.time_s, np.column_stack(
+            [lowest(others_v), highest(others_v), current_a, hottest_c, voltage_v[:, picked]]
+        )
 
     time_s, values = thinned(map(columns, chunks.stream(pack, start_s, end_s)), max((end_s - start_s) / BINS, 1e-3))
     x, other = milliseconds(time_s), " other" if picked else ""
-    traces = [line(x, values[:, 0], f"Lowest{other} cell", REFERENCE, 1), line(x, values[:, 1], f"Highest{other} cell", "#a9b2c3", 1)]
+    traces = [
+        line(x, values[:, 0], f"Lowest{other} cell", REFERENCE, 1),
+        line(x, values[:, 1], f"Highest{other} cell", "#a9b2c3", 1),
+    ]
     traces = traces if pack.cell_count > 1 else [] if picked else [traces[0] | {"name": "Voltage"}]
-    traces += [line(x, values[:, 4 + place], evidence.label(cell), colour, 1.4) for place, (cell, colour) in enumerate(colours.items())][::-1]
+    traces += [
+        line(x, values[:, 4 + place], evidence.label(cell), colour, 1.4)
+        for place, (cell, colour) in enumerate(colours.items())
+    ][::-1]
     traces += [
         line(x, values[:, 2], "Current", REFERENCE, 1, yaxis="y2", showlegend=False),
         line(x, values[:, 3], "Hottest probe", REFERENCE, 1.4, yaxis="y3", showlegend=False),
     ]
-    drawn = figure(traces, "Voltage (V)", yaxis2={"domain": [0.19, 0.37], "title": {"text": "Current (A)"}}, yaxis3={"domain": [0, 0.15], "title": {"text": "Hottest (\u00b0C)"}})
+    drawn = figure(
+        traces,
+        "Voltage (V)",
+        yaxis2={"domain": [0.19, 0.37], "title": {"text": "Current (A)"}},
+        yaxis3={"domain": [0, 0.15], "title": {"text": "Hottest (\u00b0C)"}},
+    )
     drawn["layout"]["yaxis"]["domain"] = [0.41, 1]
     margin_s = 0 if evidence.window_s else 0.01 * (end_s - start_s) + 1
     drawn["layout"]["xaxis"] |= {"anchor": "y3", "range": milliseconds([start_s - margin_s, end_s + margin_s])}

@@ -21,7 +21,20 @@ def worker_service(queue: str, concurrency: int, niceness: int = 0) -> Service:
 
 def application_services(host: str, port: int) -> list[Service]:
     cores = os.cpu_count() or 1
-    web = [*_PYTHON, "granian", "--interface", "wsgi", "--host", host, "--port", str(port), "--blocking-threads", "8", "--no-ws", "fleet.wsgi:application"]
+    web = [
+        *_PYTHON,
+        "granian",
+        "--interface",
+        "wsgi",
+        "--host",
+        host,
+        "--port",
+        str(port),
+        "--blocking-threads",
+        "8",
+        "--no-ws",
+        "fleet.wsgi:application",
+    ]
 
     def healthy() -> bool:
         try:

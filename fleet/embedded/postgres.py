@@ -29,7 +29,12 @@ def postgres_service() -> Service:
         raise ServiceError(f"{data} was made by PostgreSQL {version}, and this release embeds {MAJOR_VERSION}.")
     _hand_over(sockets)
     where, options = _access(data)
-    settings = {"listen_addresses": "", "unix_socket_directories": f'"{sockets}"', "port": EMBEDDED_PORT, "max_wal_size": "512MB"}
+    settings = {
+        "listen_addresses": "",
+        "unix_socket_directories": f'"{sockets}"',
+        "port": EMBEDDED_PORT,
+        "max_wal_size": "512MB",
+    }
     command = [str(binaries / "postgres"), "-D", where, *(f"--{name}={value}" for name, value in settings.items())]
     return Service("postgres", command, lambda: _has_database(sockets), signal.SIGINT, 30.0, popen_options=options)
 
@@ -69,7 +74,13 @@ def _access(data: Path) -> tuple[str, dict[str, Any]]:
     if data.stat().st_uid != nobody.pw_uid:
         for path in (data, *data.rglob("*")):
             _hand_over(path)
-    return "/proc/self/cwd", {"cwd": data, "user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": [], "env": environment}
+    return "/proc/self/cwd", {
+        "cwd": data,
+        "user": nobody.pw_uid,
+        "group": nobody.pw_gid,
+        "extra_groups": [],
+        "env": environment,
+    }
 
 
 def _initialise(binaries: Path, data: Path) -> None:
@@ -77,7 +88,18 @@ def _initialise(binaries: Path, data: Path) -> None:
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir(mode=0o700)
     where, options = _access(draft)
-    command = [str(binaries / "initdb"), "-D", where, "-U", EMBEDDED_NAME, "--auth=trust", "--encoding=UTF8", "--locale=C", "--locale-provider=builtin", "--builtin-locale=C.UTF-8"]
+    command = [
+        str(binaries / "initdb"),
+        "-D",
+        where,
+        "-U",
+        EMBEDDED_NAME,
+        "--auth=trust",
+        "--encoding=UTF8",
+        "--locale=C",
+        "--locale-provider=builtin",
+        "--builtin-locale=C.UTF-8",
+    ]
     done = subprocess.run(command, capture_output=True, text=True, **options)
     if done.returncode:
         raise ServiceError(f"PostgreSQL could not make its data folder: {done.stderr.strip()}")
@@ -86,7 +108,9 @@ def _initialise(binaries: Path, data: Path) -> None:
 
 def _has_database(sockets: Path) -> bool:
     try:
-        with psycopg.connect(host=str(sockets), port=EMBEDDED_PORT, user=EMBEDDED_NAME, dbname="postgres", autocommit=True) as connection:
+        with psycopg.connect(
+            host=str(sockets), port=EMBEDDED_PORT, user=EMBEDDED_NAME, dbname="postgres", autocommit=True
+        ) as connection:
             if not connection.execute("SELECT 1 FROM pg_database WHERE datname = %s", [EMBEDDED_NAME]).fetchone():
                 connection.execute(f"CREATE DATABASE {EMBEDDED_NAME}")
     except psycopg.OperationalError:

@@ -55,7 +55,13 @@ class Service:
         with self.log_path.open("ab") as log:
             # In a group of its own, Ctrl-C reaches only the supervisor, which stops things in order.
             self.process = subprocess.Popen(
-                self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0, preexec_fn=prepare, **self.popen_options
+                self.command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                process_group=0,
+                preexec_fn=prepare,
+                **self.popen_options,
             )
 
     def wait_until_ready(self, timeout_s: float = 120.0) -> None:

@@ -10,7 +10,15 @@ from fleet.home import made_home, made_run_folder
 def valkey_service() -> Service:
     data, socket = made_home() / "valkey", str(made_run_folder() / "valkey.sock")
     data.mkdir(mode=0o700, exist_ok=True)
-    settings = {"port": "0", "unixsocket": socket, "unixsocketperm": "600", "dir": str(data), "appendonly": "yes", "save": "", "maxmemory-policy": "noeviction"}
+    settings = {
+        "port": "0",
+        "unixsocket": socket,
+        "unixsocketperm": "600",
+        "dir": str(data),
+        "appendonly": "yes",
+        "save": "",
+        "maxmemory-policy": "noeviction",
+    }
 
     def answers() -> bool:
         try:
@@ -19,4 +27,8 @@ def valkey_service() -> Service:
         except redis.RedisError:
             return False
 
-    return Service("valkey", [str(get_binary_path()), *(part for name, value in settings.items() for part in (f"--{name}", value))], answers)
+    return Service(
+        "valkey",
+        [str(get_binary_path()), *(part for name, value in settings.items() for part in (f"--{name}", value))],
+        answers,
+    )

@@ -16,7 +16,15 @@ class StandaloneCommand(BaseCommand):
     """Runs with no database and no settings."""
 
     requires_system_checks: list[str] = []
-    suppressed_base_arguments = {"--version", "--verbosity", "--settings", "--pythonpath", "--traceback", "--no-color", "--force-color"}
+    suppressed_base_arguments = {
+        "--version",
+        "--verbosity",
+        "--settings",
+        "--pythonpath",
+        "--traceback",
+        "--no-color",
+        "--force-color",
+    }
 
     def execute(self, *args: Any, **options: Any) -> str | None:
         try:
@@ -56,4 +64,6 @@ def with_progress(description: str, results: Iterable[Any], total: int) -> Itera
     from rich.console import Console
     from rich.progress import track
 
-    return track(results, description, total, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+    return track(
+        results, description, total, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    )

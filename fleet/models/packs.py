@@ -52,7 +52,9 @@ class Pack(models.Model):
     bleed_ohm = models.FloatField("balancing resistor (ohm)", null=True, blank=True)
     cell_type = models.CharField(max_length=64, blank=True)
     measured_capacity_ah = models.FloatField("measured capacity (Ah)", null=True, blank=True)
-    timezone = models.CharField("time zone", max_length=64, blank=True, help_text="Of times that name none. Blank: UTC.")
+    timezone = models.CharField(
+        "time zone", max_length=64, blank=True, help_text="Of times that name none. Blank: UTC."
+    )
     simulated = models.BooleanField(default=False, editable=False)  # marked on every page; `demo remove` deletes it
     created_at = models.DateTimeField(auto_now_add=True)
 
@@ -68,7 +70,9 @@ class Pack(models.Model):
     # Kept by the workers
     status = models.CharField(max_length=16, choices=Status, default=Status.UNKNOWN, editable=False, db_index=True)
     summary = models.TextField(default="No telemetry yet.", editable=False)
-    measured_with = models.CharField(max_length=64, blank=True, editable=False)  # a digest of spec and detector versions
+    measured_with = models.CharField(
+        max_length=64, blank=True, editable=False
+    )  # a digest of spec and detector versions
     stale = models.BooleanField(default=False, editable=False)  # needs judging again, with no new upload
 
     class Meta:

@@ -15,14 +15,25 @@ _SHAPES = {"critical": "\u25c6", "warning": "\u25b2", "watch": "\u25cf", "unknow
 
 @register.filter
 def badge(status: str) -> SafeString:
-    return format_html('<span class="badge {}"><span aria-hidden="true">{}</span> {}</span>', status, _SHAPES[status], Status(status).label)
+    return format_html(
+        '<span class="badge {}"><span aria-hidden="true">{}</span> {}</span>',
+        status,
+        _SHAPES[status],
+        Status(status).label,
+    )
 
 
 @register.filter
 def when(value: datetime | float | str | None, pattern: str = "%Y-%m-%d %H:%M") -> SafeString | str:
     if not value:
         return "\u2013"
-    moment = datetime.fromisoformat(value) if isinstance(value, str) else value if isinstance(value, datetime) else wording.moment(value)
+    moment = (
+        datetime.fromisoformat(value)
+        if isinstance(value, str)
+        else value
+        if isinstance(value, datetime)
+        else wording.moment(value)
+    )
     return format_html('<time datetime="{}">{}</time>', moment.isoformat(), moment.strftime(pattern))
 
 

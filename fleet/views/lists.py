@@ -25,7 +25,9 @@ def fleet(request: HttpRequest) -> HttpResponse:
     context = {
         "tiles": [(value, counts.get(value, 0)) for value in Status.values],
         "total": sum(counts.values()),
-        "page": Paginator(packs.order_by(Status.worst_first("status"), "serial"), PAGE_SIZE).get_page(request.GET.get("page")),
+        "page": Paginator(packs.order_by(Status.worst_first("status"), "serial"), PAGE_SIZE).get_page(
+            request.GET.get("page")
+        ),
         "status": status,
         "search": search,
         "demo": seeding,
@@ -39,4 +41,8 @@ def faults(request: HttpRequest) -> HttpResponse:
     closed = request.GET.get("show") == "closed"
     every = Fault.objects.select_related("pack__fleet").order_by(Status.worst_first("severity"), "-detected_at", "pk")
     shown = every.exclude(state__in=OPEN_STATES) if closed else every.filter(state__in=OPEN_STATES)
-    return render(request, "faults.html", {"page": Paginator(shown, PAGE_SIZE).get_page(request.GET.get("page")), "closed": closed})
+    return render(
+        request,
+        "faults.html",
+        {"page": Paginator(shown, PAGE_SIZE).get_page(request.GET.get("page")), "closed": closed},
+    )

@@ -27,7 +27,9 @@ def page(request: HttpRequest, serial: str) -> HttpResponse:
         "charts": [chart for chart in CHARTS.values() if chart.applies(evidence)],
         "detectors": [(detector, states[detector.name]) for detector in DETECTORS if detector.name in states],
         "titles": {detector.name: detector.title for detector in DETECTORS},
-        "events": Paginator(FaultEvent.objects.filter(fault__pack=pack).select_related("fault", "user").order_by("-pk"), ROWS).get_page(request.GET.get("events")),
+        "events": Paginator(
+            FaultEvent.objects.filter(fault__pack=pack).select_related("fault", "user").order_by("-pk"), ROWS
+        ).get_page(request.GET.get("events")),
         "cycles": Paginator(pack.cycles.all(), ROWS).get_page(request.GET.get("cycles")),
         "uploads": Paginator(pack.uploads.defer("body"), ROWS).get_page(request.GET.get("uploads")),
         "busy": waiting_uploads().filter(pack=pack).exists(),

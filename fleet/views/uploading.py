@@ -17,7 +17,9 @@ from fleet.models.packs import DEFAULT_FLEET
 
 
 class PackForm(forms.ModelForm):
-    fleet_name = forms.CharField(label="Fleet", max_length=100, initial=DEFAULT_FLEET, help_text="A new name makes a new fleet.")
+    fleet_name = forms.CharField(
+        label="Fleet", max_length=100, initial=DEFAULT_FLEET, help_text="A new name makes a new fleet."
+    )
 
     class Meta:
         model = Pack
@@ -31,9 +33,13 @@ class PackForm(forms.ModelForm):
 class UploadForm(forms.Form):
     file = forms.FileField(label="Log file", help_text="CSV, JSON, Parquet or xlsx, plain or compressed, up to 100 MB.")
     start = forms.CharField(required=False, help_text="For a log with no dates, such as 2026-03-02T08:00:00Z.")
-    timezone = forms.CharField(label="Time zone", required=False, help_text="Of times that name none, such as Europe/Berlin.")
+    timezone = forms.CharField(
+        label="Time zone", required=False, help_text="Of times that name none, such as Europe/Berlin."
+    )
     current_sign = forms.ChoiceField(required=False, choices=[("", "Detect it"), *((sign, sign) for sign in SIGNS)])
-    map = forms.CharField(label="Columns and units", required=False, help_text="Such as current=Amps,cells=U*,voltage_unit=mV.")
+    map = forms.CharField(
+        label="Columns and units", required=False, help_text="Such as current=Amps,cells=U*,voltage_unit=mV."
+    )
 
 
 @login_required
@@ -46,7 +52,12 @@ def add_pack(request: HttpRequest) -> HttpResponse:
     with transaction.atomic():
         pack = form.save()
         token = Token.issue(pack=pack)
-    context = {"pack": pack, "form": UploadForm(label_suffix=""), "token": token, "origin": request.build_absolute_uri("/")}
+    context = {
+        "pack": pack,
+        "form": UploadForm(label_suffix=""),
+        "token": token,
+        "origin": request.build_absolute_uri("/"),
+    }
     return render(request, "upload.html", context)
 
 
@@ -64,7 +75,9 @@ def upload(request: HttpRequest, serial: str) -> HttpResponse:
             form.add_error("file", str(error))
         else:
             if stored.state != Upload.State.REJECTED:
-                messages.success(request, "This file was uploaded before." if repeat else f"Stored {stored.rows:,} samples.")
+                messages.success(
+                    request, "This file was uploaded before." if repeat else f"Stored {stored.rows:,} samples."
+                )
                 return redirect(pack)
             form.add_error("file", stored.detail)
     return render(request, "upload.html", {"pack": pack, "form": form})

@@ -26,8 +26,13 @@ _PAPERS = ("ic_dtw", "short_resistance")
 def case(seed: int) -> tuple[Scenario, float]:
     """A vehicle, and its leak in percent a day. Half have a leak; false alarms are counted on all other cells of all."""
     random = np.random.default_rng([seed, 8])
-    chemistry, kind = ("lfp" if random.random() < 0.25 else "nmc"), str(random.choice(["van", "bus", "storage"], p=[0.85, 0.1, 0.05]))
-    scenario = vehicle(f"{kind}-{seed}", seed, DAYS, chemistry=chemistry, kind=kind, bleed_ohm=33.0 if random.random() < 0.3 else None)
+    chemistry, kind = (
+        ("lfp" if random.random() < 0.25 else "nmc"),
+        str(random.choice(["van", "bus", "storage"], p=[0.85, 0.1, 0.05])),
+    )
+    scenario = vehicle(
+        f"{kind}-{seed}", seed, DAYS, chemistry=chemistry, kind=kind, bleed_ohm=33.0 if random.random() < 0.3 else None
+    )
     assert not isinstance(scenario.duty, tuple)
     if scenario.design.bleed_ohm:
         scenario = replace(scenario, sensors=replace(scenario.sensors, logs_balancing=bool(random.random() < 0.6)))
@@ -41,7 +46,9 @@ def case(seed: int) -> tuple[Scenario, float]:
         return scenario, 0.0
     leak = LEAKS_PERCENT_PER_DAY[seed // 2 % len(LEAKS_PERCENT_PER_DAY)]
     onset_s = random.uniform(5, 30) * DAY_S
-    return replace(with_leak(scenario, leak, onset_s), duration_s=min(DAYS * DAY_S, onset_s + RETIRED_PERCENT / leak * DAY_S)), leak
+    return replace(
+        with_leak(scenario, leak, onset_s), duration_s=min(DAYS * DAY_S, onset_s + RETIRED_PERCENT / leak * DAY_S)
+    ), leak
 
 
 @dataclass
@@ -78,9 +85,16 @@ def run_vehicle(seed: int) -> Run:
         if failed := [name for name, state in diagnosis.detectors.items() if state["state"] == "failed"]:
             raise RuntimeError(f"{failed} failed on the vehicle of seed {seed}")
         age_days = (ends_s[count - 1] - EPOCH_S - short.from_s) / DAY_S if short else -1
-        shorts = {finding.sign.cell or 0: finding.sign for finding in diagnosis.findings if finding.sign.kind in ("short", "thermal_event")}
+        shorts = {
+            finding.sign.cell or 0: finding.sign
+            for finding in diagnosis.findings
+            if finding.sign.kind in ("short", "thermal_event")
+        }
         # The papers call any cell a short that crosses the DTW threshold and is not aged, or that has a resistance.
-        for outcome, cells in ((product, set(shorts)), (papers, {cell for name in _PAPERS for cell in diagnosis.detectors[name]["flagged"]})):
+        for outcome, cells in (
+            (product, set(shorts)),
+            (papers, {cell for name in _PAPERS for cell in diagnosis.detectors[name]["flagged"]}),
+        ):
             if short and age_days > 0 and short.cell in cells:
                 cells.remove(short.cell)
                 outcome.found_after_days = outcome.found_after_days or age_days
@@ -110,10 +124,28 @@ def _false_alarms(runs: list[Run], method: str) -> dict[str, Any]:
 
 
 def summarise(runs: list[Run]) -> Report:
-    groups = {(chemistry, leak): [run for run in runs if (run.chemistry, run.leak) == (chemistry, leak)] for chemistry in ("nmc", "lfp") for leak in LEAKS_PERCENT_PER_DAY}
-    by_size = [{"chemistry": chemistry, "percent_per_day": leak, "product": _found(group, "product"), "papers": _found(group, "papers")} for (chemistry, leak), group in groups.items() if group]
+    groups = {
+        (chemistry, leak): [run for run in runs if (run.chemistry, run.leak) == (chemistry, leak)]
+        for chemistry in ("nmc", "lfp")
+        for leak in LEAKS_PERCENT_PER_DAY
+    }
+    by_size = [
+        {
+            "chemistry": chemistry,
+            "percent_per_day": leak,
+            "product": _found(group, "product"),
+            "papers": _found(group, "papers"),
+        }
+        for (chemistry, leak), group in groups.items()
+        if group
+    ]
     shares = [np.mean(run.product.range_holds) for run in runs if run.product.range_holds]
-    floors = {chemistry: [run.floor_percent_per_day for run in runs if run.chemistry == chemistry and run.floor_percent_per_day] for chemistry in ("nmc", "lfp")}
+    floors = {
+        chemistry: [
+            run.floor_percent_per_day for run in runs if run.chemistry == chemistry and run.floor_percent_per_day
+        ]
+        for chemistry in ("nmc", "lfp")
+    }
     figures: dict[str, Any] = {
         "vehicles": len(runs),
         "vehicle_years": round(sum(run.years for run in runs), 1),
@@ -121,21 +153,48 @@ def summarise(runs: list[Run]) -> Report:
         "false_alarm_seeds": [run.seed for run in runs if run.product.false_cells],
         "nmc_from_0.1_percent": _found([run for run in runs if run.chemistry == "nmc" and run.leak >= 0.1], "product"),
         "range_coverage": round(float(np.mean(shares)), 3) if shares else None,
-        "median_stated_floor_percent_per_day": {chemistry: round(float(np.median(values)), 3) for chemistry, values in floors.items() if values},
+        "median_stated_floor_percent_per_day": {
+            chemistry: round(float(np.median(values)), 3) for chemistry, values in floors.items() if values
+        },
         "by_size": by_size,
     }
 
     def cells(found: dict[str, Any]) -> list[str]:
-        return [str(found["found"]), str(found["found_in_time"]), "-" if found["median_days"] is None else f"{found['median_days']:.0f}"]
+        return [
+            str(found["found"]),
+            str(found["found_in_time"]),
+            "-" if found["median_days"] is None else f"{found['median_days']:.0f}",
+        ]
 
-    rows = [[row["chemistry"].upper(), f"{row['percent_per_day']:g}", str(row["product"]["leaks"]), *cells(row["product"]), *cells(row["papers"])] for row in figures["by_size"]]
-    columns = ["Cells", "% a day", "Leaks", "Found", f"Before {LOST_PERCENT}% lost", "Median days", "Papers: found", "in time", "median days"]
+    rows = [
+        [
+            row["chemistry"].upper(),
+            f"{row['percent_per_day']:g}",
+            str(row["product"]["leaks"]),
+            *cells(row["product"]),
+            *cells(row["papers"]),
+        ]
+        for row in figures["by_size"]
+    ]
+    columns = [
+        "Cells",
+        "% a day",
+        "Leaks",
+        "Found",
+        f"Before {LOST_PERCENT}% lost",
+        "Median days",
+        "Papers: found",
+        "in time",
+        "median days",
+    ]
     in_time = figures["nmc_from_0.1_percent"]
     lines = [
         f"{len(runs)} vehicles of 96 cells for up to {DAYS} days each: {figures['vehicle_years']} vehicle-years. Leaks begin on day 5 to 30.",
         *(
             f"False short alarms, {name}: {alarms['count']}, or {alarms['per_vehicle_year']} a vehicle-year (below {alarms['upper_95']} with 95% confidence)."
-            for name, alarms in zip(("Packwarden", "ic_dtw with short_resistance alone"), figures["false_alarms"].values(), strict=True)
+            for name, alarms in zip(
+                ("Packwarden", "ic_dtw with short_resistance alone"), figures["false_alarms"].values(), strict=True
+            )
         ),
         f"NMC leaks of 0.1% a day or more found before {LOST_PERCENT}% was lost: {in_time['found_in_time']} of {in_time['leaks']}.",
         f"Share of days on which the 90% range held the true resistance: {figures['range_coverage']}.",

@@ -26,7 +26,11 @@ PUBLISHED = {
 
 def _after_each_charge(log: Telemetry, spec: PackSpec) -> list[dict[str, Any]]:
     cycles = [(span, pipeline.measure(Segment.of(log, span, spec), spec)) for span in cut(log, spec)]
-    return [pipeline.judge(cycles[: index + 1], spec).as_json() for index, (span, _) in enumerate(cycles) if span.kind == "charge"]
+    return [
+        pipeline.judge(cycles[: index + 1], spec).as_json()
+        for index, (span, _) in enumerate(cycles)
+        if span.kind == "charge"
+    ]
 
 
 def _of_kind(report: dict[str, Any], kind: str) -> dict[int, dict[str, Any]]:
@@ -40,24 +44,39 @@ def _one_pack(seed: int) -> dict[str, Any]:
     shorts = [_of_kind(report, "short") for report in reports]
 
     def found_from(cells_by_cycle: list[Any]) -> int:
-        return 1 + max((cycle for cycle, cells in enumerate(cells_by_cycle, 1) if not set(SHORTED) <= set(cells)), default=0)
+        return 1 + max(
+            (cycle for cycle, cells in enumerate(cells_by_cycle, 1) if not set(SHORTED) <= set(cells)), default=0
+        )
 
     flagged = [report["detectors"]["ic_dtw"]["flagged"] for report in reports]
     errors = [
-        max(abs(shorts[3 + 2 * stage].get(cell, {}).get("short_ohm", 0) / ohm - 1) for cell in SHORTED) if 3 + 2 * stage < len(shorts) else 1.0
+        max(abs(shorts[3 + 2 * stage].get(cell, {}).get("short_ohm", 0) / ohm - 1) for cell in SHORTED)
+        if 3 + 2 * stage < len(shorts)
+        else 1.0
         for stage, ohm in enumerate(ZHANG_OHMS)
     ]
     reversed_report = pipeline.diagnose(replace(log, voltage_v=log.voltage_v[:, ::-1].copy()), scenario.spec).as_json()
     forward_report = pipeline.diagnose(log, scenario.spec).as_json()
-    aged = zhang_bench(seed, 4, (*(Short(cell, 100) for cell in SHORTED), *(LookAlike(cell, "low_capacity", lost) for cell, lost in AGED.items())))
+    aged = zhang_bench(
+        seed,
+        4,
+        (
+            *(Short(cell, 100) for cell in SHORTED),
+            *(LookAlike(cell, "low_capacity", lost) for cell, lost in AGED.items()),
+        ),
+    )
     aged_report = pipeline.diagnose(aged.log(), aged.spec).as_json()
     return {
         "found_from_cycle": found_from(shorts),
         "ic_dtw_from_cycle": found_from(flagged),
-        "sound_cells_flagged": len({cell for cells in (*shorts, *flagged) for cell in cells} - set(SHORTED)) + len(shorts[0] | shorts[1]),
+        "sound_cells_flagged": len({cell for cells in (*shorts, *flagged) for cell in cells} - set(SHORTED))
+        + len(shorts[0] | shorts[1]),
         "errors": errors,
-        "aged_told_apart": set(_of_kind(aged_report, "short")) == set(SHORTED) and set(_of_kind(aged_report, "low_capacity")) == set(AGED),
-        "order_is_irrelevant": {9 - cell: finding["short_ohm"] for cell, finding in _of_kind(reversed_report, "short").items()}
+        "aged_told_apart": set(_of_kind(aged_report, "short")) == set(SHORTED)
+        and set(_of_kind(aged_report, "low_capacity")) == set(AGED),
+        "order_is_irrelevant": {
+            9 - cell: finding["short_ohm"] for cell, finding in _of_kind(reversed_report, "short").items()
+        }
         == {cell: finding["short_ohm"] for cell, finding in _of_kind(forward_report, "short").items()},
     }
 
@@ -70,10 +89,17 @@ def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
         "largest_error_percent": round(float(worst.max()), 2),
         "error_percent_by_ohm": dict(zip(map(str, ZHANG_OHMS), worst.round(2).tolist(), strict=True)),
         **{name: max(pack[name] for pack in packs) for name in ("found_from_cycle", "ic_dtw_from_cycle")},
-        **{name: sum(pack[name] for pack in packs) for name in ("sound_cells_flagged", "aged_told_apart", "order_is_irrelevant")},
+        **{
+            name: sum(pack[name] for pack in packs)
+            for name in ("sound_cells_flagged", "aged_told_apart", "order_is_irrelevant")
+        },
     }
     rows = [
-        [f"{ohm} ohm", f"{worst[stage]:.2f}", *("not at hand" if errors[stage] is None else f"{errors[stage]:.2f}" for errors in PUBLISHED.values())]
+        [
+            f"{ohm} ohm",
+            f"{worst[stage]:.2f}",
+            *("not at hand" if errors[stage] is None else f"{errors[stage]:.2f}" for errors in PUBLISHED.values()),
+        ]
         for stage, ohm in enumerate(ZHANG_OHMS)
     ]
     lines = [
@@ -84,4 +110,8 @@ def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
         f"Cells at 95% and 90% of capacity were told from 100 ohm shorts in {figures['aged_told_apart']} of {size} packs.",
         f"Reversing the cells' order only renumbered the findings in {figures['order_is_irrelevant']} of {size} packs.",
     ]
-    return Report(figures, [Table("Largest error of the resistance, in percent", ["Short", "Packwarden", *PUBLISHED], rows)], lines)
+    return Report(
+        figures,
+        [Table("Largest error of the resistance, in percent", ["Short", "Packwarden", *PUBLISHED], rows)],
+        lines,
+    )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from diagnostics import pipeline
-from diagnostics.arrays import HOUR_S, Floats
+from diagnostics.arrays import Floats
 from diagnostics.detectors.koopman_modes import arnoldi_modes, mean_divergence, predict
 from simulator.duty import Step
 from simulator.experiments import ghosh_pack
@@ -55,7 +55,16 @@ def printed_residual(voltage_v: Floats) -> Floats:
 
 
 def _scenario(case: Case, seed: int) -> Scenario:
-    return ghosh_pack(seed, charging=case.charging, ohm=case.ohm, module=seed % 5 + 1, onset_s=case.onset_s, duration_s=case.onset_s + 31, rate_hz=case.rate_hz, noise_v=case.noise_v)
+    return ghosh_pack(
+        seed,
+        charging=case.charging,
+        ohm=case.ohm,
+        module=seed % 5 + 1,
+        onset_s=case.onset_s,
+        duration_s=case.onset_s + 31,
+        rate_hz=case.rate_hz,
+        noise_v=case.noise_v,
+    )
 
 
 def _alarms(scenario: Scenario, printed_threshold: float | None) -> dict[str, dict[int, float]]:
@@ -68,22 +77,29 @@ def _alarms(scenario: Scenario, printed_threshold: float | None) -> dict[str, di
     if printed_threshold is not None:
         over = printed_residual(log.voltage_v) > printed_threshold
         ends_s = log.time_s[_LEARNING + _PREDICTION - 1 :: _PREDICTION] - EPOCH_S
-        alarms["as printed"] = {int(module) + 1: float(ends_s[np.argmax(over[:, module])]) for module in np.flatnonzero(over.any(axis=0))}
+        alarms["as printed"] = {
+            int(module) + 1: float(ends_s[np.argmax(over[:, module])]) for module in np.flatnonzero(over.any(axis=0))
+        }
     return alarms
 
 
 def _calibrate(job: tuple[Case, int]) -> float:
     """The paper sets its threshold at the most that sound packs reach."""
     case, seed = job
-    return max(float(printed_residual(_scenario(replace(case, ohm=None), seed + 50_000 + run).log().voltage_v).max(initial=0)) for run in range(10))
+    return max(
+        float(printed_residual(_scenario(replace(case, ohm=None), seed + 50_000 + run).log().voltage_v).max(initial=0))
+        for run in range(10)
+    )
 
 
-def _one_short(job: tuple[Case, int, float]) -> dict[str, float]:
+def delays_s(job: tuple[Case, int, float]) -> dict[str, float]:
     """Each method's delay. It is infinite for a miss, and also if the method names a sound module or speaks too early."""
     case, seed, threshold = job
     module, delays = seed % 5 + 1, {}
     for name, alarms in _alarms(_scenario(case, seed), threshold).items():
-        delays[name] = alarms[module] - case.onset_s if set(alarms) == {module} and alarms[module] >= case.onset_s else np.inf
+        delays[name] = (
+            alarms[module] - case.onset_s if set(alarms) == {module} and alarms[module] >= case.onset_s else np.inf
+        )
     return delays
 
 
@@ -91,29 +107,69 @@ def _one_sound_hour(job: tuple[int, float]) -> dict[str, int]:
     """Half an hour's charge between two rests, so that the transients at both its ends are in."""
     seed, threshold = job
     steps = tuple(Step(c_rate, duration_s, dt_s=0.01) for c_rate, duration_s in ((0.0, 900), (1.0, 1800), (0.0, 900)))
-    return {name: len(alarms) for name, alarms in _alarms(replace(ghosh_pack(seed, charging=True, ohm=None), duty=steps), threshold).items()}
+    return {
+        name: len(alarms)
+        for name, alarms in _alarms(replace(ghosh_pack(seed, charging=True, ohm=None), duty=steps), threshold).items()
+    }
 
 
 def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
     first, cases, hours = 100_000 * seed, (*PAPER, *SWEEP), -(-size // 4)
     thresholds = dict(zip(cases, in_parallel(_calibrate, [(case, first) for case in cases], progress), strict=True))
-    jobs = [(case, first + run, thresholds[case]) for case in cases for run in range(size if case in PAPER else -(-size // 5))]
-    delays = in_parallel(_one_short, jobs, progress)
-    sound = in_parallel(_one_sound_hour, [(first + 20_000 + hour, max(thresholds[case] for case in PAPER)) for hour in range(hours)], progress)
+    jobs = [
+        (case, first + run, thresholds[case])
+        for case in cases
+        for run in range(size if case in PAPER else -(-size // 5))
+    ]
+    delays = in_parallel(delays_s, jobs, progress)
+    sound = in_parallel(
+        _one_sound_hour,
+        [(first + 20_000 + hour, max(thresholds[case] for case in PAPER)) for hour in range(hours)],
+        progress,
+    )
 
     def result(case: Case, method: str) -> dict[str, Any]:
         own_s = np.array([delay[method] for job, delay in zip(jobs, delays, strict=True) if job[0] == case])
         found_s = own_s[own_s <= DEADLINES_S[-1]]
-        within = {f"within_{deadline_s:g}_s": round(float(np.mean(own_s <= deadline_s)), 3) for deadline_s in DEADLINES_S}
-        return {"runs": len(own_s), **within, "median_delay_s": round(float(np.median(found_s)), 1) if len(found_s) else None}
+        within = {
+            f"within_{deadline_s:g}_s": round(float(np.mean(own_s <= deadline_s)), 3) for deadline_s in DEADLINES_S
+        }
+        return {
+            "runs": len(own_s),
+            **within,
+            "median_delay_s": round(float(np.median(found_s)), 1) if len(found_s) else None,
+        }
 
     results = {str(case): {method: result(case, method) for method in METHODS} for case in cases}
     false_alarms = {method: sum(hour[method] for hour in sound) for method in METHODS}
 
     def cell(found: dict[str, Any]) -> str:
-        return f"{found['within_5_s']:.0%} / {found['within_30_s']:.0%}" + (f" / {found['median_delay_s']} s" if found["median_delay_s"] is not None else "")
+        return f"{found['within_5_s']:.0%} / {found['within_30_s']:.0%}" + (
+            f" / {found['median_delay_s']} s" if found["median_delay_s"] is not None else ""
+        )
 
-    rows = [[name, str(by_method["product"]["runs"]), *map(cell, by_method.values())] for name, by_method in results.items()]
-    rows.append([f"False alarms an hour, over {hours} sound hours", str(hours), *(f"{count / hours:.2g}" for count in false_alarms.values())])
-    figures = {"cases": results, "sound_hours": hours, "false_alarms_per_hour": {method: count / hours for method, count in false_alarms.items()}}
-    return Report(figures, [Table("The right module and no other: within 5 s / within 30 s / median delay", ["Case", "Runs", *METHODS], rows)])
+    rows = [
+        [name, str(by_method["product"]["runs"]), *map(cell, by_method.values())] for name, by_method in results.items()
+    ]
+    rows.append(
+        [
+            f"False alarms an hour, over {hours} sound hours",
+            str(hours),
+            *(f"{count / hours:.2g}" for count in false_alarms.values()),
+        ]
+    )
+    figures = {
+        "cases": results,
+        "sound_hours": hours,
+        "false_alarms_per_hour": {method: count / hours for method, count in false_alarms.items()},
+    }
+    return Report(
+        figures,
+        [
+            Table(
+                "The right module and no other: within 5 s / within 30 s / median delay",
+                ["Case", "Runs", *METHODS],
+                rows,
+            )
+        ],
+    )

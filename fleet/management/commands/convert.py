@@ -24,5 +24,10 @@ class Command(StandaloneCommand):
         log, left_out = trusted(reading.log, replace(spec, capacity_ah=estimate_capacity_ah(reading.log, spec)))
         self.stdout.write(plain_csv(log).decode(), ending="")
         undated = [] if reading.dated else ["The log has no dates: its times count from its own start."]
-        for line in [*(f"{role}: {how}" for role, how in reading.understood.items()), *reading.notes, *left_out, *undated]:
+        for line in [
+            *(f"{role}: {how}" for role, how in reading.understood.items()),
+            *reading.notes,
+            *left_out,
+            *undated,
+        ]:
             self.stderr.write(line, style_func=str)

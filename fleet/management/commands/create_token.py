@@ -18,5 +18,9 @@ class Command(BaseCommand):
         wanted = {"username": options["user"]} if options["user"] else {"is_superuser": True}
         user = User.objects.filter(is_active=True, **wanted).order_by("pk").first()
         if user is None:
-            raise CommandError(f"There is no active user {options['user']!r}." if options["user"] else "There is no admin yet. Run `packwarden up` first.")
+            raise CommandError(
+                f"There is no active user {options['user']!r}."
+                if options["user"]
+                else "There is no admin yet. Run `packwarden up` first."
+            )
         self.stdout.write(Token.issue(user=user))

@@ -33,7 +33,9 @@ class Command(StandaloneCommand):
         notes = list(reading.notes)
         if options["chemistry"] is None:
             options["chemistry"] = apparent_chemistry(reading.log.voltage_v)
-            notes.append(f"No chemistry was given. By its voltages, the pack was taken to be {options['chemistry'].upper()}.")
+            notes.append(
+                f"No chemistry was given. By its voltages, the pack was taken to be {options['chemistry'].upper()}."
+            )
         if not reading.dated:
             notes.append("The log has no dates, so times count from its own start, shown as 1970. --start dates it.")
         try:
@@ -58,7 +60,12 @@ class Command(StandaloneCommand):
             findings = Table("Cell", "Kind", "Severity", "What the data shows, and what to do", box=box.SIMPLE_HEAD)
             for finding in report["findings"]:
                 words = Text.assemble(finding["summary"], "\n", (finding["next_step"], "italic"))
-                findings.add_row(str(finding["cell"] or "pack"), finding["kind"], Text(finding["severity"], COLOURS[finding["severity"]]), words)
+                findings.add_row(
+                    str(finding["cell"] or "pack"),
+                    finding["kind"],
+                    Text(finding["severity"], COLOURS[finding["severity"]]),
+                    words,
+                )
             console.print(findings)
         detectors = Table("Detector", "State", "Flagged", "Reason", box=box.SIMPLE_HEAD)
         for name, detector in report["detectors"].items():

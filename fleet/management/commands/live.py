@@ -39,7 +39,12 @@ class Command(StandaloneCommand):
         if not (token := os.environ.get("PACKWARDEN_TOKEN", "").strip()):
             raise CommandError("Set PACKWARDEN_TOKEN. `packwarden create_token` prints one.", returncode=BAD_INPUT)
         try:
-            for name, low, high in (("packs", 1, 1000), ("speed", 0.01, 1e5), ("minutes", 0.01, 1e6), ("every", 0.01, 3600)):
+            for name, low, high in (
+                ("packs", 1, 1000),
+                ("speed", 0.01, 1e5),
+                ("minutes", 0.01, 1e6),
+                ("every", 0.01, 3600),
+            ):
                 require_range(name, options[name], low, high)
             self._play(Client(options["url"], token), options)
         except ParameterError as error:
@@ -54,12 +59,26 @@ class Command(StandaloneCommand):
         # A fast run starts in the past, so that it ends now and never sends the future.
         epoch_s = math.floor(time.time() - HEAD_START_S - max(length_s - length_s / speed, 0))
         run = f"{time.time_ns() // 10**6 % 16**6:06x}"
-        vehicles = [LiveVehicle(f"live-{run}-{number + 1}", options["seed"] + number, options["cells"], epoch_s) for number in range(options["packs"])]
+        vehicles = [
+            LiveVehicle(f"live-{run}-{number + 1}", options["seed"] + number, options["cells"], epoch_s)
+            for number in range(options["packs"])
+        ]
         if options["short_cell"] is not None:
-            vehicles[0].battery.add_short(Short(options["short_cell"], options["short_ohm"], HEAD_START_S + options["short_after"]))
+            vehicles[0].battery.add_short(
+                Short(options["short_cell"], options["short_ohm"], HEAD_START_S + options["short_after"])
+            )
         for vehicle in vehicles:
             spec, serial = vehicle.scenario.spec, vehicle.scenario.name
-            client.post("/packs", json={"serial": serial, "chemistry": spec.chemistry, "capacity_ah": spec.capacity_ah, "fleet": FLEET_NAME, "simulated": True})
+            client.post(
+                "/packs",
+                json={
+                    "serial": serial,
+                    "chemistry": spec.chemistry,
+                    "capacity_ah": spec.capacity_ah,
+                    "fleet": FLEET_NAME,
+                    "simulated": True,
+                },
+            )
             self.stdout.write(f"{options['url'].rstrip('/')}/packs/{serial}/")
         self.stdout.write("To open a short, type PACK CELL [OHM], such as: 1 7 0.2")
         self.stdout.flush()
@@ -84,7 +103,9 @@ class Command(StandaloneCommand):
             vehicles[int(pack) - 1].open_short(int(cell), float(ohm[0]) if ohm else default_ohm)
             self.stdout.write(f"Opened a short in cell {cell} of {vehicles[int(pack) - 1].scenario.name}.")
         except ValueError as error:
-            self.stderr.write(str(error) if isinstance(error, ParameterError) else "Type PACK CELL [OHM], such as: 1 7 0.2")
+            self.stderr.write(
+                str(error) if isinstance(error, ParameterError) else "Type PACK CELL [OHM], such as: 1 7 0.2"
+            )
         self.stdout.flush()
 
 

@@ -19,7 +19,9 @@ class Command(StandaloneCommand):
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("name", choices=STUDIES)
         parser.add_argument("--seed", type=int, default=1)
-        parser.add_argument("--size", type=int, help="packs or runs a case; docs/results.md gives the sizes behind its figures")
+        parser.add_argument(
+            "--size", type=int, help="packs or runs a case; docs/results.md gives the sizes behind its figures"
+        )
         parser.add_argument("--json", action="store_true")
 
     def handle(self, *args: Any, **options: Any) -> None:
@@ -31,7 +33,9 @@ class Command(StandaloneCommand):
         if options["json"]:
             self.stdout.write(json.dumps(report.figures, indent=2))
             return
-        console = Console(file=self.stdout._out, markup=False, highlight=False, width=None if self.stdout.isatty() else 140)  # type: ignore[arg-type]
+        console = Console(
+            file=self.stdout._out, markup=False, highlight=False, width=None if self.stdout.isatty() else 140
+        )  # type: ignore[arg-type]
         for table in report.tables:
             drawn = Table(*table.columns, title=table.title, title_justify="left", box=box.MARKDOWN)
             for row in table.rows:

@@ -53,14 +53,22 @@ class Command(StandaloneCommand):
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise ServiceError(f"Packwarden is already running on {made_home()}. Stop it, or set another PACKWARDEN_HOME.") from None
+            raise ServiceError(
+                f"Packwarden is already running on {made_home()}. Stop it, or set another PACKWARDEN_HOME."
+            ) from None
         host = _free_address(host, port)
         os.environ["DJANGO_SETTINGS_MODULE"] = "fleet.settings"
-        os.environ.setdefault("PACKWARDEN_ALLOWED_HOSTS", "localhost,127.0.0.1,[::1]" if host in ("127.0.0.1", "::1") else "*")
+        os.environ.setdefault(
+            "PACKWARDEN_ALLOWED_HOSTS", "localhost,127.0.0.1,[::1]" if host in ("127.0.0.1", "::1") else "*"
+        )
         django.setup()
         self._say(f"Starting, with the data in {made_home()}")
 
-        stores = [make() for name, make in (("DATABASE_URL", postgres_service), ("BROKER_URL", valkey_service)) if not os.environ.get(name)]
+        stores = [
+            make()
+            for name, make in (("DATABASE_URL", postgres_service), ("BROKER_URL", valkey_service))
+            if not os.environ.get(name)
+        ]
         self._start(stack, stores)
         self._prepare_database(demo)
         application = application_services(host, port)
@@ -110,5 +118,7 @@ def _free_address(host: str, port: int) -> str:
         socket.create_server(place[:2], family=family).close()
     except OSError as error:
         cause = "is already in use" if error.errno == errno.EADDRINUSE else f"cannot be used ({error.strerror})"
-        raise ServiceError(f"Port {port} on {host} {cause}. Choose another with --port, or `make run PORT=...`.") from None
+        raise ServiceError(
+            f"Port {port} on {host} {cause}. Choose another with --port, or `make run PORT=...`."
+        ) from None
     return str(place[0])

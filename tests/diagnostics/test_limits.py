@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from diagnostics import wording
+from diagnostics.pipeline import diagnose
+from diagnostics.spec import PackSpec
+from tests.logs import START_S, collapsing, resting
+
+
+def findings(log, **spec):
+    return diagnose(log, PackSpec(capacity_ah=100, **spec)).as_json()["findings"]
+
+
+def test_a_collapse_with_heat_is_critical_at_once():
+    (finding,) = findings(collapsing()[:203])
+    assert (finding["kind"], finding["cell"], finding["severity"], finding["since"]) == (
+        "thermal_event",
+        3,
+        "critical",
+        wording.iso(START_S + 200),
+    )
+
+
+def test_heat_keeps_a_collapse_critical_that_looks_like_a_loose_wire():
+    log = collapsing()
+    log.voltage_v[200:, 3] += 1.0
+    log.voltage_v[200:, 2] += 0.8
+    (finding,) = findings(log)
+    assert (finding["kind"], finding["cell"]) == ("thermal_event", 3)
+    assert "cell 4" in finding["summary"]
+
+
+def test_fast_heating_is_critical_before_it_is_hot():
+    log = resting()
+    log.temperature_c[250:, 0] = 25 + 0.5 * np.arange(50)
+    assert [(finding["kind"], finding["cell"]) for finding in findings(log)] == [("thermal_event", None)]
+
+
+@pytest.mark.parametrize(("top_c", "kind"), [(65, "limit"), (85, "thermal_event")])
+def test_slow_heating_is_graded_by_its_temperature(top_c, kind):
+    log = resting(interval_s=30)
+    log.temperature_c[:, 0] = np.linspace(25, top_c, len(log))
+    assert [finding["kind"] for finding in findings(log)] == [kind]
+
+
+@pytest.mark.parametrize(
+    ("chemistry", "volts", "outside"),
+    [("nmc", 4.35, True), ("nmc", 4.25, False), ("nmc", 2.4, True), ("lfp", 2.4, False), ("lfp", 3.8, True)],
+)
+def test_the_safe_range_follows_the_chemistry(chemistry, volts, outside):
+    log = resting(cells=1)
+    log.voltage_v[:] += volts - 3.8
+    assert [finding["kind"] for finding in findings(log, chemistry=chemistry)] == ["limit"] * outside
+
+
+@pytest.mark.parametrize("rows", [slice(100, 101), slice(100, 103), slice(0, 2), slice(299, 300)])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("voltage_v", 1.0), ("voltage_v", 0.0), ("voltage_v", 65.535), ("temperature_c", 150), ("temperature_c", 255)],
+)
+def test_brief_nonsense_raises_nothing(rows, name, value):
+    log = resting()
+    getattr(log, name)[rows, 1] = value
+    assert findings(log) == []
+
+
+def test_a_probe_that_leaps_alone_and_stands_still_is_a_sensor_fault():
+    log = resting(samples=900)
+    log.temperature_c[100:, 1] = 127
+    assert [(finding["kind"], finding["severity"]) for finding in findings(log)] == [("sensor", "watch")]

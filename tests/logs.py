@@ -1,0 +1,66 @@
+"""Logs and verdicts that many tests share."""
+
+import subprocess
+import sys
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from diagnostics.arrays import DAY_S
+from diagnostics.pipeline import diagnose
+from diagnostics.telemetry import Telemetry
+from simulator.fleets import vehicle, with_leak, with_look_alikes
+
+MANAGE = [sys.executable, str(Path(__file__).parent.parent / "manage.py")]
+START_S = 1_770_000_000.0
+
+
+def packwarden(*words, **options):
+    return subprocess.run(
+        [*MANAGE, *map(str, words)], capture_output=True, text=True, timeout=240, stdin=subprocess.DEVNULL, **options
+    )
+
+
+def van(seed, days=21, cells=12, **options):
+    return vehicle("van", 900_000 + seed, days, cells=cells, **options)
+
+
+@cache
+def leaking_van():
+    """Three look-alikes, and 0.4% a day from day 6."""
+    scenario = with_leak(with_look_alikes(van(1, days=16)), 0.4, 6 * DAY_S)
+    return scenario, scenario.log()
+
+
+def report_of(scenario, log=None, **spec):
+    report = diagnose(scenario.log() if log is None else log, replace(scenario.spec, **spec)).as_json()
+    assert not [name for name, detector in report["detectors"].items() if detector["state"] == "failed"]
+    return report
+
+
+def of_kind(report, kind):
+    return {finding["cell"]: finding for finding in report["findings"] if finding["kind"] == kind}
+
+
+def changed(log, **columns):
+    return Telemetry.of(**{**vars(log), **columns})
+
+
+def resting(samples=300, cells=6, probes=3, interval_s=1.0, seed=0):
+    """A quiet pack at 3.8 V and 25 C, to be spoilt by hand."""
+    random = np.random.default_rng(seed)
+    voltage_v = np.round(3.8 + random.normal(0, 0.001, (samples, cells)), 3)
+    return Telemetry.of(
+        START_S + interval_s * np.arange(samples), np.zeros(samples), voltage_v, np.full((samples, probes), 25.0)
+    )
+
+
+def collapsing():
+    """Cell 3 collapses at sample 200, and two probes heat."""
+    log = resting()
+    log.voltage_v[200:, 2] -= 1.8
+    log.temperature_c[200:, 1] = np.linspace(100, 130, 100)
+    log.temperature_c[200:, 0] = 45
+    return changed(log)

@@ -1,0 +1,75 @@
+import json
+from dataclasses import replace
+
+import pytest
+
+from simulator.demo import SERIALS, demo_scenario
+from simulator.studies import fleet, koopman
+from tests.logs import packwarden, report_of
+
+
+def test_zhangs_experiment_is_reproduced():
+    figures = json.loads(packwarden("study", "ic-dtw", "--seed", 77, "--size", 1, "--json").stdout)
+    assert figures["largest_error_percent"] < 4.26
+    assert figures["found_from_cycle"] in (3, 4)
+    assert (figures["sound_cells_flagged"], figures["aged_told_apart"], figures["order_is_irrelevant"]) == (0, 1, 1)
+
+
+@pytest.mark.parametrize("case", koopman.PAPER, ids=str)
+def test_ghoshs_short_is_found_in_time(case):
+    for seed in range(7_700_000, 7_700_005):
+        delays = koopman.delays_s((case, seed, 1e9))
+        assert delays["koopman"] < 30
+        assert delays["product"] < 5
+        assert delays["as printed"] == float("inf")  # no residual reaches the paper's threshold
+
+
+def test_the_fleet_study_counts_finds_and_false_alarms():
+    sound = fleet.Run(1, "nmc", 0.0, 50.0, fleet.Outcome(set()), fleet.Outcome({3, 4}), 0.03)
+    late = replace(sound, leak=0.5, product=fleet.Outcome({9}, 6.0, [True, False]), papers=fleet.Outcome(set()))
+    figures = fleet.summarise([sound, late]).figures
+    assert figures["false_alarms"]["product"] == {
+        "count": 1,
+        "per_vehicle_year": 0.01,
+        "upper_95": pytest.approx(0.0474, abs=1e-4),
+    }
+    assert figures["nmc_from_0.1_percent"] == {"leaks": 1, "found": 1, "found_in_time": 0, "median_days": 6.0}
+    assert figures["range_coverage"] == 0.5
+
+
+def test_the_fleet_study_judges_a_vehicle_day_by_day():
+    run = fleet.run_vehicle(7_700_011)
+    assert run.leak >= 0.1
+    assert run.product.found_after_days * run.leak < 4
+    assert not run.product.false_cells
+
+
+@pytest.mark.parametrize(
+    ("serial", "kind", "detector"),
+    [
+        ("van-03", "short", "charge_drift"),
+        ("van-05", "short", "charge_drift"),
+        ("van-07", "thermal_event", "limits"),
+        ("van-08", "low_capacity", "charge_drift"),
+        ("van-11", "short", "charge_drift"),
+        ("van-12", "short", "voltage_step"),
+        ("van-14", "short", "charge_drift"),
+        ("van-16", "sensor", "sensors"),
+        ("van-17", "short", "charge_drift"),
+        ("bus-02", "short", "charge_drift"),
+        ("lab-bench", "short", "ic_dtw"),
+        ("lab-cell", "short", "charge_balance"),
+        ("lab-modules", "short", "koopman"),
+    ],
+)
+def test_each_demo_story_is_told(serial, kind, detector):
+    assert serial in SERIALS
+    scenario = demo_scenario(serial)
+    found = [
+        finding
+        for finding in report_of(scenario)["findings"]
+        if finding["kind"] == kind and detector in finding["detectors"]
+    ]
+    assert found
+    if kind != "sensor":
+        assert {finding["cell"] for finding in found} <= {scenario.channel(fault.cell) for fault in scenario.faults}
