@@ -29,16 +29,15 @@ def estimate_capacity_ah(log: Telemetry, spec: PackSpec) -> float | None:
     for first, stop in runs(np.diff(log.time_s) <= GAP_S):
         rows = slice(first, stop + 1)
         charge_ah, amps = running_integral(log.time_s[rows], current_a[rows]), current_a[rows]
-        level = log.soc_percent[rows] / 100 if has_soc else pack_v[rows]
+        level: Floats = log.soc_percent[rows] / 100 if has_soc else pack_v[rows]
         known = np.isfinite(level) & (level <= (1.01 if has_soc else 5))
         if known.sum() < 20 or not np.ptp(charge_ah[known]):
             continue
         charge_ah, amps, level = charge_ah[known], amps[known], level[known]
         if not has_soc:
             steps_a = np.diff(amps)
-            level = typical_soc(
-                level - amps * max(steps_a @ np.diff(level) / (steps_a @ steps_a + 1e-9), 0), spec.chemistry
-            )
+            ohm = max(float(steps_a @ np.diff(level) / (steps_a @ steps_a + 1e-9)), 0.0)
+            level = typical_soc(level - amps * ohm, spec.chemistry)
         swing = float(np.ptp(np.quantile(level, [0.01, 0.99])))
         # LFP's voltage is too flat to place anything but a nearly full cycle.
         if swing >= (0.1 if has_soc else 0.85 if spec.chemistry == "lfp" else 0.25):

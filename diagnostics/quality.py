@@ -99,7 +99,7 @@ def _blips(values: Floats, jump: float, woke: Mask) -> Mask:
     for column in np.flatnonzero(highest(values, axis=0) - lowest(values, axis=0) > jump):
         rows = np.flatnonzero(np.isfinite(values[:, column]))
         series, session = values[rows, column], np.cumsum(woke)[rows]
-        for after in np.flatnonzero(np.abs(np.diff(series)) > jump) + 1:
+        for after in (np.flatnonzero(np.abs(np.diff(series)) > jump) + 1).tolist():
             if session[after] != session[after - 1]:
                 continue
             for first in range(after - 1, max(after - 1 - _BLIP_SAMPLES, -1), -1):

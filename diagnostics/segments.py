@@ -5,6 +5,7 @@ records only on its own samples and its lead-in. So a worker can cut again just 
 fell, and still get what one pass over the whole log gives.
 """
 
+import itertools
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -141,7 +142,7 @@ def _labels(time_s: Floats, current_a: Floats, after_gap: Mask, idle_a: float) -
     """1 through lasting charges, 2 through lasting rests, 0 elsewhere."""
     label = np.zeros(len(time_s), np.int8)
     sessions = np.append(np.flatnonzero(after_gap), len(time_s))
-    for begin, end in zip(sessions[:-1], sessions[1:], strict=True):
+    for begin, end in itertools.pairwise(sessions):
         time, known = time_s[begin:end], np.isfinite(current_a[begin:end])
         # A missing current is held only for a while, or a cut would depend on samples out of reach.
         fresh = time - hold(np.where(known, time, np.nan)) <= HELD_S

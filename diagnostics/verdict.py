@@ -14,7 +14,10 @@ SEVERITIES = ("watch", "warning", "critical")
 # Where both size a look-alike, the fit over all use knows more than a few charges do.
 _SUPERSEDED = {("ic_dtw", "low_capacity"): "charge_drift"}
 _NEXT_STEPS = {
-    "thermal_event": "Keep people away, do not charge or move the vehicle indoors, and call the emergency services if it is hot or smoking.",
+    "thermal_event": (
+        "Keep people away, do not charge or move the vehicle indoors, and call the emergency services if it is hot "
+        "or smoking."
+    ),
     (
         "short",
         "critical",

@@ -15,4 +15,7 @@ def create_first_admin() -> str | None:
     User.objects.create_superuser(ADMIN, password=password)
     if chosen:
         return f"Sign in as {ADMIN}, with the password in PACKWARDEN_ADMIN_PASSWORD."
-    return f"Sign in as {ADMIN}, with the password {password}\nIt is shown only this once. To set another: packwarden changepassword {ADMIN}"
+    return (
+        f"Sign in as {ADMIN}, with the password {password}\nIt is shown only this once. To set another: packwarden "
+        f"changepassword {ADMIN}"
+    )

@@ -37,7 +37,10 @@ class Client:
                 if response.is_success:
                     return response.json()
                 is_problem = response.headers.get("Content-Type") == "application/problem+json"
-                cause = f"The server answered {response.status_code}: {response.json()['detail'] if is_problem else response.reason_phrase}"
+                cause = (
+                    f"The server answered {response.status_code}: "
+                    f"{response.json()['detail'] if is_problem else response.reason_phrase}"
+                )
                 if response.status_code not in _RETRIED:
                     break
                 if (asked := response.headers.get("Retry-After", "")).isdigit():

@@ -34,27 +34,19 @@ def decode_arrays(data: bytes | memoryview) -> dict[str, np.ndarray]:
 
 
 def encode_telemetry(log: Telemetry) -> bytes:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, steps in STEPS_PER_UNIT.items():
-        arrays |= {
-            f"{name}.{part}": values
-            for part, values in _differenced(getattr(log, name), steps, name == "voltage_v").items()
-        }
+        parts = _differenced(getattr(log, name), steps, across_columns=name == "voltage_v")
+        arrays |= {f"{name}.{part}": values for part, values in parts.items()}
     return encode_arrays(arrays, level=6)
 
 
 def decode_telemetry(data: bytes | memoryview) -> Telemetry:
-    arrays = decode_arrays(data)
-    return Telemetry(
-        *(
-            _summed(
-                *(arrays[f"{name}.{part}"] for part in ("first", "planes", "step", "missing")),
-                steps,
-                name == "voltage_v",
-            )
-            for name, steps in STEPS_PER_UNIT.items()
-        )
-    )
+    arrays, columns = decode_arrays(data), []
+    for name, steps in STEPS_PER_UNIT.items():
+        parts = {part: arrays[f"{name}.{part}"] for part in ("first", "planes", "step", "missing")}
+        columns.append(_summed(**parts, steps=steps, across_columns=name == "voltage_v"))
+    return Telemetry(*columns)
 
 
 def _differenced(values: Floats, steps: int, across_columns: bool) -> dict[str, np.ndarray]:

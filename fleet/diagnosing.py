@@ -13,6 +13,7 @@ from diagnostics.detectors.base import LOOK_BACK_S
 from diagnostics.segments import REACH_S, Span
 from fleet import queues
 from fleet.codec import decode_arrays, encode_json
+from fleet.corrections import apply_correction
 from fleet.fault_tracking import track_faults
 from fleet.locks import diagnosing
 from fleet.measuring import remeasure
@@ -33,6 +34,8 @@ def take_turn(pack_id: int, *, fresh_only: bool = False) -> None:
         pack = Pack.objects.filter(pk=pack_id).first()
         if not free or pack is None:
             return  # whoever holds the lock looks for more work after letting go
+        if pack.correction and not fresh_only:
+            apply_correction(pack)
         uploads = _claim(pack, fresh_only)
         try:
             if uploads or (pack.stale and not fresh_only):
@@ -65,7 +68,7 @@ def _claim(pack: Pack, fresh_only: bool) -> list[Upload]:
 
 
 def _diagnose(pack: Pack, uploads: list[Upload]) -> None:
-    Pack.objects.filter(pk=pack.pk).update(stale=False)
+    Pack.objects.filter(pk=pack.pk, correction__isnull=True).update(stale=False)
     pack.refresh_from_db()  # the first upload may have settled its layout since
     if pack.last_sample_at is None:
         return

@@ -70,3 +70,6 @@ def configure_numerics() -> None:
         os.environ.setdefault("NUMBA_CACHE_DIR", str(made_home() / "compiled"))
     # The matrices are small and packs run in parallel, so BLAS threads only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # For the processes started from here: glibc would hand every large array back to the kernel, and fault it in again.
+    os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 * 2**20))
+    os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(128 * 2**20))

@@ -14,7 +14,7 @@ from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.readers import ReadError, Reading, ReadOptions, TooLarge, read_log
 from diagnostics.readers.times import STAMP_IN_NAME
 from diagnostics.segments import trusted
-from diagnostics.spec import SpecError
+from diagnostics.spec import PackSpec, SpecError
 from fleet import chunks, codec, queues
 from fleet.locks import lock_for_storing
 from fleet.models import Pack, Upload
@@ -42,7 +42,7 @@ def receive(pack: Pack, body: bytes, filename: str = "", options: dict[str, str]
             return upload, True
         upload = upload or Upload(pack=pack, digest=digest.hexdigest(), options=options, body=codec.compress(body))
         upload.filename = filename
-        _read_and_store(upload, body)
+        read_and_store(upload, body)
     return upload, False
 
 
@@ -51,17 +51,17 @@ def read_again(upload: Upload, options: dict[str, str] | None = None) -> None:
     with transaction.atomic():
         lock_for_storing(upload.pack_id)
         upload.options = upload.options | (options or {})
-        _read_and_store(upload, codec.decompress(upload.body))
+        read_and_store(upload, codec.decompress(upload.body))
 
 
-def _read_and_store(upload: Upload, body: bytes) -> None:
+def read_and_store(upload: Upload, body: bytes) -> None:
+    """Needs the pack's storing lock."""
     pack = Pack.objects.get(pk=upload.pack_id)  # as it stands now that the lock is held
     try:
-        reading = _read(pack, body, upload)
-        spec = pack.spec().for_log(reading.log.voltage_v)
+        reading, spec = read_for(pack, body, upload.filename, upload.options)
     except TooLarge:
         raise
-    except (ReadError, SpecError) as error:
+    except ReadError as error:
         upload.state, upload.detail = Upload.State.REJECTED, str(error)
         upload.save()
         return
@@ -72,6 +72,7 @@ def _read_and_store(upload: Upload, body: bytes) -> None:
             f"At {differing:,} instants this upload differs from what was stored before. The earlier readings stay."
         )
     upload.state, upload.detail, upload.attempts = Upload.State.STORED, "", 0
+    upload.logger = reading.logger
     upload.rows, upload.start_s, upload.end_s = len(log), float(log.time_s[0]), float(log.time_s[-1])
     upload.fresh = upload.end_s > time.time() - FRESH_WITHIN_S and log.voltage_v.size <= FRESH_READINGS
     upload.save()
@@ -86,12 +87,25 @@ def _read_and_store(upload: Upload, body: bytes) -> None:
         first_sample_at=min(first, pack.first_sample_at or first),
         last_sample_at=max(last, pack.last_sample_at or last),
     )
+    if reading.overturned:
+        ask_for_correction(pack, reading.logger, {})
     transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk, fresh=upload.fresh))
 
 
-def _read(pack: Pack, body: bytes, upload: Upload) -> Reading:
+def ask_for_correction(pack: Pack, logger: str, options: dict[str, str]) -> None:
+    """Have a worker read this logger's kept uploads again, with these options and all that is now settled."""
+    correction = {
+        "logger": logger,
+        "options": {name: value for name, value in options.items() if value and name != "start"},
+    }
+    Pack.objects.filter(pk=pack.pk).update(correction=correction, correction_error="", stale=True)
+    transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk))
+
+
+def read_for(pack: Pack, body: bytes, filename: str, options: dict[str, str]) -> tuple[Reading, PackSpec]:
+    """The log as it would be stored for this pack. Nothing is."""
     settled = pack.settled_reading | ({"timezone": pack.timezone} if pack.timezone else {})
-    reading = read_log(body, upload.filename, ReadOptions.parse(**upload.options, settled=settled))
+    reading = read_log(body, filename, ReadOptions.parse(**options, settled=settled))
     log = reading.log
     if not reading.dated:
         raise ReadError("The log has no dates, or its clock was never set. Say when it began with the option start.")
@@ -104,4 +118,7 @@ def _read(pack: Pack, body: bytes, upload: Upload) -> Reading:
     if not len(past):
         raise ReadError(f"The log starts on {wording.date(log.time_s[0])}, in the future. Check the logger's clock.")
     ahead = [f"Left out {len(log) - len(past):,} rows that are dated in the future."] if len(past) < len(log) else []
-    return replace(reading, log=past, notes=reading.notes + ahead)
+    try:
+        return replace(reading, log=past, notes=reading.notes + ahead), pack.spec().for_log(past.voltage_v)
+    except SpecError as error:
+        raise ReadError(str(error)) from None

@@ -1,5 +1,6 @@
 """Stage one on stored telemetry: cut the touched time span into cycles again, and measure those that changed."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -59,7 +60,7 @@ def _spans(pack: Pack, from_s: float) -> Iterator[tuple[Span, Telemetry]]:
             continue  # cutting after each chunk would cut a fast log's long margin again and again
         log = concatenate(parts)
         spans = cut(log, spec, from_s)
-        for span, following in zip(spans, spans[1:], strict=False):
+        for span, following in itertools.pairwise(spans):
             if following.start_s + REACH_S > log.time_s[-1]:
                 break
             yield span, log

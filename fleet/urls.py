@@ -14,6 +14,7 @@ urlpatterns = [
     path("packs/<str:serial>/", pack.page, name="pack"),
     path("packs/<str:serial>/charts/<slug:name>.json", pack.chart, name="chart"),
     path("packs/<str:serial>/upload/", uploading.upload, name="upload"),
+    path("packs/<str:serial>/preview/", uploading.preview, name="preview"),
     path("accounts/login/", auth_views.LoginView.as_view(), name="login"),
     path("accounts/logout/", auth_views.LogoutView.as_view(), name="logout"),
     path("admin/", admin.site.urls),

@@ -151,8 +151,9 @@ class Battery:
             bleed_siemens=1 / design.bleed_ohm if design.bleed_ohm else 0.0,
         )
         warm_c = temperature_c + self.cells.warmer_c
+        zeros = {name: np.zeros(count) for name in ("rc1_v", "rc2_v", "hysteresis", "leaked_ah", "heat_j")}
         self.state = kernel.State(
-            charge, *np.zeros((3, count)), warm_c, warm_c.copy(), np.zeros(design.series), *np.zeros((2, count))
+            soc=charge, core_c=warm_c, surface_c=warm_c.copy(), bleeding=np.zeros(design.series), **zeros
         )
 
     def add_short(self, short: Short) -> None:

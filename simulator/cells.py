@@ -9,7 +9,10 @@ from diagnostics.arrays import Floats
 from simulator.checks import ParameterError, require_fields, require_range
 from simulator.kernel import TABLE_SOC
 
-OCV_SOC = (0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.94, 0.97, 0.99, 1)  # fmt: skip
+OCV_SOC = (
+    0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45,
+    0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.94, 0.97, 0.99, 1,
+)  # fmt: skip
 # The mean of a slow charge and discharge of the INR 18650-20R, measured by CALCE, University of Maryland.
 NMC_OCV_V = (
     2.747, 3.1078, 3.234, 3.38, 3.445, 3.4615, 3.5018, 3.548, 3.581, 3.598, 3.6115, 3.6258, 3.6415,

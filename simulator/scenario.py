@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ class Scenario:
     duty: Use | tuple[Step, ...]
     duration_s: float = math.inf  # working days need an end
     faults: tuple[Fault, ...] = ()
-    sensors: Sensors = Sensors()
+    sensors: Sensors = field(default_factory=Sensors)
     soc: float = 0.8
     seed: int = 0
     story: str = ""

@@ -122,23 +122,22 @@ def _bus(day: _Day) -> Iterator[Step]:
 
 def _storage(day: _Day) -> Iterator[Step]:
     """Solar by day and a house by night. It never sleeps."""
-    random, samples = day.random, {"dt_s": day.use.interval_s, "coolant_c": day.coolant_c(12)}
+    random = day.random
     for until_hour, mean_c_rate in ((8, -0.025), (16, random.uniform(0.04, 0.16)), (24, -random.uniform(0.04, 0.08))):
         time_s = np.arange(0, 8 * HOUR_S, day.use.interval_s)
         clouds = low_pass(time_s, random.standard_normal(len(time_s)), 400.0)
         c_rate = mean_c_rate * np.clip(1 + 0.4 * clouds / (clouds.std() + 1e-9), 0.05, 2.5)
-        until_s = day.start_s + until_hour * HOUR_S
-        yield Step(
-            c_rate,
-            until_s=until_s,
+        idle = Step(until_s=day.start_s + until_hour * HOUR_S, dt_s=day.use.interval_s, coolant_c=day.coolant_c(12))
+        yield replace(
+            idle,
+            c_rate=c_rate,
             stops_when_full=mean_c_rate > 0,
             stops_when_empty=mean_c_rate < 0,
             low_soc=0.1 if mean_c_rate < 0 else -1,
             high_soc=0.98 if mean_c_rate > 0 else 2,
             balances=mean_c_rate > 0,
-            **samples,
-        )  # type: ignore[arg-type]
-        yield Step(until_s=until_s, **samples)  # type: ignore[arg-type]
+        )
+        yield idle
 
 
 def _shuttle(day: _Day) -> Iterator[Step]:

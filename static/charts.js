@@ -1,4 +1,4 @@
-// Draws each .chart from the figure at its data-source, in the page's colours.
+// Draws each .chart from the figure at its data-source or in its data-inline element, in the page's colours.
 (() => {
   const config = { displaylogo: false, displayModeBar: false, showSendToCloud: false, doubleClick: "autosize" };
 
@@ -20,13 +20,18 @@
     return { ...layout, template };
   }
 
+  async function figureOf(chart) {
+    if (chart.dataset.inline) return JSON.parse(document.getElementById(chart.dataset.inline).textContent);
+    const response = await fetch(chart.dataset.source + (chart.windowQuery ?? ""));
+    if (!response.ok) throw new Error(`the server answered ${response.status}`);
+    return response.json();
+  }
+
   async function draw(chart) {
     const request = (chart.request = Symbol());
     chart.drawnVersion = chart.dataset.version;
     try {
-      const response = await fetch(chart.dataset.source + (chart.windowQuery ?? ""));
-      if (!response.ok) throw new Error(`the server answered ${response.status}`);
-      const figure = await response.json();
+      const figure = await figureOf(chart);
       if (request !== chart.request) return;
       const first = !chart.layout;
       if (first) chart.textContent = "";

@@ -55,6 +55,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     return {
         "joined": np.array(joined),
         "net": charge[-1],
+        "hours": (log.time_s[-1] - log.time_s[before if joined else segment.first]) / HOUR_S,
         "moved": np.abs(np.diff(charge[before:])).sum(),
         "mean_v": voltage_v.mean(),
         "volts_per_c": median(np.diff(hold(log.voltage_v[before:, 0]))[sharp] / steps[sharp]),
@@ -114,7 +115,7 @@ def _cycle(
 
 def _full_to_full(history: History) -> list[_Cycle]:
     charges = [index for index, (span, record) in enumerate(history) if span.kind == "charge" and record["net"] > 0.1]
-    cycles = []
+    cycles: list[_Cycle] = []
     for place, index in enumerate(charges):
         end = history[index][1]["last"]
         for before in charges[:place][::-1][:5]:
@@ -136,7 +137,7 @@ def _full_to_full(history: History) -> list[_Cycle]:
 
 def _empty_to_empty(history: History) -> list[_Cycle]:
     volts_per_c = float(np.nan_to_num(median(np.array([record["volts_per_c"] for _, record in history]))))
-    cycles = []
+    cycles: list[_Cycle] = []
     for first, (span, charge) in enumerate(history):
         following = [index for index in range(first + 1, len(history)) if history[index][0].kind != "rest"]
         if span.kind != "charge" or not following or history[following[0]][0].kind != "discharge":
@@ -164,7 +165,17 @@ def _empty_to_empty(history: History) -> list[_Cycle]:
     return cycles
 
 
+def _without_offset(history: History) -> History:
+    """What the current sensor reads while the cell rests is its offset."""
+    rests = [
+        record["net"] / record["hours"] for span, record in history if span.kind == "rest" and record["hours"] > 0.1
+    ]
+    offset = median(np.array(rests)) if rests else 0.0
+    return [(span, record | {"net": record["net"] - offset * record["hours"]}) for span, record in history]
+
+
 def judge(history: History, spec: PackSpec) -> Judgement:
+    history = _without_offset(history)
     cycles = _full_to_full(history) or _empty_to_empty(history)
     if not cycles or not spec.capacity_ah:
         raise Skip("needs a closed cycle: from one full charge to the next, or from empty to empty")
@@ -182,7 +193,11 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         ]
         last, (_, ohm, low, high) = leaking[-1], trend[-1]
         leak = Leak.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0][2], history=tuple(trend))
-        summary = f"In the cycle that ended on {wording.date(last.end_s)}, the cell took in {wording.figure(100 * last.lost)}% of its capacity more than it gave back, as a {wording.figure(ohm)} ohm short would."
+        summary = (
+            f"In the cycle that ended on {wording.date(last.end_s)}, the cell took in "
+            f"{wording.figure(100 * last.lost)}% of its capacity more than it gave back, as a {wording.figure(ohm)} "
+            "ohm short would."
+        )
         signs.append(
             Sign(
                 "short",

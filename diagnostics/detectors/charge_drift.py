@@ -27,7 +27,7 @@ from diagnostics.drift.analysis import Analysis, analyse
 from diagnostics.drift.blocks import Blocks, measure_blocks
 from diagnostics.drift.leaks import Fall
 from diagnostics.drift.trends import Course
-from diagnostics.drift.wear import look_alikes, pack_capacity
+from diagnostics.drift.wear import current_offset, look_alikes, pack_capacity
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
 
@@ -57,7 +57,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         raise Skip("needs cell voltages that can be trusted")
     analysis = analyse(Blocks.of(history), spec)
     fits, noun = analysis.fits, spec.element
-    signs, excused = look_alikes(analysis, spec), {}
+    signs, excused = look_alikes(analysis, spec) + current_offset(analysis, spec), {}
     for cell in analysis.suspects:
         if fall := analysis.test.fall(analysis.drift[:, cell], fits.covariance[cell]):
             if excuse := _excuse(analysis, cell, fall, spec):
@@ -66,7 +66,10 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 signs.append(_leak_sign(analysis, cell, spec))
     for cell in sorted({wire.cell for wire in analysis.wires}):
         wires = [wire for wire in analysis.wires if wire.cell == cell]
-        summary = f"{noun.title()}s {cell + 1} and {cell + 2} read high and low by equal amounts, last on {wording.date(wires[-1].until_s)}, as with a loose sense wire between them."
+        summary = (
+            f"{noun.title()}s {cell + 1} and {cell + 2} read high and low by equal amounts, last on "
+            f"{wording.date(wires[-1].until_s)}, as with a loose sense wire between them."
+        )
         signs.append(
             Sign(
                 "sensor",
@@ -206,11 +209,17 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
         f"as a {wording.figure(ohm)} ohm short would",
     )
     if ended_s is not None:
-        summary = f"{name} lost {rate} from {began} to {wording.date(ended_s)}, {like}. The leak has stopped, but such shorts can return."
+        summary = (
+            f"{name} lost {rate} from {began} to {wording.date(ended_s)}, {like}. The leak has stopped, but such "
+            "shorts can return."
+        )
     elif leak.growing:
         summary = f"{name} has been leaking since {began}, and is getting worse: it now loses {rate}, {like}."
         if critical_in_s:
-            summary += f" At this rate it turns critical in {critical_in_s[0] / DAY_S:.0f} to {critical_in_s[1] / DAY_S:.0f} days."
+            summary += (
+                f" At this rate it turns critical in {critical_in_s[0] / DAY_S:.0f} to "
+                f"{critical_in_s[1] / DAY_S:.0f} days."
+            )
     else:
         summary = f"{name} has lost {rate} against the other {spec.element}s since {began}, {like}."
     if hidden:

@@ -161,10 +161,16 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             if distant[cell - 1]
             else "has its main peak out of place"
         )
-        summary = f"In the charge of {wording.date(span.start_s)}, its IC curve {how}, on the side of a cell that lacks charge."
+        summary = (
+            f"In the charge of {wording.date(span.start_s)}, its IC curve {how}, on the side of a cell that "
+            "lacks charge."
+        )
         signs.append(Sign("short", cell, span.start_s, span.end_s, summary, measured_s=span.end_s, conclusive=False))
     for cell in (np.flatnonzero(aged & (len(wide) >= 2)) + 1).tolist():
-        summary = f"{spec.element.title()} {cell} holds {lost_percent[cell - 1]:.0f}% less charge than the median {spec.element}, by the area under its IC curve."
+        summary = (
+            f"{spec.element.title()} {cell} holds {lost_percent[cell - 1]:.0f}% less charge than the median "
+            f"{spec.element}, by the area under its IC curve."
+        )
         signs.append(
             Sign("low_capacity", cell, wide[0][0].start_s, wide[1][0].end_s, summary, float(lost_percent[cell - 1]))
         )

@@ -120,7 +120,10 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     over, signs = residual > SETTINGS.threshold, []
     for cell in np.flatnonzero(over.any(axis=0)).tolist():
         at_s = float(time_s[np.argmax(over[:, cell])])
-        summary = f"Its voltage fell below its own prediction, with modes unlike the other {spec.element}s', at {wording.clock(at_s)}."
+        summary = (
+            f"Its voltage fell below its own prediction, with modes unlike the other {spec.element}s', at "
+            f"{wording.clock(at_s)}."
+        )
         # Balancing looks the same to this method, so it supports `voltage_step`, which can tell them apart.
         signs.append(Sign("short", cell + 1, at_s, at_s, summary, measured_s=at_s, conclusive=False))
     end = min(int(np.argmax(over.any(axis=1))) + SETTINGS.drawn_windows // 3, len(time_s)) if signs else len(time_s)

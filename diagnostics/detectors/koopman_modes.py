@@ -23,7 +23,7 @@ def predict(learning: Floats, steps: int, delay: int) -> Floats:
 
 
 def arnoldi_modes(error: Floats, order: int, *, shared: bool) -> Floats:
-    """The real parts of the Ritz vectors of the error (Eq. 9), from one companion matrix for all modules or one for each."""
+    """The error's Ritz vectors (Eq. 9), real parts, from one companion matrix for all modules or one for each."""
     snapshots = sliding_window_view(error, order + 1, axis=-1)
     products = snapshots.swapaxes(-1, -2) @ snapshots
     if shared:

@@ -47,7 +47,7 @@ def _lasting(time_s: Floats, outside: Mask, least_s: float) -> tuple[int, int, i
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
-    """One row an event: its type, its cell or probe, when it began, was confirmed and was last seen, and its extreme."""
+    """One row an event: its type, its cell or probe, when it began, was confirmed and last seen, and its extreme."""
     time_s, voltage_v, temperature_c = segment.log.time_s, segment.log.voltage_v, segment.log.temperature_c
     in_series = spec.cells_per_voltage(float(median(segment.median_v)))
     low_v, high_v = (in_series * limit for limit in SAFE_RANGE_V[spec.chemistry])
@@ -123,7 +123,10 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         for group in [cells] if len(cells) > 3 else [[cell] for cell in cells]:
             rows = own[np.isin(own[:, 1], group)]
             extreme_v = rows[:, 5].min() if event == UNDER else rows[:, 5].max()
-            summary = f"{wording.named(spec.element, group).capitalize()} stayed outside the safe voltage range, {word} to {extreme_v:.2f} V, last on {wording.date(rows[:, 4].max())}."
+            summary = (
+                f"{wording.named(spec.element, group).capitalize()} stayed outside the safe voltage range, {word} to "
+                f"{extreme_v:.2f} V, last on {wording.date(rows[:, 4].max())}."
+            )
             signs.append(_limit(group, rows, summary))
     if (hot := events[events[:, 0] == HOT]).size:
         probes = wording.named("probe", hot[:, 1].astype(int).tolist()).capitalize()
@@ -131,7 +134,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             _limit(
                 [],
                 hot,
-                f"{probes} read over {spec.thresholds.hot_c:g} C, up to {hot[:, 5].max():.0f} C, last on {wording.date(hot[:, 4].max())}.",
+                f"{probes} read over {spec.thresholds.hot_c:g} C, up to {hot[:, 5].max():.0f} C, last on "
+                f"{wording.date(hot[:, 4].max())}.",
             )
         )
     return Judgement(signs, flagged=sorted({cell for sign in signs for cell in (sign.cells or [sign.cell]) if cell}))
@@ -158,7 +162,10 @@ def _thermal_event(events: Floats, history: History, spec: PackSpec) -> Sign:
     collapses = events[events[:, 0] == COLLAPSE]
     if collapses.size:
         _, cell, at_s, _, _, fell_to_v = min(collapses, key=lambda row: (row[2], row[5]))
-        summary = f"{spec.element.title()} {cell:.0f} collapsed to {fell_to_v:.2f} V at {wording.clock(at_s)}, and the pack heated to {hottest_c:.0f} C."
+        summary = (
+            f"{spec.element.title()} {cell:.0f} collapsed to {fell_to_v:.2f} V at {wording.clock(at_s)}, and the pack "
+            f"heated to {hottest_c:.0f} C."
+        )
         return Sign(
             "thermal_event", int(cell), since_s, detected_s, summary, severity="critical", measured_s=events[:, 4].max()
         )

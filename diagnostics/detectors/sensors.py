@@ -1,11 +1,13 @@
 """Readings that stay untrue or missing. `diagnostics.quality` finds them; this counts for how long."""
 
+from itertools import product
+
 import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, Mask, runs
 from diagnostics.detectors.base import Detector, History, Judgement, Record, Sign
-from diagnostics.quality import GAP_S
+from diagnostics.quality import GAP_S, REASONS, describe
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
 
@@ -17,6 +19,7 @@ _CAUSES = {
     "probe": "leapt and then stood still",
     "blank": "sent nothing",
 }
+_LEFT_OUT = tuple(product(_READINGS, REASONS))
 _LEAST_RUN_S = 60.0  # scattered single markers blind nobody
 _CLOSE_S = 6 * 3600.0  # sensors that fail within this of each other are one fault
 
@@ -25,10 +28,9 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     """One row for each sensor and cause: the reading, its column, the cause, from, until, and the seconds lost."""
     time_s, first = segment.own.time_s, segment.first
     step_s = np.diff(time_s, append=time_s[-1] + min(segment.interval_s, GAP_S))
-    rows, live = [], {}
+    rows = []
     for kind, name in enumerate(_READINGS):
         missing: Mask = np.isnan(getattr(segment.own, name)).reshape(len(time_s), -1)
-        live[name] = ~missing.all(axis=0)
         # Probes and the current are optional, and come and go with a logger's mode. Only lies count for them.
         causes = {
             cause: mask[first:].reshape(missing.shape)
@@ -63,8 +65,11 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     seen = np.isfinite(segment.own.voltage_v)
     return {
         "untrue": np.array(rows, float).reshape(-1, 6),
-        "live_probes": live["temperature_c"],
+        "live_probes": np.isfinite(segment.own.temperature_c).any(axis=0),
         "readings": np.array([seen.sum(), seen.size]),
+        "left_out": np.array(
+            [segment.screened.left_out.get(key, np.zeros(0, bool))[first:].sum() for key in _LEFT_OUT]
+        ),
     }
 
 
@@ -86,10 +91,13 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         else:
             groups.append([fault])
     seen, expected = np.sum([record["readings"] for _, record in history], axis=0)
-    return Judgement(
-        [_sign(group, history, spec) for group in groups],
-        facts={"trusted_voltage_percent": round(100 * float(seen / expected), 2)},
-    )
+    counts = np.sum([record["left_out"] for _, record in history], axis=0).tolist()
+    quality = {
+        "since": wording.iso(history[0][0].start_s),
+        "trusted_voltage_percent": np.floor(10_000 * seen / expected).item() / 100,
+        "left_out": describe(dict(zip(_LEFT_OUT, counts, strict=True))),
+    }
+    return Judgement([_sign(group, history, spec) for group in groups], facts={"data_quality": quality})
 
 
 def _sign(group: list[tuple], history: History, spec: PackSpec) -> Sign:
@@ -109,7 +117,10 @@ def _sign(group: list[tuple], history: History, spec: PackSpec) -> Sign:
         if kind == 0 and lost_s > 0.8 * logged_s
         else min(lost_s, 0.99 * spec.thresholds.sensor_s[1])
     )
-    summary = f"{who.capitalize()} {list(_CAUSES.values())[cause]} for {wording.duration(lost_s)} of logging, last on {wording.date(until_s)}. Those readings were left out."
+    summary = (
+        f"{who.capitalize()} {list(_CAUSES.values())[cause]} for {wording.duration(lost_s)} of logging, last on "
+        f"{wording.date(until_s)}. Those readings were left out."
+    )
     cells = tuple(columns) if kind == 0 else ()
     cell = cells[0] if len(cells) == 1 or (len(cells) == 2 and list(_CAUSES)[cause] == "wire") else None
     return Sign(

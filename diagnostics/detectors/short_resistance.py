@@ -237,7 +237,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         leak = Leak.of(ohm, (low, high), float(last.mean_v[index]), spec, growing=growing, history=trend)
         stopped = len(later) >= 2 and all(interval.loss_ah[index] < 0.2 * interval.smallest_ah for interval in later)
         summary = (
-            f"{spec.element.title()} {index + 1} {'lost' if stopped else 'loses'} {wording.leak_rate(leak.percent_per_day or 0)} "
+            f"{spec.element.title()} {index + 1} {'lost' if stopped else 'loses'} "
+            f"{wording.leak_rate(leak.percent_per_day or 0)} "
             f"from one charge to the next, as a {wording.figure(ohm)} ohm short would."
         )
         if growing:

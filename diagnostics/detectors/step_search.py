@@ -55,7 +55,7 @@ def _moves(pack_v: Floats) -> list[Floats]:
     return [np.diff(pack_v, prepend=pack_v[0]), np.diff(pack_v, append=pack_v[-1])]
 
 
-def _bend_v(moved: Floats, apart_v: Floats) -> Floats:
+def _bend_v(moved: Floats | np.floating, apart_v: Floats) -> Floats:
     """A cell whose charge differs from the rest meets each bend of the voltage curve at its own moment."""
     return SETTINGS.bend_share * np.minimum(moved / SETTINGS.bend_charge, 1) ** 2 * (apart_v + SETTINGS.hidden_apart_v)
 

@@ -145,7 +145,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     for cell in np.unique(rows[rows[:, SIZE_V] < 0, CELL]).astype(int).tolist():
         own = rows[rows[:, CELL] == cell]
         own = own[np.append(True, np.diff(own[:, AT_S]) != 0)]
-        shorts = []
+        shorts: list[tuple[Floats, float, float | None]] = []
         for index in np.flatnonzero(own[:, SIZE_V] < 0):
             row, near = (
                 own[index],
@@ -180,7 +180,10 @@ def judge(history: History, spec: PackSpec) -> Judgement:
 def _sign(cell: int, shorts: list[tuple[Floats, float, float | None]], spec: PackSpec) -> Sign:
     row, own_ohm, closed_s = min(shorts, key=lambda short: (short[2] is not None, short[0][SIZE_V]))
     low, high = _possible_ohms(row, own_ohm, spec)
-    summary = f"{spec.element.title()} {cell} dropped by {wording.figure(-1000 * row[SIZE_V])} mV against the others at {wording.clock(row[AT_S])}"
+    summary = (
+        f"{spec.element.title()} {cell} dropped by {wording.figure(-1000 * row[SIZE_V])} mV against the others at "
+        f"{wording.clock(row[AT_S])}"
+    )
     leak, severity = None, None
     if np.isfinite(own_ohm):
         ohm = _ohms(row, own_ohm, spec)

@@ -82,11 +82,9 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
 
     drift, groups = cleaned()
     whole = np.isfinite(drift).all(axis=0)
-    if 2 * whole.sum() < cells:
-        drift_seen = np.nan_to_num(drift - median(drift, axis=0))
-    else:
-        drift_seen = drift[:, whole]
-    test = LeakTest((fits.day_s - fits.day_s[-1]) / DAY_S, drift_seen, shared)
+    usual: Floats = drift[:, whole] if 2 * whole.sum() >= cells else np.nan_to_num(drift - median(drift, axis=0))
+    balances_unseen = bool(spec.bleed_ohm) and blocks.bled_h is None
+    test = LeakTest((fits.day_s - fits.day_s[-1]) / DAY_S, usual, shared, balances_unseen=balances_unseen)
     suspects = sorted({*test.suspects(drift).tolist(), *refitted, *restarts})
     if late := [cell for cell in suspects if cell not in refitted and cell not in restarts]:
         refit(late)

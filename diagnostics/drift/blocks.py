@@ -50,8 +50,12 @@ def measure_blocks(segment: Segment, capacity_ah: float, in_series: int) -> Reco
     )
     deviation_v = segment.deviation_v[first:] / in_series
     if "bled_h" in record:
-        # The bleed current drops a voltage in the sense wires too.
-        deviation_v = np.where(own.balancing[:, : log.cell_count] == 1, np.nan, deviation_v)
+        # The bleed current drops a voltage in the sense wires, which a cell shares with its neighbours.
+        # Where most cells bleed, the median itself is shifted.
+        bleeding = np.pad(own.balancing[:, : log.cell_count] == 1, ((0, 0), (1, 1)))
+        shifted = bleeding[:, :-2] | bleeding[:, 1:-1] | bleeding[:, 2:]
+        shifted |= (shifted.mean(axis=1) > 0.5)[:, None]
+        deviation_v = np.where(shifted, np.nan, deviation_v)
         record["bled_so_far_h"] = block_means(segment.bled_h[seen], starts).astype(np.float16)
     # How each cell answers a step of the load, for each volt that the median cell does
     stepped = np.abs(np.diff(c_rate[first:])) > 0.1
@@ -113,10 +117,25 @@ class Blocks:
                 [records[index].get("bled_so_far_h", np.zeros(records[index]["deviation_v"].shape)) for index in kept]
             )
         return cls(
-            time_s, median_v, charge, c_rate, fast, slow, soc, np.nan_to_num(temperature_c - median(temperature_c)), np.nan_to_num(jitter_v),
-            samples, hysteresis, deviation_v, bled_h, step_excess, segment, np.unique(time_s // DAY_S, return_inverse=True)[1],
-            np.diff(at_start, prepend=0), np.array([records[index]["joined"] for index in kept]) & (np.diff(kept, prepend=-2) == 1),
-        )  # fmt: skip
+            time_s=time_s,
+            median_v=median_v,
+            charge=charge,
+            c_rate=c_rate,
+            fast_lag=fast,
+            slow_lag=slow,
+            soc=soc,
+            warmth_c=np.nan_to_num(temperature_c - median(temperature_c)),
+            jitter_v=np.nan_to_num(jitter_v),
+            samples=samples,
+            hysteresis=hysteresis,
+            deviation_v=deviation_v,
+            bled_h=bled_h,
+            step_excess=step_excess,
+            segment=segment,
+            day=np.unique(time_s // DAY_S, return_inverse=True)[1],
+            step=np.diff(at_start, prepend=0),
+            joined=np.array([records[index]["joined"] for index in kept]) & (np.diff(kept, prepend=-2) == 1),
+        )
 
     def __len__(self) -> int:
         return len(self.time_s)

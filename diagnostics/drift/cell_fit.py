@@ -73,7 +73,7 @@ class CellModel:
     def _solve(
         self, slope_v: Floats, fixed: Floats, sizes: Floats, weight: Floats, target_v: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        """Least squares for the levels and the fixed terms, and the covariance of each. A column of `target_v` a cell."""
+        """Least squares for levels and fixed terms, with their covariances. `target_v` has a column a cell."""
         by_day, weighted = self.blocks.by_day, weight * slope_v
         own = by_day(weighted * slope_v) + 1 / _UNKNOWN_LEVEL**2
         through, alone = (
@@ -95,6 +95,7 @@ class CellModel:
         blocks, seen = self.blocks, np.isfinite(self.deviation_v)
         fixed = np.column_stack([self.slope_v * (self.curve.charge - self.centre), self.fixed])
         sizes, cells = np.append(0.1, self.fixed_sizes), self.deviation_v.shape[1]
+        self.variance = np.where(seen.any(axis=1), self.variance, 1.0)  # a block with no cell in it tells nothing
         usual_v = np.nan_to_num(median(self.deviation_v[:: max(1, len(blocks) // 200)], axis=0))
         target_v = np.where(seen, self.deviation_v, usual_v)
         for round_ in range(3):
@@ -108,7 +109,9 @@ class CellModel:
             if round_ == 0:
                 # How noisy a block is shows in how well all its cells fit.
                 observed = (1.48 * median(np.abs(residual_v))) ** 2
-                expected = self.variance * max(float(median(observed / self.variance)), 0.02)
+                expected = self.variance * max(
+                    float(np.nan_to_num(median((observed / self.variance)[observed > 0]))), 0.02
+                )
                 self.variance = np.maximum((cells * observed + 12 * expected) / (cells + 12), 0.7 * expected)
             reach_v = 4 * np.sqrt(self.variance)[:, None]
             target_v = fitted_v + np.clip(residual_v, -reach_v, reach_v)
@@ -130,7 +133,7 @@ class CellModel:
         )
 
     def refit(self, fits: CellFits, cell: int, usable: Mask) -> None:
-        """One cell that stands out, on its own stretch of the curve, with a resistance and a capacity that may change."""
+        """One cell that stands out, on its own stretch of the curve. Its resistance and capacity may change."""
         blocks, curve = self.blocks, self.curve
         usable = usable & np.isfinite(self.deviation_v[:, cell])
         deviation_v, centred = np.where(usable, self.deviation_v[:, cell], 0.0), curve.charge - self.centre
@@ -142,7 +145,7 @@ class CellModel:
         stretches = np.column_stack([centred, centred * age * _RESISTANCE_KNOT_S / (100 * DAY_S)])
         level, terms = np.clip(fits.level[:, cell], -0.04, 0.04), np.zeros(len(sizes))
         terms[0] = np.clip(1 / fits.capacity[cell] - 1, -0.05, 0.1)
-        residual_v = np.zeros(len(blocks))
+        residual_v: Floats = np.zeros(len(blocks))
         for round_ in range(10):
             shift = level[blocks.day] + stretches @ terms[:2]
             own_v, slope_v, beyond = curve.at(curve.surface + shift)

@@ -19,6 +19,9 @@ class Settings:
     min_intervals: int = 3
     sudden_loss: float = 0.02  # what a fall must reach if it covers fewer intervals than that
     suspect_sigmas: float = 4.0  # a cell is looked at closely from here
+    outlier: float = 2.0  # spreads of the other cells' own falls
+    outlier_when_balancing: float = 4.5
+    outlier_when_past: float = 5.5
     floor_days: float = 30.0
 
 
@@ -34,7 +37,7 @@ class Fall:
 
 
 class LeakTest:
-    def __init__(self, days: Floats, levels: Floats, covariance: Floats) -> None:
+    def __init__(self, days: Floats, levels: Floats, covariance: Floats, *, balances_unseen: bool) -> None:
         """`levels` are those of the cells that were seen on all days, and `covariance` is the ordinary cell's."""
         self.days, self.falls = days, Falls.over(days)
         # On some days all cells scatter more than the fit expects, as after a long rest on a flat part of the curve.
@@ -44,6 +47,12 @@ class LeakTest:
         self.whitener = self.noise.whitener(days, covariance + self.scatter)
         sigmas, self.error = self.falls.test(self.whitener, levels)
         self.crowd = self.falls.crowd(sigmas)
+        # Balancing that starts or stops bends a sound cell's line. So a bend alone is not enough:
+        # the cell must also have fallen further than the others have parted over the same days.
+        first, last = np.searchsorted(days, [self.falls.starts, self.falls.ends])
+        lasting = SETTINGS.outlier_when_balancing if balances_unseen else SETTINGS.outlier
+        times = np.where(self.falls.ends == days[-1], lasting, SETTINGS.outlier_when_past)
+        self.least_drop = times * spread(levels[first] - levels[last])
 
     def suspects(self, levels: Floats) -> np.ndarray:
         sigmas, _ = self.falls.test(self.whitener, np.nan_to_num(levels))
@@ -56,7 +65,7 @@ class LeakTest:
         fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + SETTINGS.floor_days))]
         span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
         return float(
-            max(SIGMAS * error, SETTINGS.min_loss, SETTINGS.min_rate * span_days) + 1.645 * error
+            max(SIGMAS * error, SETTINGS.min_loss, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
         ) / span_days, float(span_days)
 
     def fall(self, levels: Floats, covariance: Floats) -> Fall | None:
@@ -72,7 +81,8 @@ class LeakTest:
         # A cell whose levels scatter more than the others' is held to its own scatter.
         unexplained = np.sum((whitener @ levels[seen]) ** 2) - np.maximum(sigmas, 0) ** 2
         own = np.sqrt(np.maximum((unexplained + 4) / (len(seen) + 2), 1.0))
-        crowd = self.crowd if falls is self.falls else self._crowd_like(falls)
+        alike = slice(None) if falls is self.falls else self._most_alike(falls)
+        crowd = self.crowd[alike]
         rise = np.sqrt(np.mean(np.maximum(np.diff(levels[seen]), 0) ** 2))  # a level cannot truly rise
         brief = falls.intervals < SETTINGS.min_intervals
         # A sensor's offset can jump too, so a small loss counts only if it came gradually.
@@ -83,7 +93,8 @@ class LeakTest:
         )
         possible &= (falls.ends == days[-1]) | (loss >= SETTINGS.min_past_loss)
         # A cell that was gaining on the rest and has stopped gaining has lost nothing.
-        possible &= np.interp(falls.starts, days, levels[seen]) - np.interp(falls.ends, days, levels[seen]) > 0.6 * loss
+        drop = np.interp(falls.starts, days, levels[seen]) - np.interp(falls.ends, days, levels[seen])
+        possible &= drop > np.maximum(0.6 * loss, self.least_drop[alike])
         sigmas = np.where(possible, sigmas / np.maximum(crowd, np.where(large, np.minimum(own, 3), own)), 0.0)
         if sigmas.max() < SIGMAS:
             return None
@@ -91,9 +102,9 @@ class LeakTest:
         start, end = seen[np.searchsorted(days, [falls.starts[best], falls.ends[best]])].tolist()
         return Fall(float(sigmas[best]), float(loss[best]), start, end)
 
-    def _crowd_like(self, falls: Falls) -> Floats:
+    def _most_alike(self, falls: Falls) -> Ints:
         distance = np.abs(falls.starts[:, None] - self.falls.starts) + np.abs(falls.ends[:, None] - self.falls.ends)
-        return self.crowd[np.argmin(distance, axis=1)]
+        return np.argmin(distance, axis=1)
 
     def _whitener(self, seen: Ints, levels: Floats, covariance: Floats, timing: Floats | float = 0.0) -> Floats:
         # Charge that is back the next day never left, so such a day is doubted by as much as it stands out.

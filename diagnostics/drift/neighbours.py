@@ -1,5 +1,6 @@
 """What is no leak though it moves a level: groups that drift together, replaced parts, and sensors that lie."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,7 @@ def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
     groups = []
     for first, stop in runs(size > least):
         edges = [first, *(first + 1 + np.flatnonzero(apart[first : stop - 1])).tolist(), stop]
-        groups += [range(start, end) for start, end in zip(edges, edges[1:], strict=False)]
+        groups += [range(start, end) for start, end in itertools.pairwise(edges)]
     return [
         Group(group, np.nan_to_num(median(moved[:, group.start : group.stop])))
         for group in groups

@@ -6,6 +6,7 @@ Levels are in rated capacities, and times in days before the last level.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -146,7 +147,7 @@ def fit_course(days: Floats, levels: Floats, whitener: Floats, relative_error: f
                 np.full(len(onsets), growth),
             )
         )
-    marks = _some(np.sort(np.concatenate([days[1:-1], (days[1:-1] + days[:-2]) / 2])), 30)
+    marks = np.unique(np.concatenate([_some(days[1:-1], 16), _likely_ends(days, best, fitted)]))
     first, change = np.nonzero(onsets[:, None] < marks)
     before, after = _ramps(days, onsets[first], marks[change]), np.maximum(days[:, None] - marks[change], 0)
     for later in _LATER_RATES if len(first) else ():
@@ -197,6 +198,12 @@ def fit_course(days: Floats, levels: Floats, whitener: Floats, relative_error: f
         rate_range=(max(low, 0.1 * middle), max(high, middle)),
         growth_per_day=(0.7 * slowest, 1.3 * fastest) if slowest > 0 else None,  # the grid of doubling times is coarse
     )
+
+
+def _likely_ends(days: Floats, onset: float, fitted: Callable[[Floats], tuple[Floats, Floats, Floats]]) -> Floats:
+    """The half days on which a leak from this onset is most likely to have stopped."""
+    ends = np.arange(onset + 0.5, days[-2], 0.5)
+    return ends[np.argsort(fitted(_ramps(days, np.full(len(ends), onset), ends))[2])[:5]]
 
 
 def _quantiles(values: Floats, weight: Floats) -> list[float]:

@@ -1,11 +1,11 @@
-"""What else the fit shows: lost capacity, high resistance, imbalance, and the whole pack's capacity."""
+"""What else the fit shows: lost capacity, high resistance, imbalance, the pack's capacity, a current offset."""
 
 from typing import Any
 
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import Floats, median, starts_of
+from diagnostics.arrays import HOUR_S, Floats, median, starts_of
 from diagnostics.detectors.base import Sign
 from diagnostics.drift.analysis import Analysis
 from diagnostics.drift.cell_fit import CellFits
@@ -14,6 +14,7 @@ from diagnostics.spec import PackSpec
 
 _SIGMAS = 5.0
 _RECENT_DAYS = 4
+_OFFSET_C_RATE = 0.008
 _MIN_CAPACITY_SWING = 0.2
 
 
@@ -59,7 +60,10 @@ def look_alikes(analysis: Analysis, spec: PackSpec) -> list[Sign]:
         crossed = int(
             np.argmax(np.max([100 * np.abs(group.course) for group in drifting], axis=0) >= limits.imbalance_percent[0])
         )
-        summary = f"{wording.named(noun, members).capitalize()} have drifted from the rest as groups, by up to {size:.1f}% of their charge. Neighbours that move together point to a monitor board or its balancing, not to shorts."
+        summary = (
+            f"{wording.named(noun, members).capitalize()} have drifted from the rest as groups, by up to {size:.1f}% "
+            "of their charge. Neighbours that move together point to a monitor board or its balancing, not to shorts."
+        )
         signs.append(
             Sign("imbalance", None, fits.day_s[max(crossed - 1, 0)], fits.day_s[crossed], summary, size, cells=members)
         )
@@ -151,3 +155,21 @@ def pack_capacity(analysis: Analysis, spec: PackSpec) -> dict[str, Any] | None:
         "each": each,
         "smooth": [np.nan, np.nan, *smooth],
     }
+
+
+def current_offset(analysis: Analysis, spec: PackSpec) -> list[Sign]:
+    """A current sensor's offset: charge that is counted, hour after hour, but that the voltage never shows."""
+    blocks = analysis.blocks
+    starts = starts_of(blocks.segment)
+    hours = (np.maximum.reduceat(blocks.time_s, starts) - blocks.time_s[starts])[:-1] / HOUR_S
+    slipped = (blocks.step[1:] - np.diff((analysis.curve.charge - blocks.charge)[starts]))[hours > 0.5]
+    c_rates = slipped / hours[hours > 0.5]
+    offset = float(median(c_rates))
+    if len(c_rates) < 8 or abs(offset) < _OFFSET_C_RATE or np.mean(c_rates * offset > 0) < 0.8 or not spec.capacity_ah:
+        return []
+    summary = (
+        f"The current sensor seems to read about {wording.figure(abs(offset) * spec.capacity_ah, 1)} A too "
+        f"{'high' if offset > 0 else 'low'}: it counts charge that the voltages do not show. Cells are compared "
+        "with each other, so leaks are still found."
+    )
+    return [Sign("sensor", None, blocks.time_s[0], analysis.fits.day_s[-1], summary, severity="watch")]

@@ -34,7 +34,7 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
             readings[index] = read_telemetry(widen(read_table(data)), name, options)
         except ReadError as error:
             raise (type(error)(f"{quoted(name)}: {error}") if len(members) > 1 else error) from None
-        options = replace(options, settled=options.settled | readings[index].settled)
+        options = replace(options, settled=readings[index].settled)
     ordered = [readings[index] for index in range(len(members))]
     notes = list(dict.fromkeys(note for reading in ordered for note in reading.notes))[:50]
     notes += [f"Passed over {quoted(', '.join(passed_over), 200)}: no logs."] if passed_over else []
@@ -43,7 +43,8 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
             options.start and not any("own" in note for note in notes)
         ):
             raise ReadError(
-                "These files have no dates, so their order is not known. Give them one at a time, each with the option start."
+                "These files have no dates, so their order is not known. Give them one at a time, each with the "
+                "option start."
             )
         if len(counts := sorted({reading.log.cell_count for reading in ordered})) > 1:
             raise ReadError(f"The files have {counts[0]} and {counts[-1]} cells, so they are not of one pack.")
@@ -51,4 +52,5 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
     notes += (
         [f"The files differ at {differing:,} instants. The earlier file's readings were kept."] if differing else []
     )
-    return Reading(log, ordered[0].dated, notes, ordered[0].understood, options.settled)
+    overturned = any(reading.overturned for reading in ordered)
+    return replace(ordered[0], log=log, notes=notes, settled=options.settled, overturned=overturned)

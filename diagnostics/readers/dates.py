@@ -133,7 +133,8 @@ def _days(spellings: list[str], order: str | None) -> tuple[Floats, str | None]:
             order = min(span, key=lambda name: span[name])  # days that follow one another, not months
         else:
             raise ReadError(
-                f"In the date {quoted(example.strip())}, day and month cannot be told apart. Give the option map: date_order=dmy or date_order=mdy."
+                f"In the date {quoted(example.strip())}, day and month cannot be told apart. Give the option map: "
+                "date_order=dmy or date_order=mdy."
             )
     return by_order[order], order
 

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 _SYNONYMS = {
-    "voltage": "v u volt volts voltages vcell vbat ucell cv cp mv millivolt millivolts spannung tension voltaje tensione ewe 电压",
+    "voltage": (
+        "v u volt volts voltages vcell vbat ucell cv cp mv millivolt millivolts spannung tension voltaje "
+        "tensione ewe 电压"
+    ),
     "cell": "cells c zelle cellule celda cella vcell ucell cv cp 单体",
     "current": "i amp amps ampere amperes amperage curr cur ibat strom courant corriente corrente 电流",
     "temperature": "t temp temps temperatures temperatur temperatura probe probes thermistor ntc therm 温度",
@@ -14,7 +17,8 @@ _SYNONYMS = {
     "date": "datum fecha 日期",
     "balancing": "bal balance balancer shunt bleed 均衡",
     "pack": "battery batt bat hv total string 总",
-    "extreme": "max min maximum minimum highest lowest high low avg average mean median delta diff spread std 最高 最低",
+    "extreme": "max min maximum minimum highest lowest high low avg average mean median delta diff "
+    "spread std 最高 最低",
 }
 _MEANINGS: dict[str, set[str]] = {}
 for _meaning, _words in _SYNONYMS.items():

@@ -23,6 +23,9 @@ class Reading:
     notes: list[str]  # what was corrected, assumed or left out
     understood: dict[str, str]  # each role's columns and unit, for people
     settled: dict[str, str]  # what evidence or the user decided; give it back in `ReadOptions.settled`
+    columns: list[str]  # the file's
+    logger: str  # the same for all files with these columns
+    overturned: bool  # it settles something otherwise than this logger's earlier files were assumed to have it
 
 
 def read_telemetry(table: Table, filename: str, options: ReadOptions) -> Reading:
@@ -37,7 +40,8 @@ class _TableReader:
         self.headers = [parse_header(name) for name in table.names]
         # What is settled holds for one logger's columns. Another export from the same pack is read afresh.
         layout = sorted({" ".join(header.stem) for header in self.headers})
-        self.scope = hashlib.sha256("|".join(layout).encode()).hexdigest()[:8] + ":"
+        self.scope = hashlib.sha256("|".join(layout).encode(errors="replace")).hexdigest()[:8] + ":"
+        self.overturned = False
         earlier = {
             key.removeprefix(self.scope): value for key, value in options.settled.items() if key.startswith(self.scope)
         }
@@ -57,7 +61,8 @@ class _TableReader:
         untimed = np.isnan(clock.time_s) & has_reading
         if untimed.sum() > 0.5 * has_reading.sum():
             raise ReadError(
-                f"{untimed.sum():,} of {len(self.table):,} rows have no readable time in column {quoted(self.table.names[clock.column])}."
+                f"{untimed.sum():,} of {len(self.table):,} rows have no readable time in column "
+                f"{quoted(self.table.names[clock.column])}."
             )
         if untimed.any():
             self.notes.append(
@@ -72,19 +77,28 @@ class _TableReader:
         log, differing = merge([log if timed.all() else log[timed]])
         if differing:
             self.notes.append(f"{differing:,} times stand more than once with different readings. The first was kept.")
-        settled = {self.scope + key: value for key, value in self.chosen.items()} | {"cells": str(log.cell_count)}
+        settled = {key: value for key, value in self.options.settled.items() if not key.startswith(self.scope)}
+        settled |= {self.scope + key: value for key, value in self.chosen.items()} | {"cells": str(log.cell_count)}
         return Reading(
             log,
             clock.dated,
             self.notes,
             self.understood,
             settled | ({"timezone": self.options.timezone} if self.options.timezone else {}),
+            self.table.names,
+            self.scope.rstrip(":"),
+            self.overturned,
         )
 
-    def _settle(self, key: str, detected: str | None) -> str | None:
+    def _settle(self, key: str, detected: str | None, assumed: str = "") -> str:
+        """What was settled before, else what this file shows, else the assumption, which is noted as only that."""
         if detected is not None:
             self.chosen.setdefault(key, detected)
-        return self.chosen.get(key)
+        if key not in self.chosen:
+            self.chosen[f"assumed_{key}"] = assumed
+            return assumed
+        self.overturned |= self.chosen.pop(f"assumed_{key}", "") not in ("", self.chosen[key])
+        return self.chosen[key]
 
     def _report(self, role: str, slots: list[int | None], unit: str) -> None:
         names = [self.table.names[slot] or f"column {slot + 1}" for slot in slots if slot is not None]
@@ -106,14 +120,13 @@ class _TableReader:
     def _voltages(self, roles: Roles) -> tuple[Floats, Floats | None]:
         values, header = self._matrix("cells", roles.cells), self._header(roles.cells)
         balancing = np.sign(np.abs(self._matrix("balancing", roles.balancing))) if roles.balancing else None
-        unit = self.options.map.get("voltage_unit") or units.voltage_unit(values, header) or "V"
+        unit = self.chosen.get("voltage_unit") or units.voltage_unit(values, header) or "V"
         if "cp" in header.stem and balancing is None:  # LeafSpy marks a balancing cell with a minus sign
             values, balancing = np.abs(values), (values < 0).astype(float)
         volts = units.to_volts(values, unit)
         # A BMS has more inputs than most packs have cells, and fills the spare ones with a marker.
-        spare = ((volts == 0) | (np.abs(volts - 65.535) < 0.002) | np.isnan(volts)).all(axis=0) & ~np.isnan(volts).all(
-            axis=0
-        )
+        marked = (volts == 0) | (np.abs(volts - 65.535) < 0.002)
+        spare = (marked | np.isnan(volts)).all(axis=0) & marked.any(axis=0)
         count = max(
             int(np.flatnonzero(~spare).max(initial=-1)) + 1 or len(spare),
             min(int(self.options.settled.get("cells", 0)), len(spare)),
@@ -137,22 +150,23 @@ class _TableReader:
         order = np.argsort(time_s, kind="stable")
         shown_v = voltage_v[:, :: max(1, voltage_v.shape[1] // 7)]
         time_s, ordered, pack_v = time_s[order], values[order], median(np.where(shown_v > 0, shown_v, np.nan))[order]
-        unit = self._settle("current_unit", units.current_unit(ordered, header, time_s, pack_v)) or "A"
+        unit = self._settle("current_unit", units.current_unit(ordered, header, time_s, pack_v), "A")
         measured, usual = units.measured_sign(time_s, ordered, pack_v), units.usual_sign(self.headers)
-        sign = self._settle("current_sign", measured)
+        sign = self._settle("current_sign", measured, usual)
         if measured and sign != measured:
             self.notes.append(
-                f"The current was read as {sign}, as set for this pack, but the voltage answers it as {measured}. Check the option current_sign."
+                f"The current was read as {sign}, as set for this pack, but the voltage answers it as {measured}. "
+                "Check the option current_sign."
             )
         elif sign == SIGNS[1] and measured:
             self.notes.append(
                 "The voltage falls when this log's current is positive, so the current's sign was reversed."
             )
-        elif sign is None and np.any(np.abs(values) > 0):
+        elif "current_sign" not in self.chosen and np.any(np.abs(values) > 0):
             self.notes.append(
-                f"The log is too steady to check the current's sign. It was read as {usual}; the option current_sign overrules that."
+                f"The log is too steady to check the current's sign. It was read as {usual}; the option current_sign "
+                "overrules that."
             )
-        sign = sign or usual
         self._report("current", [roles.current], f"in {unit}, {sign}")
         return values / units.PER_AMPERE[unit] * (1 if sign == SIGNS[0] else -1)
 
@@ -177,8 +191,9 @@ class _TableReader:
         ):
             detected = "F"
             self.notes.append(
-                "The temperatures stand above 65 on every probe, so they were read as Fahrenheit. The option map overrules that: temperature_unit=C or C+40."
+                "The temperatures stand above 65 on every probe, so they were read as Fahrenheit. The option map "
+                "overrules that: temperature_unit=C or C+40."
             )
-        unit = self._settle("temperature_unit", detected) or "C"
+        unit = self._settle("temperature_unit", detected, "C")
         self._report("temperatures", roles.temperatures, f"in {unit}")
         return units.to_celsius(values, unit)

@@ -1,5 +1,7 @@
 """Other shapes of table made wide: all cells in one field, or one reading a row."""
 
+import itertools
+
 import numpy as np
 import polars as pl
 
@@ -10,7 +12,8 @@ from diagnostics.readers.roles import time_columns
 from diagnostics.readers.table import MAX_COLUMNS, Table, check_size
 
 _NUMBER = r"(?:-?\d+(?:\.\d+)?|null|None|nan)"
-_LIST = rf"^\s*(?:\d+:)?[\[({{]?\s*(?:{_NUMBER}?\s*[_,;|]\s*|{_NUMBER} +){{2,}}{_NUMBER}?\s*[\])}}]?\s*$|^\[\s*{_NUMBER}[^\]]*\]$"
+_ENTRY = rf"(?:{_NUMBER}?\s*[_,;|]\s*|{_NUMBER} +)"
+_LIST = rf"^\s*(?:\d+:)?[\[({{]?\s*{_ENTRY}{{2,}}{_NUMBER}?\s*[\])}}]?\s*$|^\[\s*{_NUMBER}[^\]]*\]$"
 _NAME_WORDS = (
     "pid",
     "signal",
@@ -184,7 +187,7 @@ def _sweeps(cells: np.ndarray, stamp: np.ndarray) -> np.ndarray:
     sweep, number = np.zeros(len(cells), np.int64), 0
     seen: set[int] = set()
     bounds = np.append(np.flatnonzero(np.diff(stamp, prepend=-np.inf)), len(cells)).tolist()
-    for first, stop in zip(bounds, bounds[1:], strict=False):
+    for first, stop in itertools.pairwise(bounds):
         together = set(cells[first:stop].tolist())
         if not seen.isdisjoint(together):
             number, seen = number + 1, set()

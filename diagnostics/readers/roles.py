@@ -284,7 +284,8 @@ def _current(table: Table, headers: list[Header], free: list[int]) -> int | None
     if best is not None and len(rivals := [index for index in candidates if rank(index) == rank(best)]) > 1:
         others = ", ".join(table.names[index] for index in rivals)
         table.notes.append(
-            f"Took {quoted(table.names[best])} as the current, of {quoted(others, 120)}. The option map can choose another."
+            f"Took {quoted(table.names[best])} as the current, of {quoted(others, 120)}. The option map can choose "
+            "another."
         )
     return best
 

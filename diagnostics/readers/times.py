@@ -128,7 +128,8 @@ def _plausible(clock: Clock, notes: list[str]) -> Clock:
             wrong |= (time_s >= island[0]) & (time_s <= island[-1])
     if wrong.any():
         notes.append(
-            f"Left out {int(wrong.sum()):,} rows whose clock was unset or years off, first in data row {int(np.argmax(wrong)) + 1}."
+            f"Left out {int(wrong.sum()):,} rows whose clock was unset or years off, first in data row "
+            f"{int(np.argmax(wrong)) + 1}."
         )
     return replace(clock, wrong=wrong)
 
@@ -147,7 +148,8 @@ def _anchored(clock: Clock, filename: str, options: ReadOptions, table: Table) -
     ):
         row = int(np.argmax(np.diff(known) < 0)) + 2
         raise ReadError(
-            f"The time since the start begins again in data row {row}. Split the file there, or choose another column with the option map: time=NAME."
+            f"The time since the start begins again in data row {row}. Split the file there, or choose another column "
+            "with the option map: time=NAME."
         )
     if (start_s := options.start_s()) is not None:
         return _plausible(Clock(time_s - known.min() + start_s, True, clock.column), table.notes)

@@ -96,16 +96,11 @@ def looks_like_fahrenheit(values: Floats, header: Header) -> bool:
     real = np.where(np.isin(values, _COUNT_MARKERS), np.nan, values)
     levels = median(real, axis=0)
     levels = levels[np.isfinite(levels)]
-    if header.unit is not None or not len(levels) or len(real) < 30:
+    if header.unit is not None or header.stem == ("t",) or not len(levels):  # plain telemetry is Celsius by definition
         return False
-    tenths = np.array([median(part.ravel()) for part in np.array_split(real, 10)])
-    return bool(
-        levels.min() > 65
-        and levels.max() < 125
-        and np.ptp(levels) < 20
-        and not tenths[-1] - tenths[0] > 30
-        and not np.any(tenths < 50)
-    )
+    tenths = np.array([median(part.ravel()) for part in np.array_split(real, min(10, len(real)))])
+    heating = tenths[-1] - tenths[0] > 30 or np.any(tenths < 50)
+    return bool(levels.min() > 65 and levels.max() < 125 and np.ptp(levels) < 20 and not heating)
 
 
 def to_celsius(values: Floats, unit: str) -> Floats:

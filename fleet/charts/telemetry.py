@@ -31,12 +31,10 @@ def thinned(parts: Iterable[tuple[Floats, Floats]], bin_s: float) -> tuple[Float
     return np.insert(time_s, gaps, time_s[gaps - 1]), np.insert(columns, gaps, np.nan, axis=0)
 
 
-def _draw(evidence: Evidence) -> Figure:
+def readings_figure(evidence: Evidence, parts: Iterable[Telemetry], start_s: float, end_s: float) -> Figure:
+    """Voltages, current and heat on one time axis."""
     pack, colours = evidence.pack, evidence.colours
-    assert pack.first_sample_at and pack.last_sample_at
-    last_s = pack.last_sample_at.timestamp()
-    start_s, end_s = evidence.window_s or (max(pack.first_sample_at.timestamp(), last_s - FIRST_VIEW_S), last_s)
-    picked = [cell - 1 for cell in colours]
+    picked = [cell - 1 for cell in colours if cell <= pack.cell_count]
 
     def columns(log: Telemetry) -> tuple[Floats, Floats]:
         # Markers would flatten the chart. Everything else is shown as it was sent.
@@ -49,16 +47,19 @@ def _draw(evidence: Evidence) -> Figure:
             [lowest(others_v), highest(others_v), current_a, hottest_c, voltage_v[:, picked]]
         )
 
-    time_s, values = thinned(map(columns, chunks.stream(pack, start_s, end_s)), max((end_s - start_s) / BINS, 1e-3))
+    time_s, values = thinned(map(columns, parts), max((end_s - start_s) / BINS, 1e-3))
     x, other = milliseconds(time_s), " other" if picked else ""
-    traces = [
-        line(x, values[:, 0], f"Lowest{other} cell", REFERENCE, 1),
-        line(x, values[:, 1], f"Highest{other} cell", "#a9b2c3", 1),
-    ]
-    traces = traces if pack.cell_count > 1 else [] if picked else [traces[0] | {"name": "Voltage"}]
+    traces = []
+    if pack.cell_count > 1:
+        traces += [
+            line(x, values[:, 0], f"Lowest{other} cell", REFERENCE, 1),
+            line(x, values[:, 1], f"Highest{other} cell", "#a9b2c3", 1),
+        ]
+    elif not picked:
+        traces += [line(x, values[:, 0], "Voltage", REFERENCE, 1)]
     traces += [
-        line(x, values[:, 4 + place], evidence.label(cell), colour, 1.4)
-        for place, (cell, colour) in enumerate(colours.items())
+        line(x, values[:, 4 + place], evidence.label(cell + 1), colours[cell + 1], 1.4)
+        for place, cell in enumerate(picked)
     ][::-1]
     traces += [
         line(x, values[:, 2], "Current", REFERENCE, 1, yaxis="y2", showlegend=False),
@@ -74,6 +75,14 @@ def _draw(evidence: Evidence) -> Figure:
     margin_s = 0 if evidence.window_s else 0.01 * (end_s - start_s) + 1
     drawn["layout"]["xaxis"] |= {"anchor": "y3", "range": milliseconds([start_s - margin_s, end_s + margin_s])}
     return drawn
+
+
+def _draw(evidence: Evidence) -> Figure:
+    pack = evidence.pack
+    assert pack.first_sample_at and pack.last_sample_at
+    last_s = pack.last_sample_at.timestamp() + 1e-3
+    start_s, end_s = evidence.window_s or (max(pack.first_sample_at.timestamp() - 1e-3, last_s - FIRST_VIEW_S), last_s)
+    return readings_figure(evidence, chunks.stream(pack, start_s, end_s), start_s, end_s)
 
 
 CHARTS = [

@@ -22,7 +22,7 @@ def valkey_service() -> Service:
 
     def answers() -> bool:
         try:
-            with redis.Redis(unix_socket_path=socket, retry=None) as client:
+            with redis.Redis(unix_socket_path=socket) as client:
                 return bool(client.ping())
         except redis.RedisError:
             return False

@@ -67,6 +67,9 @@ class Pack(models.Model):
     first_sample_at = models.DateTimeField(null=True, editable=False)
     last_sample_at = models.DateTimeField(null=True, editable=False)
 
+    correction = models.JSONField(null=True, editable=False)  # waiting to be applied to the kept uploads
+    correction_error = models.TextField(blank=True, editable=False)
+
     # Kept by the workers
     status = models.CharField(max_length=16, choices=Status, default=Status.UNKNOWN, editable=False, db_index=True)
     summary = models.TextField(default="No telemetry yet.", editable=False)

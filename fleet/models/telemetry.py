@@ -19,6 +19,7 @@ class Upload(models.Model):
     options = models.JSONField(default=dict, blank=True)  # as the request gave them
     digest = models.CharField(max_length=64)  # of body and options
     body = models.BinaryField()  # compressed; kept so that it can be read again
+    logger = models.CharField(max_length=16, blank=True)  # the same for uploads with the same columns
     state = models.CharField(max_length=16, choices=State)
     detail = models.TextField(blank=True)  # why it was rejected, or failed
     notes = models.JSONField(default=list, blank=True)

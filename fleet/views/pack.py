@@ -32,7 +32,7 @@ def page(request: HttpRequest, serial: str) -> HttpResponse:
         ).get_page(request.GET.get("events")),
         "cycles": Paginator(pack.cycles.all(), ROWS).get_page(request.GET.get("cycles")),
         "uploads": Paginator(pack.uploads.defer("body"), ROWS).get_page(request.GET.get("uploads")),
-        "busy": waiting_uploads().filter(pack=pack).exists(),
+        "busy": pack.stale or waiting_uploads().filter(pack=pack).exists(),
         "version": evidence.made_at,
     }
     return render(request, "pack.html", context)

@@ -1,45 +1,19 @@
-from typing import Any
-
-from django import forms
 from django.contrib import messages
 from django.contrib.auth.decorators import login_required, permission_required
 from django.db import transaction
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect, render
 from django.views.decorators.cache import never_cache
+from django.views.decorators.http import require_POST
 
-from diagnostics.readers import TooLarge
-from diagnostics.readers.containers import MAX_FILE_BYTES
-from diagnostics.readers.options import SIGNS
+from diagnostics.readers import ReadError, TooLarge
+from diagnostics.segments import trusted
 from fleet import ingest
-from fleet.models import Fleet, Pack, Token, Upload
-from fleet.models.packs import DEFAULT_FLEET
-
-
-class PackForm(forms.ModelForm):
-    fleet_name = forms.CharField(
-        label="Fleet", max_length=100, initial=DEFAULT_FLEET, help_text="A new name makes a new fleet."
-    )
-
-    class Meta:
-        model = Pack
-        fields = ["serial", "name", "chemistry", "capacity_ah", "layout", "bleed_ohm", "timezone"]
-
-    def save(self, commit: bool = True) -> Any:
-        self.instance.fleet, _ = Fleet.objects.get_or_create(name=self.cleaned_data["fleet_name"])
-        return super().save(commit)
-
-
-class UploadForm(forms.Form):
-    file = forms.FileField(label="Log file", help_text="CSV, JSON, Parquet or xlsx, plain or compressed, up to 100 MB.")
-    start = forms.CharField(required=False, help_text="For a log with no dates, such as 2026-03-02T08:00:00Z.")
-    timezone = forms.CharField(
-        label="Time zone", required=False, help_text="Of times that name none, such as Europe/Berlin."
-    )
-    current_sign = forms.ChoiceField(required=False, choices=[("", "Detect it"), *((sign, sign) for sign in SIGNS)])
-    map = forms.CharField(
-        label="Columns and units", required=False, help_text="Such as current=Amps,cells=U*,voltage_unit=mV."
-    )
+from fleet.charts import Evidence
+from fleet.charts.telemetry import readings_figure
+from fleet.codec import jsonable
+from fleet.forms import PackForm, UploadForm
+from fleet.models import Pack, Token, Upload
 
 
 @login_required
@@ -67,17 +41,44 @@ def upload(request: HttpRequest, serial: str) -> HttpResponse:
     pack = get_object_or_404(Pack, serial=serial)
     form = UploadForm(request.POST or None, request.FILES or None, label_suffix="")
     if form.is_valid():
-        options = dict(form.cleaned_data)
-        file = options.pop("file")
+        body, filename, options = form.log()
         try:
-            stored, repeat = ingest.receive(pack, file.read(MAX_FILE_BYTES + 1), file.name, options)
+            stored, repeat = ingest.receive(pack, body, filename, options)
         except TooLarge as error:
             form.add_error("file", str(error))
         else:
             if stored.state != Upload.State.REJECTED:
+                if form.cleaned_data["earlier_too"]:
+                    ingest.ask_for_correction(pack, stored.logger, options)
                 messages.success(
                     request, "This file was uploaded before." if repeat else f"Stored {stored.rows:,} samples."
                 )
                 return redirect(pack)
             form.add_error("file", stored.detail)
     return render(request, "upload.html", {"pack": pack, "form": form})
+
+
+@login_required
+@permission_required("fleet.add_upload", raise_exception=True)
+@require_POST
+def preview(request: HttpRequest, serial: str) -> HttpResponse:
+    """How the form's file would be understood. Nothing is stored."""
+    pack, form = get_object_or_404(Pack, serial=serial), UploadForm(request.POST, request.FILES)
+    try:
+        if not form.is_valid():
+            raise ReadError(" ".join(str(error) for errors in form.errors.values() for error in errors))
+        reading, spec = ingest.read_for(pack, *form.log())
+    except ReadError as error:
+        return render(request, "parts/preview.html", {"error": str(error)})
+    log, left_out = trusted(reading.log, spec)
+    start_s, end_s = float(log.time_s[0]), float(log.time_s[-1])
+    pack.cell_count, pack.layout = log.cell_count, spec.layout or ""
+    figure = readings_figure(Evidence(pack, {"findings": []}, {}, None), [log], start_s, end_s)
+    context = {
+        "reading": reading,
+        "notes": reading.notes + left_out,
+        "rows": len(log),
+        "start_s": start_s,
+        "end_s": end_s,
+    }
+    return render(request, "parts/preview.html", context | {"figure": jsonable(figure)})

@@ -14,6 +14,7 @@ from simulator.faults import Short
 from simulator.fleets import vehicle, with_leak, with_look_alikes, with_lying_sensors
 from simulator.scenario import EPOCH_S, Scenario
 from simulator.studies.report import Progress, Report, Table, in_parallel, silently
+from simulator.working_days import Use
 
 SIZE = 40  # vehicles
 DAYS = 75
@@ -24,7 +25,7 @@ _PAPERS = ("ic_dtw", "short_resistance")
 
 
 def case(seed: int) -> tuple[Scenario, float]:
-    """A vehicle, and its leak in percent a day. Half have a leak; false alarms are counted on all other cells of all."""
+    """A vehicle, and its leak in percent a day. Half have a leak; false alarms count on every other cell."""
     random = np.random.default_rng([seed, 8])
     chemistry, kind = (
         ("lfp" if random.random() < 0.25 else "nmc"),
@@ -33,11 +34,12 @@ def case(seed: int) -> tuple[Scenario, float]:
     scenario = vehicle(
         f"{kind}-{seed}", seed, DAYS, chemistry=chemistry, kind=kind, bleed_ohm=33.0 if random.random() < 0.3 else None
     )
-    assert not isinstance(scenario.duty, tuple)
+    use = scenario.duty
+    assert isinstance(use, Use)
     if scenario.design.bleed_ohm:
         scenario = replace(scenario, sensors=replace(scenario.sensors, logs_balancing=bool(random.random() < 0.6)))
     elif kind == "van" and scenario.sensors.logs_soc and random.random() < 0.3:
-        scenario = replace(scenario, duty=replace(scenario.duty, logs_charges=False))
+        scenario = replace(scenario, duty=replace(use, logs_charges=False))
     if random.random() < 0.6:
         scenario = with_look_alikes(scenario)
     if random.random() < 0.3:
@@ -189,16 +191,20 @@ def summarise(runs: list[Run]) -> Report:
     ]
     in_time = figures["nmc_from_0.1_percent"]
     lines = [
-        f"{len(runs)} vehicles of 96 cells for up to {DAYS} days each: {figures['vehicle_years']} vehicle-years. Leaks begin on day 5 to 30.",
+        f"{len(runs)} vehicles of 96 cells for up to {DAYS} days each: {figures['vehicle_years']} vehicle-years. "
+        "Leaks begin on day 5 to 30.",
         *(
-            f"False short alarms, {name}: {alarms['count']}, or {alarms['per_vehicle_year']} a vehicle-year (below {alarms['upper_95']} with 95% confidence)."
+            f"False short alarms, {name}: {alarms['count']}, or {alarms['per_vehicle_year']} a vehicle-year (below "
+            f"{alarms['upper_95']} with 95% confidence)."
             for name, alarms in zip(
                 ("Packwarden", "ic_dtw with short_resistance alone"), figures["false_alarms"].values(), strict=True
             )
         ),
-        f"NMC leaks of 0.1% a day or more found before {LOST_PERCENT}% was lost: {in_time['found_in_time']} of {in_time['leaks']}.",
+        f"NMC leaks of 0.1% a day or more found before {LOST_PERCENT}% was lost: {in_time['found_in_time']} of "
+        f"{in_time['leaks']}.",
         f"Share of days on which the 90% range held the true resistance: {figures['range_coverage']}.",
-        f"Smallest leak ruled out on the last day, median, in percent a day: {figures['median_stated_floor_percent_per_day']}.",
+        "Smallest leak ruled out on the last day, median, in percent a day: "
+        f"{figures['median_stated_floor_percent_per_day']}.",
     ]
     return Report(figures, [Table("Leaks found", columns, rows)], lines)
 

@@ -31,7 +31,10 @@ class Case:
         return max(30.0, 300 / self.rate_hz)  # a slower logger needs longer to learn
 
     def __str__(self) -> str:
-        return f"{'Charging' if self.charging else 'At rest'}, {self.ohm:g} ohm, {1000 * self.noise_v:g} mV, {self.rate_hz:g} Hz"
+        return (
+            f"{'Charging' if self.charging else 'At rest'}, {self.ohm:g} ohm, {1000 * self.noise_v:g} mV, "
+            f"{self.rate_hz:g} Hz"
+        )
 
 
 PAPER = (Case(), Case(charging=True))
@@ -93,7 +96,7 @@ def _calibrate(job: tuple[Case, int]) -> float:
 
 
 def delays_s(job: tuple[Case, int, float]) -> dict[str, float]:
-    """Each method's delay. It is infinite for a miss, and also if the method names a sound module or speaks too early."""
+    """Each method's delay. It is infinite for a miss, a sound module named, or an alarm before the short."""
     case, seed, threshold = job
     module, delays = seed % 5 + 1, {}
     for name, alarms in _alarms(_scenario(case, seed), threshold).items():

@@ -125,4 +125,4 @@ def test_a_leaking_cell_is_not_also_an_imbalance():
     scenario, log = leaking_van()
     report = report_of(scenario, log)
     assert not of_kind(report, "short").keys() & of_kind(report, "imbalance").keys()
-    assert [finding["kind"] for finding in report["findings"]][0] == "short"
+    assert next(finding["kind"] for finding in report["findings"]) == "short"

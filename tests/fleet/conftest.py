@@ -1,25 +1,10 @@
-import os
-import shutil
-import signal
-import socket
-import subprocess
-import time
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from unittest import mock
-
-import httpx
 import pytest
 
 from fleet import diagnosing
 from fleet.embedded.postgres import postgres_service
 from fleet.embedded.valkey import valkey_service
-from fleet.home import run_folder
 from fleet.models import Fleet, Pack, Token
-from tests.logs import MANAGE, packwarden
-
-PASSWORD = "a password for the tests"
+from tests.servers import running
 
 
 @pytest.fixture(scope="session")
@@ -73,61 +58,6 @@ def work():
             diagnosing.take_turn(upload.pack_id)
 
     return run
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-@dataclass
-class Server:
-    process: subprocess.Popen
-    url: str
-    environment: dict
-    output: Path
-    password: str = PASSWORD
-
-    def command(self, *words, **environment):
-        return packwarden(*words, env=self.environment | environment)
-
-    def client(self):
-        token = self.command("create_token").stdout.strip()
-        return httpx.Client(
-            base_url=f"{self.url}/api/v1", headers={"Authorization": f"Bearer {token}"}, timeout=60, trust_env=False
-        )
-
-    def wait_for(self, condition, timeout_s=90):
-        deadline = time.monotonic() + timeout_s
-        while not (result := condition()):
-            assert self.process.poll() is None and time.monotonic() < deadline, self.output.read_text()
-            time.sleep(0.1)
-        return result
-
-
-@contextmanager
-def running(home, *flags, **variables):
-    """`packwarden up`, as a user runs it."""
-    port, output = free_port(), home.parent / f"{home.name}.out"
-    environment = os.environ | {
-        "PACKWARDEN_HOME": str(home),
-        "PACKWARDEN_ADMIN_PASSWORD": PASSWORD,
-        "NO_PROXY": "127.0.0.1",
-        **variables,
-    }
-    with output.open("w") as out:
-        process = subprocess.Popen(
-            [*MANAGE, "up", "--port", str(port), *flags], env=environment, stdout=out, stderr=out
-        )
-    try:
-        server = Server(process, f"http://127.0.0.1:{port}", environment, output)
-        server.wait_for(lambda: "is running at" in output.read_text())
-        yield server
-    finally:
-        process.send_signal(signal.SIGINT)
-        process.wait(60)
-        with mock.patch.dict(os.environ, environment):
-            shutil.rmtree(run_folder(), ignore_errors=True)
 
 
 @pytest.fixture

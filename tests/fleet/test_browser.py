@@ -37,6 +37,11 @@ def test_a_newcomer_signs_in_uploads_a_log_and_sees_the_fault(server, page):
     page.get_by_label("Capacity (Ah)").fill("150")
     page.get_by_role("button", name="Add the pack").click()
     page.get_by_label("Log file").set_input_files({"name": "van.csv", "mimeType": "text/csv", "buffer": plain_csv(log)})
+    expect(page.locator("#chart-preview .scatterlayer .trace").first).to_be_attached(timeout=60_000)
+    page.get_by_text("Correct how it is read").click()
+    page.get_by_label("Current sign").select_option("discharge-positive")
+    expect(page.locator("#preview")).to_contain_text("but the voltage answers it as charge-positive", timeout=30_000)
+    page.get_by_label("Current sign").select_option("")
     page.get_by_role("button", name="Upload").click()
 
     cell = scenario.faults[-1].cell

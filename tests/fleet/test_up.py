@@ -1,6 +1,5 @@
 """`packwarden up`, with its real database, broker, web server and workers."""
 
-import os
 import re
 import signal
 import socket
@@ -77,4 +76,4 @@ def test_urls_replace_the_embedded_services(up, tmp_path, django_db_setup):
     }
     with up(tmp_path / "home", "--no-demo", **urls) as server, server.client() as api:
         assert api.post("/packs", json=PACK | {"serial": "outside"}).status_code == 201
-    assert not {"postgres", "valkey"} & set(os.listdir(tmp_path / "home"))
+    assert not {"postgres", "valkey"} & {path.name for path in (tmp_path / "home").iterdir()}

@@ -1,0 +1,65 @@
+"""A corrected way of reading, applied to a pack's kept uploads."""
+
+from typing import Any
+
+from django.db import transaction
+
+from diagnostics.readers import ReadError, ReadOptions
+from fleet import codec
+from fleet.ingest import read_and_store
+from fleet.locks import lock_for_storing
+from fleet.models import Pack, Upload
+
+
+def apply_correction(pack: Pack) -> None:
+    """Rebuild the pack's telemetry from its uploads, in the order they came. Needs the diagnosing lock.
+
+    If one that was stored can no longer be read, nothing changes, and the pack says why.
+    """
+    own = Pack.objects.filter(pk=pack.pk)
+    with transaction.atomic():
+        lock_for_storing(pack.pk)
+        pack.refresh_from_db()
+        if not pack.correction:
+            return
+        try:
+            with transaction.atomic():
+                _rebuild(pack, pack.correction)
+        except ReadError as error:
+            own.update(correction_error=str(error))
+        own.update(correction=None)
+
+
+def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
+    pack.chunks.all().delete()
+    pack.cycles.all().delete()
+    settled = {key: value for key, value in pack.settled_reading.items() if key != "cells"}
+    blank = {
+        "cell_count": 0,
+        "probe_count": 0,
+        "logs_soc": False,
+        "logs_balancing": False,
+        "first_sample_at": None,
+        "last_sample_at": None,
+    }
+    Pack.objects.filter(pk=pack.pk).update(settled_reading=settled, **blank)
+    # Rejected uploads come last, so that they cannot displace or contradict what was stored.
+    in_order = sorted(
+        pack.uploads.order_by("received_at").values_list("pk", "state"), key=lambda row: row[1] == Upload.State.REJECTED
+    )
+    for upload_id, state in in_order:
+        upload = Upload.objects.get(pk=upload_id)
+        if correction["logger"] in ("", upload.logger) or not upload.logger:
+            upload.options = _overruled(upload.options, correction["options"])
+        read_and_store(upload, codec.decompress(upload.body))
+        if upload.state == Upload.State.REJECTED and state != Upload.State.REJECTED:
+            raise ReadError(f"{upload}: {upload.detail}")
+
+
+def _overruled(options: dict[str, str], correction: dict[str, str]) -> dict[str, str]:
+    try:
+        kept = ReadOptions.parse(map=options.get("map")).map
+    except ReadError:
+        kept = {}  # the very reason that it was rejected
+    mapping = kept | ReadOptions.parse(map=correction.get("map")).map
+    return options | correction | {"map": ",".join(f"{key}={value}" for key, value in mapping.items())}

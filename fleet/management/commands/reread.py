@@ -1,0 +1,41 @@
+from argparse import ArgumentParser
+from typing import Any
+
+from django.core.management.base import BaseCommand, CommandError
+from django.db import transaction
+
+from diagnostics.readers import ReadError, ReadOptions
+from fleet import ingest
+from fleet.corrections import apply_correction
+from fleet.locks import lock_everything
+from fleet.management.base import BAD_INPUT
+from fleet.models import Pack, Upload
+
+
+class Command(BaseCommand):
+    help = "Read all of a pack's kept uploads again, rejected ones too, with corrections if given."
+    requires_system_checks: list[str] = []
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("serial")
+        for name in ("--current-sign", "--timezone", "--map"):
+            parser.add_argument(name, help="as for `packwarden convert`")
+
+    @transaction.atomic
+    def handle(self, *args: Any, **options: Any) -> None:
+        pack = Pack.objects.filter(serial=options["serial"]).first()
+        if pack is None:
+            raise CommandError(f"There is no pack {options['serial']!r}.", returncode=BAD_INPUT)
+        chosen = {name: options[name] for name in ("current_sign", "timezone", "map")}
+        try:
+            ReadOptions.parse(**chosen)
+        except ReadError as error:
+            raise CommandError(str(error), returncode=BAD_INPUT) from None
+        lock_everything(pack.pk)
+        ingest.ask_for_correction(pack, "", chosen)
+        apply_correction(pack)
+        pack.refresh_from_db()
+        if pack.correction_error:
+            raise CommandError(f"Nothing was changed. {pack.correction_error}", returncode=BAD_INPUT)
+        rejected = pack.uploads.filter(state=Upload.State.REJECTED).count()
+        self.stdout.write(f"Read {pack.uploads.count() - rejected} uploads again; {rejected} still cannot be read.")
