@@ -77,7 +77,8 @@ class UploadAdmin(MadeByTheSystem):
 
 class FaultEventInline(admin.TabularInline):
     model = FaultEvent
-    fields = readonly_fields = ["at", "sample_at", "user", "action", "severity", "text"]
+    readonly_fields = ("at", "sample_at", "user", "action", "severity", "text")
+    fields = readonly_fields
     can_delete = False
     max_num = 0
 

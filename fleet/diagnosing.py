@@ -110,7 +110,8 @@ def _recent_cycles(pack: Pack) -> list[pipeline.Measured]:
     # No cycle is a day long, so this bound on the indexed column loses none.
     recent = pack.cycles.filter(start_s__gte=now_s - LOOK_BACK_S - DAY_S).order_by("start_s")
     cycles: dict[int, pipeline.Measured] = {
-        pk: (Span(*span), {}) for pk, *span in recent.values_list("pk", "kind", "start_s", "end_s")
+        pk: (Span(kind, start_s, end_s), {})
+        for pk, kind, start_s, end_s in recent.values_list("pk", "kind", "start_s", "end_s")
     }
     wanted = Q()
     for detector in DETECTORS:

@@ -57,6 +57,8 @@ class UploadForm(forms.Form):
     def log(self) -> tuple[bytes, str, dict[str, str]]:
         """The body, its name, and the options as the API takes them."""
         given = {field.name: value for field in self.corrections() if (value := self.cleaned_data[field.name])}
-        options = {name: given.pop(name) for name in ("current_sign", "timezone", "start") if name in given}
+        options: dict[str, str] = {
+            name: given.pop(name) for name in ("current_sign", "timezone", "start") if name in given
+        }
         options["map"] = ",".join(f"{name}={value}" for name, value in given.items())
         return self.cleaned_data["file"].read(MAX_FILE_BYTES + 1), self.cleaned_data["file"].name, options

@@ -59,7 +59,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     fits, noun = analysis.fits, spec.element
     signs, excused = look_alikes(analysis, spec) + current_offset(analysis, spec), {}
     for cell in analysis.suspects:
-        if fall := analysis.test.fall(analysis.drift[:, cell], fits.covariance[cell]):
+        if fall := analysis.fall(cell):
             if excuse := _excuse(analysis, cell, fall, spec):
                 excused[cell + 1] = excuse
             else:
@@ -134,28 +134,18 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
         )
     # A resistive cell stands high only while current flows, and is bled then.
     blocks = analysis.blocks
-    charging = (
-        (blocks.c_rate > 0.05)
-        & (blocks.day >= fall.start)
-        & (blocks.day <= fall.end)
-        & (blocks.median_v > median(blocks.median_v))
-    )
+    charging = (blocks.c_rate > 0.05) & (blocks.day >= fall.start) & (blocks.day <= fall.end)
     late_v = blocks.deviation_v[charging, cell][-max(20, charging.sum() // 3) :]
-    if (
-        fits.resistance[cell] > SETTINGS.resistive
-        and rate < _bleed_rate(analysis, spec)
-        and np.mean(np.append(late_v, 0) > 0) > 0.1
-    ):
+    stands_high = fits.resistance[cell] > SETTINGS.resistive and np.mean(np.append(late_v, 0) > 0) > 0.1
+    if stands_high and rate < 2 * _bleed_rate(analysis, spec):
         return "It has lost charge, but its resistance makes it stand high while charging, so balancing explains that."
     return None
 
 
 def _bleed_rate(analysis: Analysis, spec: PackSpec, *, always: bool = False) -> float:
-    """The share of capacity a day that balancing could take: while the pack is awake and well charged, or all day."""
+    """The share of capacity a day that balancing could take: while the pack is awake and not driven, or all day."""
     blocks = analysis.blocks
-    awake_s = np.minimum(np.diff(blocks.time_s), 900)[
-        ((blocks.c_rate > -0.02) & (blocks.median_v > median(blocks.median_v)))[1:]
-    ].sum()
+    awake_s = np.minimum(np.diff(blocks.time_s), 900)[blocks.c_rate[1:] > -0.02].sum()
     share = 1.0 if always else awake_s / np.ptp(blocks.time_s)
     return share * _ohm(analysis, spec, 1.0) / (spec.bleed_ohm or SETTINGS.strongest_bleed_ohm)
 
@@ -179,7 +169,7 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
     low, high = 1, len(seen) - 1  # bisect for the day on which the fall was first beyond doubt
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if test.fall(until(seen[middle]), covariance) else (middle, high)
+        low, high = (low, middle) if analysis.fall(cell, int(seen[middle])) else (middle, high)
     replayed = seen[np.unique(np.linspace(len(seen) - 1, high, SETTINGS.history_points).round().astype(int))]
     courses = [test.course(until(day), covariance, scale_error) for day in replayed]
     course, now_s = courses[-1], fits.day_s[-1]

@@ -65,7 +65,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     seen = np.isfinite(segment.own.voltage_v)
     return {
         "untrue": np.array(rows, float).reshape(-1, 6),
-        "live_probes": np.isfinite(segment.own.temperature_c).any(axis=0),
+        "live_probes": np.isfinite(segment.own.temperature_c).sum(axis=0) > 0,
         "readings": np.array([seen.sum(), seen.size]),
         "left_out": np.array(
             [segment.screened.left_out.get(key, np.zeros(0, bool))[first:].sum() for key in _LEFT_OUT]

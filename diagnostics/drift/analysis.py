@@ -8,7 +8,7 @@ from diagnostics.arrays import DAY_S, Floats, highest, median, starts_of
 from diagnostics.detectors.base import Skip
 from diagnostics.drift.blocks import Blocks
 from diagnostics.drift.cell_fit import CellFits, CellModel
-from diagnostics.drift.leaks import LeakTest
+from diagnostics.drift.leaks import Fall, LeakTest
 from diagnostics.drift.neighbours import Group, LooseWire, find_groups, frozen, loose_wires, sudden_change
 from diagnostics.drift.pack_curve import PackCurve, fit_pack_curve
 from diagnostics.spec import PackSpec
@@ -16,6 +16,7 @@ from diagnostics.spec import PackSpec
 MIN_DAYS = 4
 MIN_SWING = 0.1  # of capacity: less does not show the curve's slope
 _FAR_LEVEL, _FAR_CAPACITY, _FAR_RESISTANCE, _FAR_MISFIT = 0.017, 0.03, 0.2, 2.5  # past these, a cell is fitted alone
+_RESISTANCE_AS_CHARGE = 0.04  # of capacity: what twice the resistance reads as under a usual load
 _REPLACED = 0.015  # of capacity, from one day to the next
 
 
@@ -31,6 +32,14 @@ class Analysis:
     restarts: dict[int, int]  # by cell, the day from which it is another cell
     wires: list[LooseWire]
     balancing_known: bool
+
+    def fall(self, cell: int, until_day: int | None = None) -> Fall | None:
+        fits, levels = self.fits, self.drift[:, cell].copy()
+        if until_day is not None:
+            levels[until_day + 1 :] = np.nan
+        first_level = np.nan_to_num(median(fits.level[:3, cell]))
+        oddness = abs(fits.capacity[cell] - 1) + abs(first_level) + _RESISTANCE_AS_CHARGE * abs(fits.resistance[cell])
+        return self.test.fall(levels, fits.covariance[cell], float(oddness))
 
 
 def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:

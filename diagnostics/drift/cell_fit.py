@@ -143,9 +143,10 @@ class CellModel:
         fixed = np.column_stack([self.fixed, curve.load_v[:, None] * ramps])
         sizes = np.concatenate([[0.1, 0.02], self.fixed_sizes, np.full(ramps.shape[1], 0.15)])
         stretches = np.column_stack([centred, centred * age * _RESISTANCE_KNOT_S / (100 * DAY_S)])
+        terms: Floats
         level, terms = np.clip(fits.level[:, cell], -0.04, 0.04), np.zeros(len(sizes))
         terms[0] = np.clip(1 / fits.capacity[cell] - 1, -0.05, 0.1)
-        residual_v: Floats = np.zeros(len(blocks))
+        residual_v = np.zeros(len(blocks))
         for round_ in range(10):
             shift = level[blocks.day] + stretches @ terms[:2]
             own_v, slope_v, beyond = curve.at(curve.surface + shift)

@@ -15,10 +15,12 @@ class Settings:
 
     min_rate: float = 0.00015  # a day; sound cells' self-discharge can differ by this much with the season
     min_loss: float = 0.004  # a few millivolts, which a sensor can drift by
-    min_past_loss: float = 0.01  # for a leak that has stopped, and that more days cannot confirm
+    min_past_loss: float = 0.015  # for a leak that has stopped, and that more days cannot confirm
     min_intervals: int = 3
-    sudden_loss: float = 0.02  # what a fall must reach if it covers fewer intervals than that
+    brief_loss: float = 0.008  # what a fall must reach if it covers one interval fewer
+    sudden_loss: float = 0.01  # and if it came at once
     suspect_sigmas: float = 4.0  # a cell is looked at closely from here
+    odd_share: float = 0.25
     outlier: float = 2.0  # spreads of the other cells' own falls
     outlier_when_balancing: float = 4.5
     outlier_when_past: float = 5.5
@@ -68,8 +70,13 @@ class LeakTest:
             max(SIGMAS * error, SETTINGS.min_loss, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
         ) / span_days, float(span_days)
 
-    def fall(self, levels: Floats, covariance: Floats) -> Fall | None:
-        """The clearest fall in one cell's levels, if it is beyond doubt. Levels can be cut short to replay the past."""
+    def fall(self, levels: Floats, covariance: Floats, oddness: float) -> Fall | None:
+        """The clearest fall in one cell's levels, if it is beyond doubt. Levels can be cut short to replay the past.
+
+        `oddness` is how far the cell stands from the rest in any case. A day or two on a stretch of the
+        curve that it has seldom seen can move its level by a share of that.
+        """
+        leeway = SETTINGS.odd_share * oddness
         seen = np.flatnonzero(np.isfinite(levels))
         if len(seen) < 3:
             return None
@@ -84,10 +91,11 @@ class LeakTest:
         alike = slice(None) if falls is self.falls else self._most_alike(falls)
         crowd = self.crowd[alike]
         rise = np.sqrt(np.mean(np.maximum(np.diff(levels[seen]), 0) ** 2))  # a level cannot truly rise
-        brief = falls.intervals < SETTINGS.min_intervals
+        at_once = falls.intervals == 1
         # A sensor's offset can jump too, so a small loss counts only if it came gradually.
-        gradual = ~brief & (sigmas**2 > np.max(np.maximum(sigmas[brief], 0)) ** 2 + 9)
-        large = loss >= max(SETTINGS.sudden_loss, 6 * rise)
+        gradual = sigmas**2 > np.max(np.maximum(sigmas[at_once], 0)) ** 2 + 9
+        gradual &= (falls.intervals >= SETTINGS.min_intervals) | (loss >= SETTINGS.brief_loss + leeway)
+        large = loss >= max(SETTINGS.sudden_loss + leeway, 6 * rise)
         possible = (loss >= np.maximum(SETTINGS.min_loss, SETTINGS.min_rate * (falls.ends - falls.starts))) & (
             gradual | large
         )

@@ -1,21 +1,36 @@
 """What else the fit shows: lost capacity, high resistance, imbalance, the pack's capacity, a current offset."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import HOUR_S, Floats, median, starts_of
+from diagnostics.arrays import HOUR_S, Floats, Mask, median, starts_of
 from diagnostics.detectors.base import Sign
 from diagnostics.drift.analysis import Analysis
 from diagnostics.drift.cell_fit import CellFits
-from diagnostics.drift.neighbours import MIN_GROUP
+from diagnostics.drift.neighbours import MIN_GROUP, Group
 from diagnostics.spec import PackSpec
 
 _SIGMAS = 5.0
 _RECENT_DAYS = 4
 _OFFSET_C_RATE = 0.008
 _MIN_CAPACITY_SWING = 0.2
+_WORDS = {  # of one cell, and of several
+    "low_capacity": (
+        "holds {size:.0f}% less charge than the median {noun}",
+        "hold up to {size:.0f}% less charge than the median {noun}",
+    ),
+    "high_resistance": (
+        "has {size:.0f}% more resistance than the median {noun}",
+        "have up to {size:.0f}% more resistance than the median {noun}",
+    ),
+    "imbalance": (
+        "stands {size:.1f}% of its charge {side} the median {noun}, with no sign of a leak",
+        "stand up to {size:.1f}% of their charge from the median {noun}",
+    ),
+}
 
 
 def _recent(fits: CellFits) -> tuple[Floats, Floats]:
@@ -30,95 +45,57 @@ def _recent(fits: CellFits) -> tuple[Floats, Floats]:
 
 
 def look_alikes(analysis: Analysis, spec: PackSpec) -> list[Sign]:
-    fits, noun, limits = analysis.fits, spec.element, spec.thresholds
-    level, level_error = _recent(fits)
-    lost, resistance = 1 - fits.capacity / median(fits.capacity), fits.resistance - median(fits.resistance)
+    fits, limits = analysis.fits, spec.thresholds
+    lost = 1 - fits.capacity / median(fits.capacity)
     weak = (100 * lost >= limits.low_capacity_percent[0]) & (lost > _SIGMAS * fits.capacity_error)
+
+    resistance = fits.resistance - median(fits.resistance)
     resistive = resistance > _SIGMAS * fits.resistance_error
     # A bad joint shows most in load steps, which leave diffusion out. Cells read at different moments
     # can seem to as well, so a step figure counts only as far as the slow fit bears it out.
     resistance = np.fmax(resistance, np.minimum(analysis.blocks.step_excess, 2.5 * resistance))
     resistive &= 100 * resistance >= limits.high_resistance_percent[0]
-    # A cell of another capacity is level with the rest at one state of charge only, and that is no imbalance.
-    offset = level - median(level)
-    apart = np.abs(offset) - np.where(np.abs(lost) > 0.02, 0.5 * np.abs(lost), 0)
-    unbalanced = (100 * apart >= limits.imbalance_percent[0]) & (np.abs(offset) > _SIGMAS * level_error)
-    grouped = np.zeros(len(level), bool)
-    signs = []
-    drifting = [
-        group for group in analysis.groups if 100 * np.abs(group.course[-3:]).mean() >= limits.imbalance_percent[0]
-    ]
-    for group in drifting:
-        grouped[group.cells.start : group.cells.stop] = True
-        unbalanced[group.cells.start : group.cells.stop] &= (
-            np.abs(offset - median(offset[group.cells.start : group.cells.stop]))[group.cells.start : group.cells.stop]
-            >= limits.imbalance_percent[0] / 100
-        )
-    if drifting:
-        members = tuple((np.flatnonzero(grouped) + 1).tolist())
-        size = 100 * max(float(np.abs(group.course[-3:]).mean()) for group in drifting)
-        crossed = int(
-            np.argmax(np.max([100 * np.abs(group.course) for group in drifting], axis=0) >= limits.imbalance_percent[0])
-        )
-        summary = (
-            f"{wording.named(noun, members).capitalize()} have drifted from the rest as groups, by up to {size:.1f}% "
-            "of their charge. Neighbours that move together point to a monitor board or its balancing, not to shorts."
-        )
-        signs.append(
-            Sign("imbalance", None, fits.day_s[max(crossed - 1, 0)], fits.day_s[crossed], summary, size, cells=members)
-        )
 
-    kinds = (
-        (
-            "low_capacity",
-            weak,
-            lost,
-            "holds {size:.0f}% less charge than the median {noun}",
-            "hold up to {size:.0f}% less charge than the median {noun}",
-        ),
-        (
-            "high_resistance",
-            resistive,
-            resistance,
-            "has {size:.0f}% more resistance than the median {noun}",
-            "have up to {size:.0f}% more resistance than the median {noun}",
-        ),
-        (
-            "imbalance",
-            unbalanced,
-            offset,
-            "stands {size:.1f}% of its charge {side} the median {noun}, with no sign of a leak",
-            "stand up to {size:.1f}% of their charge from the median {noun}",
-        ),
+    level, level_error = _recent(fits)
+    offset, least = level - median(level), limits.imbalance_percent[0] / 100
+    # A cell of another capacity is level with the rest at one state of charge only, and that is no imbalance.
+    apart = np.abs(offset) - np.where(np.abs(lost) > 0.02, 0.5 * np.abs(lost), 0)
+    unbalanced = (apart >= least) & (np.abs(offset) > _SIGMAS * level_error)
+    drifting = [group for group in analysis.groups if np.abs(group.course[-3:]).mean() >= least]
+    for group in drifting:
+        unbalanced[group.cells] &= np.abs(offset[group.cells] - median(offset[group.cells])) >= least
+    return [
+        *([_group_sign(analysis, drifting, spec)] if drifting else []),
+        *_cell_signs(analysis, "low_capacity", weak, lost, spec),
+        *_cell_signs(analysis, "high_resistance", resistive, resistance, spec),
+        *_cell_signs(analysis, "imbalance", unbalanced, offset, spec),
+    ]
+
+
+def _group_sign(analysis: Analysis, groups: list[Group], spec: PackSpec) -> Sign:
+    members, day_s = tuple(cell + 1 for group in groups for cell in group.cells), analysis.fits.day_s
+    percent = 100 * np.abs([group.course for group in groups])
+    size = float(percent[:, -3:].mean(axis=1).max())
+    crossed = int(np.argmax(percent.max(axis=0) >= spec.thresholds.imbalance_percent[0]))
+    summary = (
+        f"{wording.named(spec.element, members).capitalize()} have drifted from the rest as groups, by up to "
+        f"{size:.1f}% of their charge. Neighbours that move together point to a monitor board or its balancing, "
+        "not to shorts."
     )
-    for kind, found, sizes, one, many in kinds:
-        cells = np.flatnonzero(found).tolist()
-        # Many cells with one ailment are one job for the workshop, unless one is far worse than the rest.
-        crowd = (
-            [cell for cell in cells if abs(sizes[cell]) < 2 * median(np.abs(sizes[cells]))]
-            if len(cells) >= MIN_GROUP
-            else []
-        )
-        for members in [[cell] for cell in cells if cell not in crowd] + [crowd] * bool(crowd):
-            size, first_day = 100 * float(np.abs(sizes[members]).max()), analysis.restarts.get(members[0], 0)
-            words = (one if len(members) == 1 else many).format(
-                size=size, noun=noun, side="below" if sizes[members[0]] < 0 else "above"
-            )
-            numbers = tuple(cell + 1 for cell in members)
-            since_s, detected_s = fits.day_s[first_day], fits.day_s[min(first_day + 3, len(fits.day_s) - 1)]
-            cell, group_cells = (numbers[0], ()) if len(numbers) == 1 else (None, numbers)
-            signs.append(
-                Sign(
-                    kind,
-                    cell,
-                    since_s,
-                    detected_s,
-                    f"{wording.named(noun, numbers).capitalize()} {words}.",
-                    size,
-                    cells=group_cells,
-                )
-            )
-    return signs
+    return Sign("imbalance", None, day_s[max(crossed - 1, 0)], day_s[crossed], summary, size, cells=members)
+
+
+def _cell_signs(analysis: Analysis, kind: str, found: Mask, sizes: Floats, spec: PackSpec) -> Iterator[Sign]:
+    cells, day_s = np.flatnonzero(found).tolist(), analysis.fits.day_s
+    # Many cells with one ailment are one job for the workshop, unless one is far worse than the rest.
+    crowd = [cell for cell in cells if len(cells) >= MIN_GROUP and abs(sizes[cell]) < 2 * median(np.abs(sizes[cells]))]
+    for members in [[cell] for cell in cells if cell not in crowd] + [crowd] * bool(crowd):
+        size, first_day = 100 * float(np.abs(sizes[members]).max()), analysis.restarts.get(members[0], 0)
+        numbers, side = tuple(cell + 1 for cell in members), "below" if sizes[members[0]] < 0 else "above"
+        words = _WORDS[kind][len(members) > 1].format(size=size, noun=spec.element, side=side)
+        summary = f"{wording.named(spec.element, numbers).capitalize()} {words}."
+        cell, group = (numbers[0], ()) if len(numbers) == 1 else (None, numbers)
+        yield Sign(kind, cell, day_s[first_day], day_s[min(first_day + 3, len(day_s) - 1)], summary, size, cells=group)
 
 
 def pack_capacity(analysis: Analysis, spec: PackSpec) -> dict[str, Any] | None:

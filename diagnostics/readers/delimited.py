@@ -115,6 +115,11 @@ def read_delimited(data: bytes) -> Table:
         and all("." not in "".join(row[1:]) for row in shown)
     ):
         raise ReadError(f"The rows have {width} fields and the header has {len(names)}. Are decimal commas unquoted?")
+    if (
+        not [*names, *[""] * width][width - 1]
+        and not columns[-1].cast(pl.String).str.strip_chars().str.len_bytes().sum()
+    ):
+        width, names, columns = width - 1, names[: width - 1], columns[:-1]  # a delimiter at the end of every line
     commas = any(re.fullmatch(r"-?\d+,\d+", field) for row in shown for field in row)
     points = any(re.fullmatch(r"-?[\d,]+\.(\d{1,2}|\d{4,})", field) for row in shown for field in row)
     return Table(names + [""] * (width - len(names)), columns, notes, decimal_comma=commas and not points)

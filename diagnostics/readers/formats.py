@@ -99,7 +99,7 @@ def _json_lines(text: bytes, notes: list[str]) -> list[Any]:
 def _json_columns(document: Any) -> dict[str, list[Any]]:
     """Columns from a list of samples, an object of lists, or either inside an envelope."""
     if isinstance(document, dict):
-        flat = _flattened(document)
+        flat: dict[str, Any] = _flattened(document)
         lists = {name: value for name, value in flat.items() if isinstance(value, list)}
         samples = [value for value in lists.values() if value and isinstance(value[0], dict)]
         if samples:
@@ -119,7 +119,7 @@ def _json_columns(document: Any) -> dict[str, list[Any]]:
 def _flattened(record: dict[str, Any], depth: int = 1) -> dict[str, Any]:
     if depth > MAX_JSON_DEPTH:
         raise TooLarge(f"The JSON is nested more than {MAX_JSON_DEPTH} deep.")
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in record.items():
         if isinstance(value, dict):
             flat |= {f"{name} {inner}": leaf for inner, leaf in _flattened(value, depth + 1).items()}

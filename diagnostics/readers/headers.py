@@ -40,6 +40,9 @@ _STEMS = (
     "max",
     "min",
     "zell",
+    "probe",
+    "bms",
+    "tbox",
     "spannung",
     "strom",
 )

@@ -187,7 +187,7 @@ def _families(table: Table, headers: list[Header]) -> list[tuple[Header, list[in
         if (
             header.has("cell", "voltage", "temperature")
             and not header.has("extreme", "pack")
-            and len(header.stem) > 1
+            and len(table.names[index]) > 4
             and (not header.numbers or re.search(r"\.\d$", table.names[index]))
         ):
             while stop < len(headers) and _runs_on(header, headers[stop], stop - index):
@@ -219,7 +219,7 @@ def _runs_on(head: Header, header: Header, place: int) -> bool:
     if not header.stem or header.stem[0] in ("unnamed", "column"):
         return True
     same_kind = header.has("temperature") == head.has("temperature") and header.has("voltage", "temperature")
-    return same_kind and len(header.stem) == 1 and header.numbers == (place,) and head.stem[-1] == "m"
+    return same_kind and len(header.stem) == 1 and header.numbers == (place,) and head.stem[-1].endswith("m")
 
 
 def _level(table: Table, slots: list[int | None]) -> float:
@@ -254,6 +254,15 @@ def _cells(table: Table, headers: list[Header], families: list[tuple[Header, lis
             or not any(header.has("voltage") and not header.numbers for header in headers)
         ):
             return best
+    nameless = [
+        index
+        for index, header in enumerate(headers)
+        if header.stem in ((), ("unnamed",)) and not table.names[index].strip().isdigit()
+    ]
+    if sum(is_cell_level([index]) for index in nameless[:50]) >= 3:
+        raise ReadError(
+            "Columns with no name hold what look like cell voltages, and their order is not known. Name them v1, v2, ..."
+        )
     unnamed = [slots for _, slots in allowed if len(slots) >= 3 and is_cell_level(slots)]
     if unnamed:
         return max(unnamed, key=len)
@@ -304,9 +313,11 @@ def _probes(
     if named:
         return max(named, key=lambda family: (len(family[1]), family[0].unit != "F"))[1][:MAX_CELLS]
     # With no probes of its own, a log's highest and lowest temperature still show heat.
-    return [
+    singles = [
         index for index in free if is_probe(headers[index]) and not headers[index].has("delta", "diff", "spread", "std")
-    ][:MAX_CELLS]
+    ]
+    singles.sort(key=lambda index: headers[index].stem)
+    return [*singles[:MAX_CELLS]]
 
 
 def _state_of_charge(headers: list[Header], free: list[int]) -> int | None:

@@ -72,7 +72,12 @@ def parse_numbers(text: pl.Series, decimal_comma: bool) -> pl.Series:
     plain = text.cast(pl.Float64, strict=False)
     if plain.null_count() == text.null_count():
         return plain
-    value = pl.col("x").str.replace_all("\u2212", "-", literal=True).str.replace_all(r"""[\s'\u2019="]""", "")
+    value = (
+        pl.col("x")
+        .str.normalize("NFKC")
+        .str.replace_all("\u2212", "-", literal=True)
+        .str.replace_all(r"""[\s'\u2019="]""", "")
+    )
     value = value.str.replace(r"^\((.*)\)$", "-${1}").str.replace(r"^([\d.,]+)-$", "-${1}")
     value = (
         value.str.replace(r"(\d)(?:m?[VA]|°[CF]|%)$", "${1}")

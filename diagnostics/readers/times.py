@@ -57,6 +57,7 @@ def _read_column(
     table: Table, column: int, candidates: list[int], options: ReadOptions, chosen: dict[str, str]
 ) -> Clock:
     series = table.columns[column]
+    time_s: Floats
     if isinstance(series.dtype, pl.Duration):
         return Clock(series.dt.total_microseconds().to_numpy() / 1e6, False, column)
     if isinstance(series.dtype, pl.Datetime):

@@ -41,12 +41,12 @@ def voltage_unit(values: Floats, header: Header) -> str | None:
 
 
 def to_volts(values: Floats, unit: str) -> Floats:
-    # Some loggers change unit between files that are later joined. No cell has a thousand volts.
-    volts = (
-        np.where(values >= 1000, values / 1000, values)
-        if unit == "V" and np.any(values >= 1000)
-        else values / PER_VOLT[unit]
-    )
+    # Joined files can mix units, and "4.129" can be millivolts with a thousands point. The size settles both.
+    volts = values / PER_VOLT[unit]
+    if unit == "V" and np.any(values >= 1000):
+        volts = np.where(values >= 1000, values / 1000, values)
+    elif unit == "mV" and np.any(small := (values > 0) & (values < 10)):
+        volts = np.where(small & (values % 1 > 0), values, volts)
     if unit != "V" and np.isfinite(top := highest(values.ravel())) and 0 < top < 100:
         raise ReadError(
             f"The voltages were taken to be in {unit}, but the highest is {top:g}. Give map: voltage_unit=V."

@@ -94,8 +94,8 @@ def get_upload(request: HttpRequest, upload_id: UUID) -> Upload:
 def export_telemetry(
     request: HttpRequest,
     serial: str,
-    start: str | None = Query(None, alias="from", description="Unix seconds or ISO 8601, included"),  # type: ignore[type-arg]
-    end: str | None = Query(None, alias="to", description="The same"),  # type: ignore[type-arg]
+    start: str | None = Query(None, alias="from", description="Unix seconds or ISO 8601, included"),
+    end: str | None = Query(None, alias="to", description="The same"),
 ) -> StreamingHttpResponse:
     """The stored samples as plain CSV."""
     pack = find_pack(request, serial)

@@ -140,6 +140,8 @@ SAVED = {
     "other sign": lambda: csv(frame().with_columns(-pl.col("current_a"))),
     "spare slots": lambda: csv(frame().with_columns(v5=0, v6=65.535)),
     "platform": platform_export,
+    "platform in capitals": lambda: platform_export().upper().replace(b"\n", b",\n") + b",",
+    "full-width digits": lambda: text().replace("25,30", "\uff12\uff15,30").encode(),
     "list in a field": lambda: csv(
         frame().select("time", "current_a", "t1", "t2", cell_voltages=pl.concat_str(CELLS, separator="_"))
     ),
@@ -221,6 +223,7 @@ def test_an_ambiguous_date_names_the_option_that_settles_it():
         (b"1773576000,1,3.7\n1773576001,1,3.7\n", "no header"),
         (b"speed,v1\n3,3.7\n", "holds the time"),
         (b"time,speed\n1773576000,30\n", "cell voltage"),
+        (b"time,,,,Cell Voltage\n1773576000,3.7,3.7,3.7,3.7\n", "no name"),
         (b"time,v1,v1\n1773576000,3.7,3.8\n", "Two columns"),
         (b'{"time": [1, 2], "v": [[3.7]]}', "one entry a sample"),
         (b'{"time": [1, ', "JSON is broken"),

@@ -32,10 +32,8 @@ class Command(StandaloneCommand):
         reading = read_files(options["files"], options)
         notes = list(reading.notes)
         if options["chemistry"] is None:
-            options["chemistry"] = apparent_chemistry(reading.log.voltage_v)
-            notes.append(
-                f"No chemistry was given. By its voltages, the pack was taken to be {options['chemistry'].upper()}."
-            )
+            options["chemistry"] = chemistry = apparent_chemistry(reading.log.voltage_v)
+            notes.append(f"No chemistry was given. By its voltages, the pack was taken to be {chemistry.upper()}.")
         if not reading.dated:
             notes.append("The log has no dates, so times count from its own start, shown as 1970. --start dates it.")
         try:
@@ -54,7 +52,7 @@ class Command(StandaloneCommand):
         from rich.table import Table
         from rich.text import Text
 
-        console = Console(file=self.stdout._out, markup=False, highlight=False)  # type: ignore[arg-type]
+        console = Console(file=self.stdout._out, markup=False, highlight=False)
         console.print(Text(report["status"].upper(), COLOURS[report["status"]]), report["assurance"])
         if report["findings"]:
             findings = Table("Cell", "Kind", "Severity", "What the data shows, and what to do", box=box.SIMPLE_HEAD)

@@ -35,7 +35,7 @@ class Command(StandaloneCommand):
             return
         console = Console(
             file=self.stdout._out, markup=False, highlight=False, width=None if self.stdout.isatty() else 140
-        )  # type: ignore[arg-type]
+        )
         for table in report.tables:
             drawn = Table(*table.columns, title=table.title, title_justify="left", box=box.MARKDOWN)
             for row in table.rows:
