@@ -68,7 +68,11 @@ def screen(raw: Telemetry, spec: PackSpec) -> Screened:
             heated &= highest(temperature_c) >= 50
             leave_out("voltage_v", "blip", _blips(deviation_v, 0.15, woke) & ~heated[:, None])
             off_scale = (log.voltage_v >= 4.999 * in_series) & (log.voltage_v < 9 * in_series)
-            leave_out("voltage_v", "wire", _loose_wires(voltage_v - pack_v[:, None], off_scale) & ~heated[:, None])
+            loose = _loose_wires(voltage_v - pack_v[:, None], off_scale) & ~heated[:, None]
+            leave_out("voltage_v", "wire", loose)
+            if (pushed := loose & off_scale).any():  # out of range, but by the wire's doing
+                left_out["voltage_v", "marker"] &= ~pushed
+                left_out["voltage_v", "wire"] = left_out.get(("voltage_v", "wire"), False) | pushed
             fell = (deviation_v < -0.5).any(axis=1)
         leave_out("temperature_c", "probe", _lone_probes(temperature_c, fell))
         leave_out("current_a", "blip", _unanswered_current(current_a, pack_v, spec, woke, in_series))

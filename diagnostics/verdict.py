@@ -168,10 +168,10 @@ def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding
     event = next((finding for finding in findings if finding.sign.kind == "thermal_event"), None)
     if event is None:
         return findings
+    # Not for ever: once the pack is repaired, a new fault must stand by itself.
+    from_s, until_s = event.sign.since_s - 60, event.sign.measured_s + 3 * DAY_S
     caused = [
-        finding
-        for finding in findings
-        if finding is not event and _last_news_s(finding.sign) >= event.sign.since_s - 60
+        finding for finding in findings if finding is not event and from_s <= _last_news_s(finding.sign) <= until_s
     ]
     others = {cell for finding in caused for cell in finding.sign.cells or [finding.sign.cell] if cell} - {
         event.sign.cell

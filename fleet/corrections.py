@@ -42,7 +42,8 @@ def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
         "first_sample_at": None,
         "last_sample_at": None,
     }
-    Pack.objects.filter(pk=pack.pk).update(settled_reading=settled, **blank)
+    layout = "" if pack.layout in ("cell", "series") else pack.layout  # these two follow from the number of cells
+    Pack.objects.filter(pk=pack.pk).update(settled_reading=settled, layout=layout, **blank)
     # Rejected uploads come last, so that they cannot displace or contradict what was stored.
     in_order = sorted(
         pack.uploads.order_by("received_at").values_list("pk", "state"), key=lambda row: row[1] == Upload.State.REJECTED

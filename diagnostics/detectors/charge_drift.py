@@ -26,6 +26,7 @@ from diagnostics.detectors.base import (
 from diagnostics.drift.analysis import Analysis, analyse
 from diagnostics.drift.blocks import Blocks, measure_blocks
 from diagnostics.drift.leaks import Fall
+from diagnostics.drift.neighbours import falls_with_neighbours
 from diagnostics.drift.trends import Course
 from diagnostics.drift.wear import current_offset, look_alikes, pack_capacity
 from diagnostics.segments import Segment
@@ -124,6 +125,8 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
     for neighbour in {max(cell - 1, 0), min(cell + 1, drift.shape[1] - 1)} - {cell}:
         if 0.6 * fall.loss < drift[fall.end, neighbour] - drift[fall.start, neighbour] < 1.6 * fall.loss:
             return "Its neighbour has gained what it has lost, as with a fault in the sense wire between them."
+    if falls_with_neighbours(drift, cell, fall.start, fall.end):
+        return "Its neighbours have lost as much over the same days, as the cells of one monitor board do."
     if analysis.balancing_known:
         return None
     rate = fall.loss / (analysis.test.days[fall.end] - analysis.test.days[fall.start])

@@ -80,7 +80,7 @@ def _load_steps(segment: Segment) -> Floats:
         np.isfinite(step_v)
         & (np.abs(step_v) > 0.003)
         & (step_a * step_v > 0)
-        & (np.abs(step_a) > 0.05 * highest(np.abs(segment.current_a)))
+        & (np.abs(step_a) > 0.02 * highest(np.abs(segment.current_a)))
     )
     usable &= segment.log.time_s[apart:] - segment.log.time_s[:-apart] < 3 * apart * segment.interval_s
     return np.array([np.abs(step_v[usable]).sum(), np.abs(step_a[usable]).sum()]) / apart

@@ -48,6 +48,14 @@ def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
     ]
 
 
+def falls_with_neighbours(levels: Floats, cell: int, start: int, end: int) -> bool:
+    """Whether a cell is one of a group whose drift is still too small to be found by itself."""
+    drop = median(levels[max(start - 1, 0) : start + 2], axis=0) - median(levels[end - 1 : end + 2], axis=0)
+    drop -= median(drop)
+    alike = drop > max(0.5 * drop[cell], 2 * spread(drop))
+    return any(first <= cell < stop and stop - first >= MIN_GROUP for first, stop in runs(alike))
+
+
 def sudden_change(course: Floats, level_error: Floats, least: float, *, rises_only: bool) -> int | None:
     """The first day after the last jump that lasted: a part was replaced, or charged by hand."""
     known = np.flatnonzero(np.isfinite(course) & (level_error < least / 4))

@@ -88,7 +88,8 @@ def _group_sign(analysis: Analysis, groups: list[Group], spec: PackSpec) -> Sign
 def _cell_signs(analysis: Analysis, kind: str, found: Mask, sizes: Floats, spec: PackSpec) -> Iterator[Sign]:
     cells, day_s = np.flatnonzero(found).tolist(), analysis.fits.day_s
     # Many cells with one ailment are one job for the workshop, unless one is far worse than the rest.
-    crowd = [cell for cell in cells if len(cells) >= MIN_GROUP and abs(sizes[cell]) < 2 * median(np.abs(sizes[cells]))]
+    crowd = [cell for cell in cells if 0 < sizes[cell] * median(sizes[cells]) < 2 * median(sizes[cells]) ** 2]
+    crowd = crowd if len(crowd) >= MIN_GROUP else []
     for members in [[cell] for cell in cells if cell not in crowd] + [crowd] * bool(crowd):
         size, first_day = 100 * float(np.abs(sizes[members]).max()), analysis.restarts.get(members[0], 0)
         numbers, side = tuple(cell + 1 for cell in members), "below" if sizes[members[0]] < 0 else "above"

@@ -260,9 +260,7 @@ def _cells(table: Table, headers: list[Header], families: list[tuple[Header, lis
         if header.stem in ((), ("unnamed",)) and not table.names[index].strip().isdigit()
     ]
     if sum(is_cell_level([index]) for index in nameless[:50]) >= 3:
-        raise ReadError(
-            "Columns with no name hold what look like cell voltages, and their order is not known. Name them v1, v2, ..."
-        )
+        raise ReadError("Columns with no name seem to hold cell voltages, in an unknown order. Name them v1, v2, ...")
     unnamed = [slots for _, slots in allowed if len(slots) >= 3 and is_cell_level(slots)]
     if unnamed:
         return max(unnamed, key=len)

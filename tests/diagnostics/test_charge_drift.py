@@ -103,6 +103,14 @@ def test_neighbours_that_drift_together_are_one_finding_and_hide_no_leak():
     ]
 
 
+def test_a_board_that_has_only_begun_to_drift_is_no_row_of_shorts():
+    sound = van(22, days=40, cells=48)
+    board = [Short(cell, ohm_for_leak(sound.design, 0.04), 15 * DAY_S) for cell in range(43, 49)]
+    log = with_faults(sound, "", *board).log()
+    for day in (28, 32, 36, 40):
+        assert not of_kind(report_of(sound, log.between(0, EPOCH_S + day * DAY_S)), "short")
+
+
 @pytest.mark.parametrize("soc_change", [-0.04, 0.04])
 def test_a_replaced_module_is_no_short_and_ends_its_old_leak(soc_change):
     scenario = with_faults(van(17, days=28, cells=24), "", Short(10, 200, 0, 12 * DAY_S))
