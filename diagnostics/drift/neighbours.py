@@ -52,7 +52,7 @@ def falls_with_neighbours(levels: Floats, cell: int, start: int, end: int) -> bo
     """Whether a cell is one of a group whose drift is still too small to be found by itself."""
     drop = median(levels[max(start - 1, 0) : start + 2], axis=0) - median(levels[end - 1 : end + 2], axis=0)
     drop -= median(drop)
-    alike = drop > max(0.5 * drop[cell], 2 * spread(drop))
+    alike = drop > max(0.45 * drop[cell], 0)
     return any(first <= cell < stop and stop - first >= MIN_GROUP for first, stop in runs(alike))
 
 
