@@ -3,6 +3,7 @@
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from typing import Protocol
 import zstandard
 
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
+from diagnostics.readers.table import check_size
 
 MB = 1024 * 1024
 MAX_FILE_BYTES = 100 * MB
@@ -44,6 +46,14 @@ def unpack(data: bytes, name: str) -> list[tuple[str, bytes]]:
     return files
 
 
+def _check_sheet(xml: bytes) -> None:
+    """Two cells in opposite corners take a few bytes to write, and a whole sheet's memory to read."""
+    rows, letters = 0, b""
+    for cell in re.finditer(rb"""<(?:\w+:)?c\s[^>]{0,200}?\br=["']([A-Za-z]{1,4})(\d{1,9})""", xml):
+        rows, letters = max(rows, int(cell[2])), max(letters, cell[1].upper(), key=lambda name: (len(name), name))
+    check_size(rows, sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters))))
+
+
 class _Unpacker:
     def __init__(self) -> None:
         self.budget_bytes = MAX_UNPACKED_BYTES
@@ -71,7 +81,7 @@ class _Unpacker:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ReadError("The zip uses a compression other than deflate. Pack it again as a plain zip.")
             if workbook:
-                self._drain(archive.open(member))  # a workbook is a zip too, and is held to the same budget
+                _check_sheet(self._drain(archive.open(member)))  # a workbook is held to the same budget
             elif not member.is_dir() and not any(part.startswith((".", "__MACOSX")) for part in path.parts):
                 yield from self.open(self._drain(archive.open(member)), path.name, depth + 1)
         if workbook:

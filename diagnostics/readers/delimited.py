@@ -55,17 +55,12 @@ def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
     if not usual:
         raise ReadError("The file has no rows of numbers under its header.")
     # Titles and settings may hold numbers too, but a header is the fullest line of words above the data.
-    last_needed = max(index for index, count in enumerate(values) if count)
-    headings = [
-        index
-        for index in range(last_needed)
-        if words[index] >= 2 and values[index] <= words[index] // 2 and not values[index] >= usual[0][0]
-    ]
-    headings = headings or [
-        index
-        for index in range(last_needed)
-        if words[index] and values[index] > usual[0][0] - 3 and index == 0 and values[0] < values[1]
-    ]
+    width = usual[0][0]
+    data_rows = [index for index, count in enumerate(values) if count >= width]
+    above = range(data_rows[0] if width >= 4 and data_rows[0] else data_rows[-1])
+    headings = [index for index in above if words[index] >= 2 and values[index] <= min(words[index] // 2, width - 1)]
+    if not headings and words[0] and len(rows) > 1 and values[0] < values[1]:
+        headings = [0]  # its cells are named by their numbers alone
     if not headings:
         raise ReadError("The file has no header. Its first row must name the columns, such as time,current_a,v1,v2.")
     header = max(
@@ -98,10 +93,7 @@ def read_delimited(data: bytes) -> Table:
     notes = []
     if lines[header] + b"\n" in body:
         body = body.replace(lines[header] + b"\n", b"")
-    complete, _, last = body.rpartition(b"\n")
-    if complete and last.strip() and _cut_off(last.decode(errors="replace"), complete[-1_000_000:], delimiter):
-        body = complete
-        notes.append("The last line is cut off, and was left out.")
+    body = _without_cut_off_end(body, delimiter, notes)
     shown = [row for row in rows[first : first + 30] if any(row)]
     columns = _parse(body, delimiter, width, shown)
     if overfull := int(columns.pop().cast(pl.String).str.strip_chars().str.len_bytes().gt(0).sum()):
@@ -150,18 +142,21 @@ def _delimiter(sample: Sequence[str]) -> str:
     return "," if "," in bare[-1] else " "
 
 
-def _cut_off(last: str, before: bytes, delimiter: str) -> bool:
-    """Whether a last line with no line end is shorter than the lines before it."""
-    earlier = [
-        _fields(line.decode(errors="replace"), delimiter) for line in before.rsplit(b"\n", 20)[-20:] if line.strip()
-    ]
-    if not earlier:
-        return False
-    fields = _fields(last, delimiter)
-    if len(fields) < min(map(len, earlier)) or last.count('"') % 2:
-        return True
-    tails = [row[len(fields) - 1] for row in earlier if len(row) >= len(fields)]
-    return bool(tails) and all(len(tail) > len(fields[-1]) for tail in tails)
+def _without_cut_off_end(body: bytes, delimiter: str, notes: list[str]) -> bytes:
+    """A last line with no line end may have lost fields, or digits of its last one."""
+    complete, _, last = body.rpartition(b"\n")
+    lines = complete[-1_000_000:].rsplit(b"\n", 20)[-20:]
+    earlier = [_fields(line.decode(errors="replace"), delimiter) for line in lines if line.strip()]
+    if not earlier or not last.strip():
+        return body
+    fields = _fields(last.decode(errors="replace"), delimiter)
+    if len(fields) < min(map(len, earlier)) or last.count(b'"') % 2:
+        notes.append("The last line is cut off, and was left out.")
+        return complete
+    if fields[-1] and len(earlier) >= 5 and all(len(row[-1]) > len(fields[-1]) for row in earlier):
+        notes.append(f"The file's very last value, {quoted(fields[-1])}, seems cut off, and was left out.")
+        return body[: body.rindex(delimiter.encode()) + 1] if len(fields) > 1 else complete
+    return body
 
 
 def _parse(

@@ -120,6 +120,7 @@ SAVED = {
     "repeated header": lambda: with_line(30, text().splitlines()[0]),
     "cut-off last line": lambda: text().encode() + b"1773576600,-3.0,3.8",
     "case and spaces": lambda: csv(renamed(" TIME ", " Pack Current", "Cell Voltage {} ", "TEMP {}")),
+    "bare numbers": lambda: csv(renamed("time", "current", "{}", "t{}")),
     "from zero": lambda: csv(renamed("timestamp", "I", "U_{:02}_V", "T{}", first=0)),
     "shuffled": lambda: csv(frame().sample(fraction=1, shuffle=True, seed=1).select(frame().columns[::-1])),
     "resent": lambda: csv(pl.concat([frame(), frame()[10:40]])),
@@ -178,6 +179,18 @@ def test_corrections_and_omissions_are_reported():
     assert "sign was reversed" in read_log(SAVED["other sign"]()).notes[0]
     (note,) = read_log(with_line(5, "1773576001,n/a,3.8,3.8,3.8,3.8,25,30")).notes
     assert '"current_a" has text in 1 of 61 rows, first in data row 5: "n/a"' in note
+
+
+def test_a_last_value_that_lost_digits_is_left_out_but_its_row_is_kept():
+    log = read_log(text().encode()[:-2]).log
+    assert (len(log), np.isnan(log.temperature_c[-1]).tolist()) == (60, [False, True])
+    assert_clean(read_log(text().encode()[:-1]).log)
+
+
+def test_a_row_of_words_is_not_taken_for_the_header():
+    lines = platform_export().split(b"\n")
+    lines.insert(9, b"1773576001" + b",n/a" * 9)
+    assert len(read_log(b"\n".join(lines)).log) == 61
 
 
 def test_what_was_settled_holds_for_a_log_too_short_to_tell():
@@ -249,6 +262,7 @@ def test_files_of_different_packs_are_not_joined():
         lambda: zstandard.compress(b"0" * 2**20) * 300,
         lambda: gzip.compress(gzip.compress(gzip.compress(gzip.compress(b"time,v1\n1,3.7\n")))),
         lambda: ("time," + ",".join(f"v{n}" for n in range(1, 1026)) + "\n1773576000" + ",3.7" * 1025).encode(),
+        lambda: zipped(**{"xl/workbook.xml": "", "xl/worksheets/sheet1.xml": '<c r="A1"/><c r="ZZ1000000"/>'}),
         lambda: b"[" * 100_000,
         lambda: b'{"a":' * 20 + b"1" + b"}" * 20,
     ],
