@@ -125,7 +125,7 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
     for neighbour in {max(cell - 1, 0), min(cell + 1, drift.shape[1] - 1)} - {cell}:
         if 0.6 * fall.loss < drift[fall.end, neighbour] - drift[fall.start, neighbour] < 1.6 * fall.loss:
             return "Its neighbour has gained what it has lost, as with a fault in the sense wire between them."
-    if falls_with_neighbours(drift, cell, fall.start, fall.end):
+    if falls_with_neighbours(fits.level, cell, fall.start, fall.end):
         return "Its neighbours have lost as much over the same days, as the cells of one monitor board do."
     if analysis.balancing_known:
         return None

@@ -24,6 +24,7 @@ class Settings:
     slowest_s: float = 32.0
     most_at_once: int = 2  # more cells that step together share a monitor board, not a short
     ohm_factor: float = 1.5  # the cell's resistance depends on charge, heat and how long the step is watched
+    slow_ohm_factor: float = 2.2  # a step that is watched for minutes includes some draining
     bleed_factor: float = 2.5
     ohm_ah: tuple[float, float] = (0.015, 0.3)  # resistance times capacity, from power cells to small, cold ones
     usual_bleed_ohm: tuple[float, float] = (10.0, 300.0)
@@ -119,7 +120,8 @@ def _ohms(row: Floats, own_ohm: float, spec: PackSpec) -> float:
 def _possible_ohms(row: Floats, own_ohm: float, spec: PackSpec) -> tuple[float, float]:
     """From the measured resistance if there is one, else from what cells of this size can have."""
     if np.isfinite(own_ohm):
-        factor = SETTINGS.ohm_factor * (1 + row[ERROR_V] / abs(row[SIZE_V]))
+        slow = row[SEEN_S] - row[AT_S] > 30
+        factor = (SETTINGS.slow_ohm_factor if slow else SETTINGS.ohm_factor) * (1 + row[ERROR_V] / abs(row[SIZE_V]))
         return _ohms(row, own_ohm, spec) / factor, _ohms(row, own_ohm, spec) * factor
     if not spec.capacity_ah:
         return 0.0, np.inf

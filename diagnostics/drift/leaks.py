@@ -96,9 +96,9 @@ class LeakTest:
         gradual = sigmas**2 > np.max(np.maximum(sigmas[at_once], 0)) ** 2 + 9
         gradual &= (falls.intervals >= SETTINGS.min_intervals) | (loss >= SETTINGS.brief_loss + leeway)
         large = loss >= max(SETTINGS.sudden_loss + leeway, 6 * rise)
-        possible = (loss >= np.maximum(SETTINGS.min_loss, SETTINGS.min_rate * (falls.ends - falls.starts))) & (
-            gradual | large
-        )
+        possible = (
+            loss >= np.maximum(SETTINGS.min_loss + leeway / 4, SETTINGS.min_rate * (falls.ends - falls.starts))
+        ) & (gradual | large)
         possible &= (falls.ends == days[-1]) | (loss >= SETTINGS.min_past_loss)
         # A cell that was gaining on the rest and has stopped gaining has lost nothing.
         drop = np.interp(falls.starts, days, levels[seen]) - np.interp(falls.ends, days, levels[seen])

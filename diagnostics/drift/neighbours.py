@@ -53,7 +53,10 @@ def falls_with_neighbours(levels: Floats, cell: int, start: int, end: int) -> bo
     drop = median(levels[max(start - 1, 0) : start + 2], axis=0) - median(levels[end - 1 : end + 2], axis=0)
     drop -= median(drop)
     alike = drop > max(0.45 * drop[cell], 0)
-    return any(first <= cell < stop and stop - first >= MIN_GROUP for first, stop in runs(alike))
+    # One member may hide behind a low self-discharge of its own.
+    return any(
+        alike[first : first + MIN_GROUP + 1].sum() >= MIN_GROUP for first in range(max(cell - MIN_GROUP, 0), cell + 1)
+    )
 
 
 def sudden_change(course: Floats, level_error: Floats, least: float, *, rises_only: bool) -> int | None:
