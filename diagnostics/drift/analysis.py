@@ -93,7 +93,13 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
     whole = np.isfinite(drift).all(axis=0)
     usual: Floats = drift[:, whole] if 2 * whole.sum() >= cells else np.nan_to_num(drift - median(drift, axis=0))
     balances_unseen = bool(spec.bleed_ohm) and blocks.bled_h is None
-    test = LeakTest((fits.day_s - fits.day_s[-1]) / DAY_S, usual, shared, balances_unseen=balances_unseen)
+    test = LeakTest(
+        (fits.day_s - fits.day_s[-1]) / DAY_S,
+        usual,
+        shared,
+        balances_unseen=balances_unseen,
+        flat=spec.chemistry == "lfp",
+    )
     suspects = sorted({*test.suspects(drift).tolist(), *refitted, *restarts})
     if late := [cell for cell in suspects if cell not in refitted and cell not in restarts]:
         refit(late)

@@ -21,6 +21,8 @@ class Settings:
     sudden_loss: float = 0.01  # and if it came at once
     suspect_sigmas: float = 4.0  # a cell is looked at closely from here
     odd_share: float = 0.25
+    flat_leeway: float = 0.015
+    usual_oddness: float = 0.01
     outlier: float = 2.0  # spreads of the other cells' own falls
     outlier_when_balancing: float = 4.5
     outlier_when_past: float = 5.5
@@ -39,8 +41,9 @@ class Fall:
 
 
 class LeakTest:
-    def __init__(self, days: Floats, levels: Floats, covariance: Floats, *, balances_unseen: bool) -> None:
+    def __init__(self, days: Floats, levels: Floats, covariance: Floats, *, balances_unseen: bool, flat: bool) -> None:
         """`levels` are those of the cells that were seen on all days, and `covariance` is the ordinary cell's."""
+        self.flat = flat
         self.days, self.falls = days, Falls.over(days)
         # On some days all cells scatter more than the fit expects, as after a long rest on a flat part of the curve.
         line = np.column_stack([np.ones(len(days)), days])
@@ -56,6 +59,10 @@ class LeakTest:
         times = np.where(self.falls.ends == days[-1], lasting, SETTINGS.outlier_when_past)
         self.least_drop = times * spread(levels[first] - levels[last])
 
+    def _leeway(self, oddness: float) -> float:
+        """On LFP's flat curve, a day that misses the telling stretches can misplace a cell by whole percents."""
+        return SETTINGS.flat_leeway + oddness if self.flat else SETTINGS.odd_share * oddness
+
     def suspects(self, levels: Floats) -> np.ndarray:
         sigmas, _ = self.falls.test(self.whitener, np.nan_to_num(levels))
         large = sigmas * self.error[:, None] > 0.7 * SETTINGS.min_loss
@@ -66,8 +73,9 @@ class LeakTest:
         ongoing = np.flatnonzero(self.falls.ends == self.days[-1])
         fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + SETTINGS.floor_days))]
         span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
+        least = SETTINGS.min_loss + self._leeway(SETTINGS.usual_oddness) / 4
         return float(
-            max(SIGMAS * error, SETTINGS.min_loss, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
+            max(SIGMAS * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
         ) / span_days, float(span_days)
 
     def fall(self, levels: Floats, covariance: Floats, oddness: float) -> Fall | None:
@@ -76,7 +84,7 @@ class LeakTest:
         `oddness` is how far the cell stands from the rest in any case. A day or two on a stretch of the
         curve that it has seldom seen can move its level by a share of that.
         """
-        leeway = SETTINGS.odd_share * oddness
+        leeway = self._leeway(oddness)
         seen = np.flatnonzero(np.isfinite(levels))
         if len(seen) < 3:
             return None
