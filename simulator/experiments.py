@@ -30,7 +30,7 @@ def zhang_staged(seed: int, cells: tuple[int, ...] = (4, 8), ohms: tuple[float, 
             battery.switch_short(Short(cell, ohm, from_s))
         battery.run(_ZHANG_CYCLE * 2)
         shorts += [Short(cell, ohm, from_s, battery.time_s) for cell in cells]
-    return replace(scenario, faults=tuple(shorts), story="Zhang's bench: two shorts that fall from 300 to 5 ohm")
+    return replace(scenario, faults=tuple(shorts), story=f"Zhang's bench: two shorts, down to {ohms[-1]:g} ohm")
 
 
 def ghosh_pack(

@@ -41,6 +41,7 @@ class Settings:
     resistive: float = 0.15
     strongest_bleed_ohm: float = 20.0
     history_points: int = 8
+    floor_days: float = 30.0
     useful_floor: float = 0.05  # of capacity a day: a pack that could hide more than this is not judged
 
 
@@ -83,7 +84,11 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             )
         )
 
-    floor_rate, floor_days = analysis.test.floor()
+    new_floor_rate, floor_days = (
+        analysis.test.floor(SETTINGS.floor_days),
+        min(SETTINGS.floor_days, -analysis.test.days[0]),
+    )
+    floor_rate = max(new_floor_rate, analysis.test.floor())
     floor_ohm = _ohm(analysis, spec, floor_rate)
     floor = Leak(floor_ohm, (floor_ohm, floor_ohm), 100 * floor_rate) if floor_rate < SETTINGS.useful_floor else None
     steady = f"Its charge has kept level with the other {noun}s', to within {wording.figure(100 * floor_rate)}% a day."
@@ -94,7 +99,10 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         if floor and cell + 1 not in leaking
     }
     capacity = pack_capacity(analysis, spec)
-    facts: dict[str, object] = {"balancing_logged": analysis.balancing_known}
+    facts: dict[str, object] = {
+        "balancing_logged": analysis.balancing_known,
+        "smallest_visible_new_leak_percent_per_day": wording.significant(100 * new_floor_rate, 2),
+    }
     if capacity and capacity["unit"] == "Ah":
         facts["capacity_ah"] = wording.significant(capacity["smooth"][-1])
     if not analysis.balancing_known:

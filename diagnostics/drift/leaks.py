@@ -26,7 +26,6 @@ class Settings:
     outlier: float = 2.0  # spreads of the other cells' own falls
     outlier_when_balancing: float = 4.5
     outlier_when_past: float = 5.5
-    floor_days: float = 30.0
 
 
 SETTINGS = Settings()
@@ -68,15 +67,18 @@ class LeakTest:
         large = sigmas * self.error[:, None] > 0.7 * SETTINGS.min_loss
         return np.flatnonzero(((sigmas > SETTINGS.suspect_sigmas * self.crowd[:, None]) & large).any(axis=0))
 
-    def floor(self) -> tuple[float, float]:
-        """The steady rate that would almost surely have been found, and over how many days."""
+    def floor(self, began_days_ago: float = np.inf) -> float:
+        """The steady rate that would almost surely have been found, had it begun then or at the record's start.
+
+        A new leak shows as a bend in the cell's own line. One that was always there must stand out from the
+        other cells' self-discharge, which takes more.
+        """
         ongoing = np.flatnonzero(self.falls.ends == self.days[-1])
-        fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + SETTINGS.floor_days))]
+        fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + min(began_days_ago, -self.days[0])))]
         span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
         least = SETTINGS.min_loss + self._leeway(SETTINGS.usual_oddness) / 4
-        return float(
-            max(SIGMAS * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
-        ) / span_days, float(span_days)
+        loss = max(SIGMAS * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
+        return float(loss / span_days)
 
     def fall(self, levels: Floats, covariance: Floats, oddness: float) -> Fall | None:
         """The clearest fall in one cell's levels, if it is beyond doubt. Levels can be cut short to replay the past.

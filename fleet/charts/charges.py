@@ -23,7 +23,7 @@ def _distances(evidence: Evidence) -> Figure:
 
 
 def _shorts(evidence: Evidence) -> list[dict]:
-    return [finding for finding in evidence.diagnosis["findings"] if finding["history"]]
+    return [finding for finding in evidence.diagnosis["findings"] if len(finding["history"]) > 1]
 
 
 def _resistance(evidence: Evidence) -> Figure:
