@@ -4,7 +4,7 @@
   const preview = document.getElementById("preview");
   let underWay;
 
-  form.addEventListener("change", async ({ target }) => {
+  async function show({ target }) {
     if (target.type === "checkbox" || !form.elements.file.files.length) return;
     underWay?.abort();
     const { signal } = (underWay = new AbortController());
@@ -18,5 +18,8 @@
     } catch (error) {
       if (!signal.aborted) preview.textContent = `No preview: ${error.message}.`;
     }
-  });
+  }
+
+  form.addEventListener("change", show);
+  show({ target: form.elements.file }); // it may have been chosen while the scripts loaded
 })();

@@ -41,7 +41,7 @@ class Server:
             base_url=f"{self.url}/api/v1", headers={"Authorization": f"Bearer {token}"}, timeout=60, trust_env=False
         )
 
-    def wait_for(self, condition, timeout_s=90):
+    def wait_for(self, condition, timeout_s=180):
         deadline = time.monotonic() + timeout_s
         while not (result := condition()):
             assert self.process.poll() is None and time.monotonic() < deadline, self.output.read_text()

@@ -68,8 +68,8 @@ def readings_figure(evidence: Evidence, parts: Iterable[Telemetry], start_s: flo
     drawn = figure(
         traces,
         "Voltage (V)",
-        yaxis2={"domain": [0.19, 0.37], "title": {"text": "Current (A)"}},
-        yaxis3={"domain": [0, 0.15], "title": {"text": "Hottest (\u00b0C)"}},
+        yaxis2={"domain": [0.19, 0.37], "nticks": 4, "title": {"text": "Amps"}},
+        yaxis3={"domain": [0, 0.15], "nticks": 3, "title": {"text": "Max \u00b0C"}},
     )
     drawn["layout"]["yaxis"]["domain"] = [0.41, 1]
     margin_s = 0 if evidence.window_s else 0.01 * (end_s - start_s) + 1

@@ -46,7 +46,7 @@ def application_services(host: str, port: int) -> list[Service]:
         Service("web", web, healthy, stop_within_s=4.0),
         # Fresh data has workers of its own, and backlog yields the processor to them.
         worker_service("fresh", min(cores, 4)),
-        worker_service("backlog", min(cores, 4), niceness=15),
+        worker_service("backlog", min(cores, 4), niceness=10),
         Service("scheduler", [*_CELERY, "beat", "--schedule", str(made_home() / "schedule")], stop_within_s=4.0),
     ]
 
