@@ -31,7 +31,8 @@ def _pybamm_cell_s() -> float:
     simulation = pybamm.Simulation(model, parameter_values=values)
 
     def solve() -> None:
-        assert len(simulation.solve(time_s, t_interp=time_s)["Voltage [V]"].entries) >= STEPS
+        # Left to choose its own steps, which is its fastest way.
+        assert len(simulation.solve(time_s[[0, -1]], t_interp=time_s)["Voltage [V]"].entries) >= STEPS
 
     return best_s(solve)
 
