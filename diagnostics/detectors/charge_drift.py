@@ -88,6 +88,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         analysis.test.floor(SETTINGS.floor_days),
         min(SETTINGS.floor_days, -analysis.test.days[0]),
     )
+    new_floor_rate += _blind_rate(analysis, spec)
     floor_rate = max(new_floor_rate, analysis.test.floor())
     floor_ohm = _ohm(analysis, spec, floor_rate)
     floor = Leak(floor_ohm, (floor_ohm, floor_ohm), 100 * floor_rate) if floor_rate < SETTINGS.useful_floor else None
@@ -138,6 +139,8 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
     if analysis.balancing_known:
         return None
     rate = fall.loss / (analysis.test.days[fall.end] - analysis.test.days[fall.start])
+    if rate < _blind_rate(analysis, spec):
+        return "It has lost no more than this pack's balancing, which is not logged, can take from a cell."
     at_top = fits.level[fall.end] + fits.at_top
     if at_top[cell] - median(at_top) > -SETTINGS.below_the_pack and rate < _bleed_rate(analysis, spec, always=True):
         return (
@@ -151,6 +154,12 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
     if stands_high and rate < 2 * _bleed_rate(analysis, spec):
         return "It has lost charge, but its resistance makes it stand high while charging, so balancing explains that."
     return None
+
+
+def _blind_rate(analysis: Analysis, spec: PackSpec) -> float:
+    """On LFP's flat curve a BMS bleeds cells by their resistance, not their charge, so any cell may lose this much."""
+    unseen = spec.chemistry == "lfp" and spec.bleed_ohm and not analysis.balancing_known
+    return _bleed_rate(analysis, spec) if unseen else 0.0
 
 
 def _bleed_rate(analysis: Analysis, spec: PackSpec, *, always: bool = False) -> float:

@@ -150,6 +150,13 @@ def test_lying_sensors_raise_no_short_and_hide_none(fault):
     assert any(7 in finding["cells"] for finding in report_of(scenario)["findings"] if finding["kind"] == "sensor")
 
 
+def test_lfp_that_balances_unseen_raises_its_floor_instead_of_an_alarm():
+    scenario = with_look_alikes(van(23, days=30, cells=48, kind="bus", chemistry="lfp", bleed_ohm=33.0))
+    logged, unseen = report_of(scenario), report_of(with_sensors(scenario, logs_balancing=False))
+    assert not of_kind(logged, "short") | of_kind(unseen, "short")
+    assert unseen["smallest_visible_leak"]["percent_per_day"] > 2 * logged["smallest_visible_leak"]["percent_per_day"]
+
+
 def test_sizes_are_steady_from_one_upload_to_the_next():
     scenario = with_sensors(
         with_faults(van(21), "", LookAlike(3, "low_capacity", 9), LookAlike(8, "imbalance", 4)), logs_soc=True
