@@ -90,7 +90,7 @@ def read_delimited(data: bytes) -> Table:
         body, delimiter = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", body)), "\t"
     width = max(len(names), Counter(len(row) for row in rows[first:] if any(row)).most_common(1)[0][0])
     check_size(body.count(b"\n") + 1, width)
-    notes = []
+    notes: list[str] = []
     if lines[header] + b"\n" in body:
         body = body.replace(lines[header] + b"\n", b"")
     body = _without_cut_off_end(body, delimiter, notes)
