@@ -68,14 +68,6 @@ def line(x: Any, y: Any, name: str, colour: str, width: float = 2, dash: str = "
     }
 
 
-def band(x: Any, low: Any, high: Any, name: str, colour: str, **more: Any) -> list[Figure]:
-    fill = f"rgba({int(colour[1:3], 16)},{int(colour[3:5], 16)},{int(colour[5:7], 16)},0.22)"
-    return [
-        line(x, low, name, fill, 1, showlegend=False, legendgroup=name, **more),
-        line(x, high, name, fill, 1, fill="tonexty", fillcolor=fill, legendgroup=name, **more),
-    ]
-
-
 def cell_lines(evidence: Evidence, x: Any, by_cell: Sequence[Any], **more: Any) -> list[Figure]:
     """Every cell in grey, and on top those with findings in their colours."""
     colours = evidence.colours
