@@ -25,6 +25,7 @@ from diagnostics.detectors.base import (
 )
 from diagnostics.drift.analysis import Analysis, analyse
 from diagnostics.drift.blocks import Blocks, measure_blocks
+from diagnostics.drift.leaks import SETTINGS as LEAK_SETTINGS
 from diagnostics.drift.leaks import Fall
 from diagnostics.drift.neighbours import falls_with_neighbours
 from diagnostics.drift.trends import Course
@@ -38,6 +39,7 @@ class Settings:
     nmc_scale_error: float = 0.015  # of a rate, from the slope of the learnt curve
     lfp_scale_error: float = 0.12
     below_the_pack: float = 0.002  # of capacity: balancing takes no cell further than this under the median
+    bled_error: float = 0.25  # of what the flags show: a BMS can go on balancing while its logger sleeps
     resistive: float = 0.15
     strongest_bleed_ohm: float = 20.0
     history_points: int = 8
@@ -88,7 +90,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         analysis.test.floor(SETTINGS.floor_days),
         min(SETTINGS.floor_days, -analysis.test.days[0]),
     )
-    new_floor_rate += _blind_rate(analysis, spec)
+    bled_rate = median(analysis.bled[-1] - analysis.bled[0]) / -analysis.test.days[0]
+    new_floor_rate += _blind_rate(analysis, spec) + SETTINGS.bled_error * float(bled_rate)
     floor_rate = max(new_floor_rate, analysis.test.floor())
     floor_ohm = _ohm(analysis, spec, floor_rate)
     floor = Leak(floor_ohm, (floor_ohm, floor_ohm), 100 * floor_rate) if floor_rate < SETTINGS.useful_floor else None
@@ -137,6 +140,9 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
     if falls_with_neighbours(fits.level, cell, fall.start, fall.end):
         return "Its neighbours have lost as much over the same days, as the cells of one monitor board do."
     if analysis.balancing_known:
+        bled = analysis.bled[fall.end] - analysis.bled[fall.start]
+        if fall.loss < LEAK_SETTINGS.min_loss + SETTINGS.bled_error * max(bled[cell], median(bled)):
+            return "What it has lost is within the doubt about how much balancing took."
         return None
     rate = fall.loss / (analysis.test.days[fall.end] - analysis.test.days[fall.start])
     if rate < _blind_rate(analysis, spec):

@@ -9,7 +9,7 @@ from diagnostics.detectors.base import Skip
 from diagnostics.drift.blocks import Blocks
 from diagnostics.drift.cell_fit import CellFits, CellModel
 from diagnostics.drift.leaks import Fall, LeakTest
-from diagnostics.drift.neighbours import Group, LooseWire, find_groups, frozen, loose_wires, sudden_change
+from diagnostics.drift.neighbours import Group, LooseWire, find_groups, frozen, loose_wires, rose_alone, sudden_change
 from diagnostics.drift.pack_curve import PackCurve, fit_pack_curve
 from diagnostics.spec import PackSpec
 
@@ -32,6 +32,7 @@ class Analysis:
     restarts: dict[int, int]  # by cell, the day from which it is another cell
     wires: list[LooseWire]
     balancing_known: bool
+    bled: Floats  # days x cells: the logged balancing that was added back
 
     def fall(self, cell: int, until_day: int | None = None) -> Fall | None:
         fits, levels = self.fits, self.drift[:, cell].copy()
@@ -76,9 +77,8 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
             restarts |= dict.fromkeys(group.cells, day)
     in_groups = {cell for group in find_groups(drift, level_error) for cell in group.cells}
     for cell in set(refitted) - in_groups:
-        if (
-            day := sudden_change(drift[:, cell], 2 * _daily_error(fits.covariance[cell]), _REPLACED, rises_only=True)
-        ) is not None:
+        day = sudden_change(drift[:, cell], 2 * _daily_error(fits.covariance[cell]), _REPLACED, rises_only=True)
+        if day is not None and rose_alone(drift, cell, day):
             restarts[cell] = day
     refit(list(restarts))
 
@@ -104,7 +104,8 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
     if late := [cell for cell in suspects if cell not in refitted and cell not in restarts]:
         refit(late)
         drift, groups = cleaned()
-    return Analysis(blocks, curve, fits, drift, test, suspects, groups, restarts, wires, blocks.bled_h is not None)
+    known, bled = blocks.bled_h is not None, np.broadcast_to(bled, drift.shape)
+    return Analysis(blocks, curve, fits, drift, test, suspects, groups, restarts, wires, known, bled)
 
 
 def _daily_error(covariance: Floats) -> Floats:
@@ -120,12 +121,11 @@ def _against_the_pack(levels: Floats) -> Floats:
 
 
 def _bled(blocks: Blocks, model: CellModel, fits: CellFits, spec: PackSpec) -> Floats | float:
-    """The charge that balancing has taken from each cell by each day, more than from the median cell."""
+    """The charge that balancing has taken from each cell by each day."""
     if blocks.bled_h is None or not blocks.bled_h[-1].any():
         return 0.0
     information = model.slope_v**2 / model.variance
     hours = blocks.by_day(information[:, None] * blocks.bled_h) / blocks.by_day(information)[:, None]
-    hours -= median(hours)[:, None]
     if spec.bleed_ohm and spec.capacity_ah:
         bleeding = np.diff(blocks.bled_h.sum(axis=1), prepend=0).clip(0)
         return hours * np.average(blocks.median_v, weights=bleeding + 1e-12) / spec.bleed_ohm / spec.capacity_ah

@@ -17,14 +17,16 @@ class Settings:
     min_loss: float = 0.004  # a few millivolts, which a sensor can drift by
     min_past_loss: float = 0.015  # for a leak that has stopped, and that more days cannot confirm
     min_intervals: int = 3
-    brief_loss: float = 0.008  # what a fall must reach if it covers one interval fewer
-    sudden_loss: float = 0.01  # and if it came at once
+    brief_loss: float = 0.006  # what a fall must reach if it covers one interval fewer
+    sudden_loss: float = 0.008  # and if it came at once
     suspect_sigmas: float = 4.0  # a cell is looked at closely from here
     odd_share: float = 0.25
     flat_leeway: float = 0.015
+    flat_sigmas: float = 8.0  # errors on LFP's flat curve have longer tails
+    flat_fanning: float = 0.006  # what a tenth of the cells seem to lose, on a day that fans them out
     usual_oddness: float = 0.01
     outlier: float = 2.0  # spreads of the other cells' own falls
-    outlier_when_balancing: float = 4.5
+    outlier_when_in_doubt: float = 4.5
     outlier_when_past: float = 5.5
 
 
@@ -42,7 +44,7 @@ class Fall:
 class LeakTest:
     def __init__(self, days: Floats, levels: Floats, covariance: Floats, *, balances_unseen: bool, flat: bool) -> None:
         """`levels` are those of the cells that were seen on all days, and `covariance` is the ordinary cell's."""
-        self.flat = flat
+        self.flat, self.sigmas = flat, SETTINGS.flat_sigmas if flat else SIGMAS
         self.days, self.falls = days, Falls.over(days)
         # On some days all cells scatter more than the fit expects, as after a long rest on a flat part of the curve.
         line = np.column_stack([np.ones(len(days)), days])
@@ -54,13 +56,22 @@ class LeakTest:
         # Balancing that starts or stops bends a sound cell's line. So a bend alone is not enough:
         # the cell must also have fallen further than the others have parted over the same days.
         first, last = np.searchsorted(days, [self.falls.starts, self.falls.ends])
-        lasting = SETTINGS.outlier_when_balancing if balances_unseen else SETTINGS.outlier
+        # On a flat curve some days fan all the levels out, and the outermost cells then seem to have fallen.
+        lasting = SETTINGS.outlier_when_in_doubt if balances_unseen or flat else SETTINGS.outlier
         times = np.where(self.falls.ends == days[-1], lasting, SETTINGS.outlier_when_past)
-        self.least_drop = times * spread(levels[first] - levels[last])
+        drops = levels[first] - levels[last]
+        self.least_drop = times * spread(drops)
+        # A first visit to the steep top shows every cell's old imbalance at once.
+        self.fanned_out = (np.quantile(drops, 0.9, axis=1) if flat else np.zeros(len(drops))) > SETTINGS.flat_fanning
+        # And days on the flat part shrink all levels alike, so a low cell seems to fall when they end.
+        width = spread(levels) + 1e-9
+        self.shrunk = np.minimum(width[first] / width[last], 1.0) if flat else np.ones(len(first))
 
     def _leeway(self, oddness: float) -> float:
         """On LFP's flat curve, a day that misses the telling stretches can misplace a cell by whole percents."""
-        return SETTINGS.flat_leeway + oddness if self.flat else SETTINGS.odd_share * oddness
+        if self.flat:
+            return SETTINGS.flat_leeway + oddness
+        return SETTINGS.odd_share * oddness * min(oddness / (3 * SETTINGS.usual_oddness), 1.0)
 
     def suspects(self, levels: Floats) -> np.ndarray:
         sigmas, _ = self.falls.test(self.whitener, np.nan_to_num(levels))
@@ -77,7 +88,7 @@ class LeakTest:
         fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + min(began_days_ago, -self.days[0])))]
         span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
         least = SETTINGS.min_loss + self._leeway(SETTINGS.usual_oddness) / 4
-        loss = max(SIGMAS * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
+        loss = max(self.sigmas * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
         return float(loss / span_days)
 
     def fall(self, levels: Floats, covariance: Floats, oddness: float) -> Fall | None:
@@ -104,17 +115,19 @@ class LeakTest:
         at_once = falls.intervals == 1
         # A sensor's offset can jump too, so a small loss counts only if it came gradually.
         gradual = sigmas**2 > np.max(np.maximum(sigmas[at_once], 0)) ** 2 + 9
-        gradual &= (falls.intervals >= SETTINGS.min_intervals) | (loss >= SETTINGS.brief_loss + leeway)
-        large = loss >= max(SETTINGS.sudden_loss + leeway, 6 * rise)
+        calm = ~self.fanned_out[alike]
+        gradual &= (falls.intervals >= SETTINGS.min_intervals) | ((loss >= SETTINGS.brief_loss + leeway) & calm)
+        large = (loss >= max(SETTINGS.sudden_loss + leeway, 6 * rise)) & calm
         possible = (
             loss >= np.maximum(SETTINGS.min_loss + leeway / 4, SETTINGS.min_rate * (falls.ends - falls.starts))
         ) & (gradual | large)
         possible &= (falls.ends == days[-1]) | (loss >= SETTINGS.min_past_loss)
         # A cell that was gaining on the rest and has stopped gaining has lost nothing.
-        drop = np.interp(falls.starts, days, levels[seen]) - np.interp(falls.ends, days, levels[seen])
-        possible &= drop > np.maximum(0.6 * loss, self.least_drop[alike])
+        before, after = (np.interp(edge, days, levels[seen]) for edge in (falls.starts, falls.ends))
+        possible &= before - after > np.maximum(0.6 * loss, self.least_drop[alike])
+        possible &= before - self.shrunk[alike] * after > 0.55 * loss
         sigmas = np.where(possible, sigmas / np.maximum(crowd, np.where(large, np.minimum(own, 3), own)), 0.0)
-        if sigmas.max() < SIGMAS:
+        if sigmas.max() < self.sigmas:
             return None
         best = int(np.argmax(sigmas))
         start, end = seen[np.searchsorted(days, [falls.starts[best], falls.ends[best]])].tolist()

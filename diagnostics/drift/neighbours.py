@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, runs, spread, starts_of
+from diagnostics.arrays import DAY_S, Floats, Mask, highest, hold, lowest, median, runs, spread, starts_of
 from diagnostics.drift.blocks import Blocks
 
 MIN_GROUP = 4  # fewer neighbours that fall together are so many shorts
 _GROUP_DRIFT = 0.006  # of capacity
 _WIRE_V = 0.012
+_MOVED_V = 0.006
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,13 @@ def sudden_change(course: Floats, level_error: Floats, least: float, *, rises_on
     return None
 
 
+def rose_alone(levels: Floats, cell: int, day: int) -> bool:
+    """Not on a day that scattered all levels, and not by what a neighbour lost, as with a loose sense wire."""
+    jumps = levels[day] - hold(levels[:day])[-1]
+    beside = jumps[max(cell - 1, 0) : cell + 2]
+    return bool(jumps[cell] > 6 * spread(jumps) and not lowest(beside) < -0.6 * jumps[cell])
+
+
 @dataclass(frozen=True)
 class LooseWire:
     cell: int  # and the next; counted from 0
@@ -90,8 +98,13 @@ def frozen(blocks: Blocks) -> Mask:
         (still[1:] & still[:-1] & (np.abs(blocks.median_v[2:] - blocks.median_v[:-2]) > 0.002)[:, None]).any(axis=0)
     ):
         for first, stop in runs(still[:, cell]):
-            if stop - first >= 2 and np.ptp(blocks.median_v[first : stop + 1]) > 0.006:
+            if stop - first >= 2 and np.ptp(blocks.median_v[first : stop + 1]) > _MOVED_V:
                 mask[max(first - 1, 0) : stop + 2, cell] = True
+    # A cell that was left out for a while may only seem to be back, while the pack is too still to tell.
+    blank = np.isnan(blocks.deviation_v)
+    for row, cell in np.argwhere(blank[:-3] & blank[1:-2] & blank[2:-1] & ~blank[3:]):
+        unmoved = np.abs(blocks.median_v[row + 3 : row + 30] - blocks.median_v[row + 3]) <= _MOVED_V
+        mask[row + 3 : row + 3 + np.argmin(np.append(unmoved, False)), cell] = True
     return mask
 
 
@@ -129,4 +142,8 @@ def loose_wires(blocks: Blocks) -> tuple[Mask, list[LooseWire]]:
                             cell, blocks.time_s[first], blocks.time_s[stop - 1], float(steps_s[steps_s < 1800].sum())
                         )
                     )
+    # It came loose and was mended within some segment, which does not match as a whole.
+    for wire in wires:
+        near = (blocks.time_s > wire.from_s - DAY_S / 2) & (blocks.time_s < wire.until_s + DAY_S / 2)
+        mask[near, wire.cell : wire.cell + 2] = True
     return mask, wires
