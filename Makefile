@@ -31,7 +31,15 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Packwarden needs Python 3.11 or newer. Try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/python
+# On Linux a plain install of torch brings several GB of CUDA. For a GPU: make install TORCH=default
+.venv/.torch: | $(BIN)/python
+	@[ "$(TORCH)" = default ] || [ "$$(uname)" != Linux ] \
+		|| $(BIN)/python -m pip install --quiet 'torch==2.13.0+cpu' 2>/dev/null \
+		|| $(BIN)/python -m pip install --quiet --retries 1 --index-url https://download.pytorch.org/whl/cpu 'torch>=2.6,<2.14' \
+		|| echo "Warning: found no CPU build of torch. Taking the default one, which is several GB." >&2
+	@touch $@
+
+.venv/.installed: pyproject.toml .venv/.torch
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 

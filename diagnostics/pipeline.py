@@ -12,6 +12,8 @@ from diagnostics import wording
 from diagnostics.capacity import estimate_capacity_ah
 from diagnostics.detectors import DETECTORS
 from diagnostics.detectors.base import LOOK_BACK_S, Detector, Judgement, Leak, Record, Skip
+from diagnostics.networks.cards import WeightsError
+from diagnostics.repairs import Repair, latest_by_time, spliced
 from diagnostics.segments import Segment, Span, cut
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
@@ -45,6 +47,7 @@ class Diagnosis:
     judgements: dict[str, Judgement]
     spec: PackSpec
     notes: list[str] = field(default_factory=list)
+    repaired_lately: tuple[int, ...] = ()  # too lately to be judged for slow leaks
 
     @property
     def keenest(self) -> Judgement:
@@ -68,10 +71,15 @@ class Diagnosis:
             ohm = f"{wording.figure(floor.ohm)} ohm"
             over = f" over the last {wording.duration(span_s)}" if (span_s := self.keenest.floor_span_s) else ""
             caveats = "".join(f" {each.facts['caveat']}" for each in self.judgements.values() if "caveat" in each.facts)
+            if self.repaired_lately:
+                repaired = wording.named(self.spec.element, self.repaired_lately)
+                caveats = f" That leaves out {repaired}, with too little data since the repair.{caveats}"
             return (
                 f"No {other}leak above {size} ({ohm}){over}." if size else f"No {other}short below {ohm}."
             ) + caveats
         reason = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"], {}).get("reason")
+        if not reason and any(finding.sign.kind == "short" for finding in self.findings):
+            return "Other shorts cannot be ruled out beside this one."
         return f"Not judged for slow leaks yet: {reason or 'needs more data'}."
 
     def as_json(self) -> dict[str, Any]:
@@ -111,10 +119,37 @@ def measure(segment: Segment, spec: PackSpec, detectors: Iterable[Detector] = DE
     return outcomes
 
 
-def judge(cycles: Sequence[Measured], spec: PackSpec, detectors: Iterable[Detector] = DETECTORS) -> Diagnosis:
+def judge(
+    cycles: Sequence[Measured],
+    spec: PackSpec,
+    detectors: Sequence[Detector] = DETECTORS,
+    repairs: Iterable[Repair] = (),
+) -> Diagnosis:
     """Stage two, from the segments in time order. The last sample is "now"."""
+
+    def after(time_s: float) -> list[Measured]:
+        return [cycle for cycle in cycles if cycle[0].start_s >= time_s]
+
+    repairs = list(repairs)
+    cycles = after(max((each.time_s for each in repairs if not each.cells or spec.layout == "cell"), default=-np.inf))
+    (judgements, states), unjudged = _judge_each(cycles, spec, detectors), set()
+    for time_s, cells in latest_by_time(repairs).items():
+        if cycles and time_s > max(cycles[0][0].start_s, cycles[-1][0].end_s - LOOK_BACK_S):
+            since = _judge_each(after(time_s), spec, detectors)[0]
+            judgements = {name: spliced(whole, since.get(name), cells) for name, whole in judgements.items()}
+            unjudged |= set() if any(each.floor for each in since.values()) else cells
+    for name, judgement in judgements.items():
+        shorted = {sign.cell for sign in judgement.signs if sign.cell and sign.kind == "short"}
+        states[name]["flagged"] = sorted(shorted if judgement.flagged is None else judgement.flagged)
+    return Diagnosis(reach_verdict(judgements, spec), states, judgements, spec, repaired_lately=tuple(sorted(unjudged)))
+
+
+def _judge_each(
+    cycles: Sequence[Measured], spec: PackSpec, detectors: Sequence[Detector]
+) -> tuple[dict[str, Judgement], dict[str, dict[str, Any]]]:
     now_s = cycles[-1][0].end_s if cycles else 0.0
-    judgements, states = {}, {}
+    judgements = {}
+    states: dict[str, dict[str, Any]] = {}
     for detector in detectors:
         recent = [
             (span, outcomes[detector.name])
@@ -123,24 +158,26 @@ def judge(cycles: Sequence[Measured], spec: PackSpec, detectors: Iterable[Detect
         ]
         history = [(span, outcome.record) for span, outcome in recent if outcome.record is not None]
         failure = next((outcome.reason for _, outcome in recent if outcome.state == "failed"), None)
-        state, reason, flagged = "failed" if failure else "ran", failure, []
+        state, reason = "failed" if failure else "ran", failure
         try:
             if not history:
                 reasons = Counter(outcome.reason for _, outcome in recent)
                 raise Skip(reasons.most_common(1)[0][0] if reasons else detector.needs)
-            judgements[detector.name] = judgement = detector.judge(history, spec)
-            shorted = {sign.cell for sign in judgement.signs if sign.cell and sign.kind == "short"}
-            flagged = sorted(shorted if judgement.flagged is None else judgement.flagged)
+            judgements[detector.name] = detector.judge(history, spec)
         except Skip as skip:
             state, reason = ("failed", failure) if failure else ("skipped", str(skip))
+        except WeightsError as error:
+            state, reason = "failed", str(error)
         except Exception as error:
             logger.exception("%s failed to judge", detector.name)
             state, reason = "failed", f"{type(error).__name__}: {error}"
-        states[detector.name] = {"state": state, "reason": reason, "flagged": flagged}
-    return Diagnosis(reach_verdict(judgements, spec), states, judgements, spec)
+        states[detector.name] = {"state": state, "reason": reason, "flagged": []}
+    return judgements, states
 
 
-def diagnose(log: Telemetry, spec: PackSpec, detectors: Sequence[Detector] = DETECTORS) -> Diagnosis:
+def diagnose(
+    log: Telemetry, spec: PackSpec, detectors: Sequence[Detector] = DETECTORS, repairs: Iterable[Repair] = ()
+) -> Diagnosis:
     """Both stages on one whole log."""
     spec, notes = spec.for_log(log.voltage_v), []
     if spec.capacity_ah is None:
@@ -156,4 +193,4 @@ def diagnose(log: Telemetry, spec: PackSpec, detectors: Sequence[Detector] = DET
             f"Findings cover the log's last {wording.duration(LOOK_BACK_S)}, from {wording.date(recent[0].start_s)}."
         )
     cycles = [(span, measure(Segment.of(log, span, spec), spec, detectors)) for span in recent]
-    return replace(judge(cycles, spec, detectors), notes=notes)
+    return replace(judge(cycles, spec, detectors, repairs), notes=notes)

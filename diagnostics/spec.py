@@ -1,9 +1,12 @@
 """What is known of a pack apart from its telemetry."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from diagnostics.arrays import Floats, median
+from diagnostics.networks.cards import Weights
 
 CHEMISTRIES = ("nmc", "lfp")
 LAYOUTS = ("series", "modules", "parallel", "cell")
@@ -21,12 +24,43 @@ class Thresholds:
 
     short_critical_ohm: float = 10.0
     short_warning_ohm: float = 1000.0
+    parallel_critical_ohm: float = 1.0  # Yang et al. 2022's fault threshold
+    parallel_warning_ohm: float = 5.0  # a fainter short heats its cell no more than a probe can be off by
     hot_c: float = 60.0
     runaway_c: float = 80.0
     low_capacity_percent: tuple[float, float] = (4.0, 15.0)  # watch, warning
     high_resistance_percent: tuple[float, float] = (25.0, 100.0)
     imbalance_percent: tuple[float, float] = (2.0, 8.0)
     sensor_s: tuple[float, float] = (600.0, 86400.0)
+
+    @classmethod
+    def of(cls, changes: Mapping[str, Any]) -> "Thresholds":
+        """The defaults with these changed. Each is a positive number, or a rising pair of them."""
+        defaults, checked = vars(cls()), {}
+        for name, value in changes.items():
+            if name not in defaults:
+                raise SpecError(f"There is no threshold {name!r}. There are {', '.join(defaults)}.")
+            is_pair = isinstance(defaults[name], tuple)
+            try:
+                numbers = [float(each) for each in (value if isinstance(value, list | tuple) else [value])]
+            except (TypeError, ValueError):
+                numbers = []
+            if len(numbers) != 1 + is_pair or not 0 < numbers[0] <= numbers[-1] < 1e12:
+                wanted = "two positive numbers, for watch and then warning" if is_pair else "a positive number"
+                raise SpecError(f"{name} must be {wanted}, not {value!r}.")
+            checked[name] = tuple(numbers) if is_pair else numbers[0]
+        merged = defaults | checked
+        for lower, higher in _IN_ORDER:
+            if merged[lower] > merged[higher]:
+                raise SpecError(f"{lower} ({merged[lower]:g}) must not be above {higher} ({merged[higher]:g}).")
+        return cls(**merged)
+
+
+_IN_ORDER = (
+    ("short_critical_ohm", "short_warning_ohm"),
+    ("parallel_critical_ohm", "parallel_warning_ohm"),
+    ("hot_c", "runaway_c"),
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +72,7 @@ class PackSpec:
     cell_type: str | None = None
     measured_capacity_ah: float | None = None
     thresholds: Thresholds = field(default_factory=Thresholds)
+    weights: Weights | None = field(default=None, repr=False)  # its own network; otherwise the shipped one
 
     def __post_init__(self) -> None:
         if self.chemistry not in CHEMISTRIES:
@@ -48,6 +83,8 @@ class PackSpec:
             value = getattr(self, name)
             if value is not None and not (math.isfinite(value) and 1e-4 <= value <= 1e6):
                 raise SpecError(f"{name} must be a positive number, from 0.0001 to 1,000,000, not {value:g}.")
+        if self.weights and (misfit := self.weights.misfit(self.chemistry, self.capacity_ah, self.layout)):
+            raise SpecError(misfit)
 
     def for_log(self, voltage_v: Floats) -> "PackSpec":
         """This specification with its layout settled by a log's voltages, and checked against them."""
@@ -59,6 +96,8 @@ class PackSpec:
             raise SpecError(
                 f"The voltages are about {level_v:.1f} V, more than one cell has. Use the layout 'modules'."
             )
+        if count == 1 and not self.layout and self.weights and self.weights.card.network == "thermal_cnn":
+            return replace(self, layout="parallel")
         return replace(self, layout=self.layout or ("modules" if spans_cells else "cell" if count == 1 else "series"))
 
     def cells_per_voltage(self, typical_v: float) -> int:

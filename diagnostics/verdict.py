@@ -83,6 +83,9 @@ def severity_of(sign: Sign, spec: PackSpec) -> str | None:
     limits = spec.thresholds
     if sign.severity:
         return sign.severity
+    if sign.kind == "short" and spec.layout == "parallel" and sign.leak:
+        ohm = wording.significant(sign.leak.ohm)
+        return "critical" if ohm <= limits.parallel_critical_ohm else "warning"
     if sign.kind == "short":
         ohm = wording.significant(sign.leak.ohm) if sign.leak else limits.short_warning_ohm
         return (
@@ -114,7 +117,7 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
         for name, other in judgements.items()
         if kind == "short" and cell in other.against and name not in evidence
     }
-    proofs = [sign for name, sign in signs if sign.conclusive and not _refuted(name, sign, against)]
+    proofs = [sign for name, sign in signs if sign.conclusive and not _refuted(name, sign, against, judgements)]
     if not proofs:
         return None
     if kind == "short":
@@ -139,8 +142,12 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
     return Finding(sign, max(filter(None, graded), key=SEVERITIES.index), evidence, against)
 
 
-def _refuted(name: str, sign: Sign, against: dict[str, str]) -> bool:
-    """Two charges can differ for many reasons. The charge that a cell still holds days later settles it."""
+def _refuted(name: str, sign: Sign, against: dict[str, str], judgements: dict[str, Judgement]) -> bool:
+    """Two charges can differ for many reasons, and a network can err. The charge that a cell still holds settles it."""
+    if name == "voltage_cnn" and "charge_balance" in against:
+        counted = judgements["charge_balance"]
+        ruled_out = counted.floor and sign.leak and counted.floor.ohm > sign.leak.ohm
+        return bool(ruled_out and counted.floor_until_s >= sign.measured_s)
     return name == "short_resistance" and "charge_drift" in against and len(sign.leak.history if sign.leak else ()) < 2
 
 

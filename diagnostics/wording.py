@@ -1,6 +1,7 @@
 """Numbers, dates and lists as operators read them."""
 
 import math
+import re
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
@@ -67,6 +68,18 @@ def numbers(values: Iterable[int]) -> str:
             ranges.append([value])
     parts = [part for run in ranges for part in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else map(str, run))]
     return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+
+
+def read_numbers(text: str, most: int) -> tuple[int, ...]:
+    """The reverse of `numbers`, which also takes '3, 7, 12-15'."""
+    values: set[int] = set()
+    for part in filter(None, re.split(r"[,;\s]+", re.sub(r"\s*(to|-|\u2013)\s*", "-", text.replace("and", ",")))):
+        if not (found := re.fullmatch(r"(\d{1,6})(?:-(\d{1,6}))?", part)):
+            raise ValueError(f"Give numbers and ranges, such as 3, 7, 12-15, not {part[:20]!r}.")
+        if not 1 <= int(found[1]) <= int(found[2] or found[1]) <= most:
+            raise ValueError(f"The numbers must rise, and lie from 1 to {most}, not {part}.")
+        values.update(range(int(found[1]), int(found[2] or found[1]) + 1))
+    return tuple(sorted(values))
 
 
 def named(noun: str, values: Iterable[int]) -> str:

@@ -1,22 +1,23 @@
 from functools import partial
 from typing import Any
 
-from django import forms
 from django.contrib import admin, messages
+from django.contrib.admin.helpers import ActionForm
 from django.db import transaction
 from django.db.models import QuerySet
 from django.http import HttpRequest
+from django.utils.html import format_html
 
-from fleet import ingest, queues
-from fleet.fault_tracking import refresh_status
-from fleet.models import Chunk, Cycle, Fault, FaultEvent, Fleet, Pack, Record, Report, Token, Upload
-from fleet.models.faults import OPEN_STATES
+from diagnostics.readers import ReadError
+from fleet import ingest, models, queues, triage
+from fleet.forms.triage import OrderFields
+from fleet.models import Fault, FaultEvent, Pack, Upload
+from fleet.views.faults import report_outcomes
+from fleet.views.paging import number_in
 
-admin.site.site_header = admin.site.site_title = "Packwarden admin"
 
-
-class MadeByTheSystem(admin.ModelAdmin):
-    """Rows that can be looked at, and that go only when their pack does."""
+class MadeElsewhere(admin.ModelAdmin):
+    """Rows that can be looked at, and that go only when their pack or fleet does."""
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return False
@@ -25,17 +26,12 @@ class MadeByTheSystem(admin.ModelAdmin):
         return False
 
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return (request.resolver_match.url_name or "").startswith("fleet_pack_") if request.resolver_match else False
+        page = (request.resolver_match and request.resolver_match.url_name) or ""
+        return page.startswith(("fleet_pack_", "fleet_fleet_", "auth_user_"))
 
     def get_queryset(self, request: HttpRequest) -> QuerySet:
         bulky = [field.name for field in self.model._meta.fields if field.get_internal_type() == "BinaryField"]
         return super().get_queryset(request).defer(*bulky)
-
-
-@admin.register(Fleet)
-class FleetAdmin(admin.ModelAdmin):
-    list_display = ["name", "created_at"]
-    search_fields = ["name"]
 
 
 @admin.register(Pack)
@@ -44,100 +40,99 @@ class PackAdmin(admin.ModelAdmin):
     list_filter = ["status", "fleet", "chemistry", "simulated"]
     search_fields = ["serial", "name"]
     readonly_fields = ["status", "summary", "cell_count", "first_sample_at", "last_sample_at"]
-    actions = ["issue_upload_token"]
 
     def save_model(self, request: HttpRequest, obj: Pack, form: Any, change: bool) -> None:
-        obj.stale = change
-        obj.save(update_fields=[*form.changed_data, "stale"] if change else None)  # workers write the other fields
-        transaction.on_commit(partial(queues.ask_for_diagnosis, obj.pk))
-
-    @admin.action(description="Make a new upload token", permissions=["change"])
-    def issue_upload_token(self, request: HttpRequest, packs: QuerySet[Pack]) -> None:
-        for pack in packs:
-            self.message_user(request, f"Token for {pack}, shown only this once: {Token.issue(pack=pack)}")
+        if change:  # workers write the other fields
+            Pack.objects.filter(pk=obj.pk).judge_again(**{name: getattr(obj, name) for name in form.changed_data})
+            transaction.on_commit(partial(queues.ask_for_diagnosis, obj.pk))
+        else:
+            obj.save()
 
 
 @admin.register(Upload)
-class UploadAdmin(MadeByTheSystem):
+class UploadAdmin(MadeElsewhere):
     list_display = ["__str__", "pack", "received_at", "state", "rows", "detail"]
     list_filter = ["state"]
     search_fields = ["pack__serial", "filename"]
     actions = ["read_again"]
 
-    def has_retry_permission(self, request: HttpRequest) -> bool:
-        return request.user.has_perm("fleet.add_upload")
-
-    @admin.action(description="Read rejected or failed uploads again", permissions=["retry"])
+    @admin.action(description="Read rejected or failed uploads again")
     def read_again(self, request: HttpRequest, uploads: QuerySet[Upload]) -> None:
         for upload in uploads.filter(state__in=[Upload.State.REJECTED, Upload.State.FAILED]):
-            ingest.read_again(upload)
+            try:
+                ingest.read_again(upload)
+            except ReadError as error:
+                upload.detail = str(error)
             level = messages.ERROR if upload.detail else messages.SUCCESS
             self.message_user(request, f"{upload}: {upload.detail or f'{upload.rows:,} samples stored.'}", level)
 
 
 class FaultEventInline(admin.TabularInline):
     model = FaultEvent
-    readonly_fields = ("at", "sample_at", "user", "action", "severity", "text")
-    fields = readonly_fields
+    readonly_fields = fields = ("at", "sample_at", "user", "action", "severity", "detail", "text")
     can_delete = False
     max_num = 0
 
 
-class FaultForm(forms.ModelForm):
-    reason = forms.CharField(
-        required=False, widget=forms.Textarea(attrs={"rows": 2}), help_text="Goes into the history."
-    )
+class TriageActionForm(OrderFields, ActionForm):
+    field_order = ["action"]
 
-    def clean_state(self) -> str:
-        fault, state = self.instance, self.cleaned_data["state"]
-        others = fault.pack.faults.filter(cell=fault.cell, kind=fault.kind, state__in=OPEN_STATES).exclude(pk=fault.pk)
-        if state in OPEN_STATES and others.exists():
-            raise forms.ValidationError("A newer fault of this cell and kind is already open.")
-        return state
+
+def _triage_action(name: str) -> Any:
+    @admin.action(description=triage.ACTIONS[name][0])
+    def run(model_admin: admin.ModelAdmin, request: HttpRequest, faults: QuerySet[Fault]) -> None:
+        # Those on the page carry the version that was shown. With "select all", the rest were never seen.
+        versions = [
+            (fault.pk, number_in(request.POST.get(f"version-{fault.pk}", "")) or fault.version) for fault in faults
+        ]
+        order = OrderFields(request.POST).order(name)
+        report_outcomes(request, triage.act_on_many(request.user, versions, order), order)
+
+    run.__name__ = name
+    return run
 
 
 @admin.register(Fault)
-class FaultAdmin(MadeByTheSystem):
-    form = FaultForm
-    list_display = ["__str__", "severity", "state", "present", "since", "last_seen_at"]
+class FaultAdmin(MadeElsewhere):
+    action_form = TriageActionForm
+    actions = [_triage_action(name) for name in triage.ACTIONS]
+    list_display = ["__str__", "severity", "state_shown", "assignee", "shelved_until", "present", "last_seen_at"]
     list_filter = ["state", "severity", "kind", "pack__fleet"]
-    list_select_related = ["pack"]
+    list_select_related = ["pack", "assignee"]
     search_fields = ["pack__serial"]
-    readonly_fields = ["pack", "cell", "kind", "severity", "present", "since", "detected_at", "last_seen_at", "finding"]
-    fields = ["state", "reason", *readonly_fields]
     inlines = [FaultEventInline]
 
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return request.user.has_perm("fleet.change_fault")
-
-    def save_model(self, request: HttpRequest, obj: Fault, form: Any, change: bool) -> None:
-        if form.has_changed():
-            obj.save(update_fields=["state"])
-            action = obj.state if "state" in form.changed_data else "commented"
-            obj.events.create(
-                user_id=request.user.pk, action=action, severity=obj.severity, text=form.cleaned_data["reason"]
-            )
-            refresh_status(obj.pack, obj.pack.diagnosis())
+    @admin.display(description="state", ordering="state")
+    def state_shown(self, fault: Fault) -> str:
+        seen = '{}<input type="hidden" name="version-{}" value="{}">'
+        return format_html(seen, fault.get_state_display(), fault.pk, fault.version)
 
 
-@admin.register(Token)
-class TokenAdmin(MadeByTheSystem):
-    list_display = ["prefix", "user", "pack", "created_at"]
+admin.site.register(models.Fleet, list_display=["name", "created_at"], search_fields=["name"])
+admin.site.register(models.Membership, list_display=["user", "fleet", "role"], list_filter=["fleet", "role"])
+admin.site.register(
+    models.Destination, MadeElsewhere, list_display=["name", "fleet", "least_severity"], exclude=["url"]
+)
+for _model, _columns in (
+    (models.Chunk, "pack start_s end_s rows"),
+    (models.Cycle, "pack kind start_s end_s net_ah"),
+    (models.Record, "cycle detector version state reason"),
+    (models.Report, "pack made_at"),
+    (models.FaultEvent, "fault at action severity user"),
+    (models.Repair, "pack at cells user"),
+    (models.PackType, "name fleet thresholds"),
+    (models.Network, "__str__ fleet created_at"),
+    (models.Delivery, "title destination state attempts"),
+    (models.Profile, "user timezone identity"),
+    (models.DetectorTally, "detector calls failures seconds"),
+):
+    admin.site.register(_model, MadeElsewhere, list_display=_columns.split())
+
+
+@admin.register(models.Token)
+class TokenAdmin(MadeElsewhere):
+    list_display = ["prefix", "name", "user", "pack", "created_at", "last_used_at"]
     list_select_related = ["user", "pack"]
 
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return request.user.has_perm("fleet.delete_token")
-
-
-admin.site.register(Chunk, MadeByTheSystem, list_display=["pack", "start_s", "end_s", "rows"])
-admin.site.register(
-    Cycle, MadeByTheSystem, list_display=["pack", "kind", "start_s", "end_s", "net_ah"], list_filter=["kind"]
-)
-admin.site.register(
-    Record,
-    MadeByTheSystem,
-    list_display=["cycle", "detector", "version", "state", "reason"],
-    list_filter=["detector", "state"],
-)
-admin.site.register(Report, MadeByTheSystem, list_display=["pack", "made_at"])
-admin.site.register(FaultEvent, MadeByTheSystem, list_display=["fault", "at", "action", "severity", "user"])
+        return True

@@ -7,7 +7,7 @@ import numpy as np
 import safetensors.numpy
 import zstandard
 
-from diagnostics.arrays import Floats, hold
+from diagnostics.arrays import Floats, highest, hold
 from diagnostics.telemetry import STEPS_PER_UNIT, Telemetry
 
 FORMAT = b"\x01"
@@ -104,9 +104,22 @@ def jsonable(value: Any) -> Any:
     return value
 
 
-def encode_json(value: Any) -> bytes:
-    return compress(json.dumps(jsonable(value), separators=(",", ":")).encode())
+def encode_views(views: dict[str, Any]) -> bytes:
+    """Nested dicts. Their arrays stay binary, because every upload writes them and few are ever looked at."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def set_aside(value: np.ndarray | np.generic) -> Any:
+        if not np.ndim(value):
+            return value.item()
+        # Times need all their digits.
+        narrow = value.dtype.kind == "f" and not float(highest(np.abs(value).ravel())) > 1e6
+        arrays[name := str(len(arrays))] = np.asarray(value, np.float32 if narrow else None)
+        return {"$array": name}
+
+    tree = json.dumps(views, default=set_aside).encode()
+    return encode_arrays(arrays | {"tree": np.frombuffer(tree, np.uint8)}, level=1)
 
 
-def decode_json(data: bytes | memoryview) -> Any:
-    return json.loads(decompress(data))
+def decode_views(data: bytes | memoryview) -> dict[str, Any]:
+    arrays = decode_arrays(data)
+    return json.loads(arrays["tree"].tobytes(), object_hook=lambda node: arrays.get(node.get("$array", ""), node))

@@ -5,8 +5,7 @@ from typing import Any
 from django.db import transaction
 
 from diagnostics.readers import ReadError, ReadOptions
-from fleet import codec
-from fleet.ingest import read_and_store
+from fleet.ingest import kept_body, read_and_store
 from fleet.locks import lock_for_storing
 from fleet.models import Pack, Upload
 
@@ -50,9 +49,11 @@ def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
     )
     for upload_id, state in in_order:
         upload = Upload.objects.get(pk=upload_id)
+        if upload.body is None and state == Upload.State.REJECTED:
+            continue
         if correction["logger"] in ("", upload.logger) or not upload.logger:
             upload.options = _overruled(upload.options, correction["options"])
-        read_and_store(upload, codec.decompress(upload.body))
+        read_and_store(upload, kept_body(upload))
         if upload.state == Upload.State.REJECTED and state != Upload.State.REJECTED:
             raise ReadError(f"{upload}: {upload.detail}")
 

@@ -12,8 +12,8 @@ from diagnostics.plain import plain_csv
 from fleet import ingest, queues
 from fleet.locks import lock_everything, lock_for_storing
 from fleet.models import Fleet, Pack, Upload
+from fleet.models.fleets import DEMO_FLEET
 
-FLEET_NAME = "Demo (simulated)"
 SERIAL_PREFIX = "demo-"
 
 
@@ -22,7 +22,7 @@ def plan() -> int:
     """Add the packs, and leave their telemetry to the workers. Returns how many were added."""
     from simulator.demo import SERIALS
 
-    fleet, _ = Fleet.objects.get_or_create(name=FLEET_NAME)
+    fleet, _ = Fleet.objects.get_or_create(name=DEMO_FLEET)
     serials = [SERIAL_PREFIX + serial for serial in SERIALS]
     taken = set(Pack.objects.filter(serial__in=serials).values_list("serial", flat=True))
     packs = Pack.objects.bulk_create(
@@ -43,15 +43,15 @@ def plan() -> int:
 
 
 def ask_for_seeding(pack_id: int) -> None:
-    queues.hint("seed_demo_pack", pack_id, queues.BACKLOG)
+    queues.hint("seed_demo_pack", queues.BACKLOG, pack_id)
 
 
 def unseeded() -> QuerySet[Pack]:
-    return Pack.objects.filter(simulated=True, fleet__name=FLEET_NAME, last_sample_at=None).order_by("pk")
+    return Pack.objects.filter(simulated=True, fleet__name=DEMO_FLEET, last_sample_at=None).order_by("pk")
 
 
 def seed(pack_id: int) -> None:
-    from simulator.demo import demo_scenario
+    from simulator.demo import SILENT_DAYS, demo_scenario
 
     pack = unseeded().filter(pk=pack_id).first()
     if pack is None:
@@ -59,7 +59,7 @@ def seed(pack_id: int) -> None:
     scenario = demo_scenario(pack.serial.removeprefix(SERIAL_PREFIX))
     log, spec = scenario.log(epoch_s=0.0), scenario.spec
     # Moved by whole days, so that the vans still work by day, and the log ends within the last one.
-    log.time_s[:] += (time.time() - log.time_s[-1]) // DAY_S * DAY_S
+    log.time_s[:] += ((time.time() - log.time_s[-1]) // DAY_S - SILENT_DAYS.get(scenario.name, 0)) * DAY_S
     body = plain_csv(log)
     with transaction.atomic():
         lock_for_storing(pack_id)
@@ -80,8 +80,8 @@ class Progress:
     total: int
 
 
-def progress() -> Progress | None:
-    packs = Pack.objects.filter(simulated=True, fleet__name=FLEET_NAME)
+def progress(visible: QuerySet[Pack]) -> Progress | None:
+    packs = visible.filter(simulated=True, fleet__name=DEMO_FLEET)
     finished = Upload.objects.filter(pack=OuterRef("pk")).exclude(state=Upload.State.STORED)
     total = packs.count()
     return Progress(packs.filter(Exists(finished)).count(), total) if total else None

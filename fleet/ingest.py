@@ -8,9 +8,11 @@ from functools import partial
 
 import numpy as np
 from django.db import transaction
+from django.utils import timezone
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S
+from diagnostics.networks.cards import WeightsError
 from diagnostics.readers import ReadError, Reading, ReadOptions, TooLarge, read_log
 from diagnostics.readers.times import STAMP_IN_NAME
 from diagnostics.segments import trusted
@@ -40,8 +42,8 @@ def receive(pack: Pack, body: bytes, filename: str = "", options: dict[str, str]
         upload = pack.uploads.defer("body").filter(digest=digest.hexdigest()).first()
         if upload and upload.state != Upload.State.REJECTED:
             return upload, True
-        upload = upload or Upload(pack=pack, digest=digest.hexdigest(), options=options, body=codec.compress(body))
-        upload.filename = filename
+        upload = upload or Upload(pack=pack, digest=digest.hexdigest(), options=options)
+        upload.filename, upload.body = filename, codec.compress(body)
         read_and_store(upload, body)
     return upload, False
 
@@ -51,12 +53,20 @@ def read_again(upload: Upload, options: dict[str, str] | None = None) -> None:
     with transaction.atomic():
         lock_for_storing(upload.pack_id)
         upload.options = upload.options | (options or {})
-        read_and_store(upload, codec.decompress(upload.body))
+        read_and_store(upload, kept_body(upload))
+
+
+def kept_body(upload: Upload) -> bytes:
+    if upload.body is None:
+        raise ReadError(f"The file of {upload} is past its retention, so it cannot be read again.")
+    return codec.decompress(upload.body)
 
 
 def read_and_store(upload: Upload, body: bytes) -> None:
     """Needs the pack's storing lock."""
-    pack = Pack.objects.get(pk=upload.pack_id)  # as it stands now that the lock is held
+    pack = Pack.objects.select_related("fleet", "pack_type").get(
+        pk=upload.pack_id
+    )  # as it stands now that the lock is held
     try:
         reading, spec = read_for(pack, body, upload.filename, upload.options)
     except TooLarge:
@@ -86,6 +96,7 @@ def read_and_store(upload: Upload, body: bytes) -> None:
         settled_reading=reading.settled,
         first_sample_at=min(first, pack.first_sample_at or first),
         last_sample_at=max(last, pack.last_sample_at or last),
+        **({"reporting": True} if last > timezone.now() - pack.fleet.silent_after else {}),
     )
     if reading.overturned:
         ask_for_correction(pack, reading.logger, {})
@@ -98,7 +109,7 @@ def ask_for_correction(pack: Pack, logger: str, options: dict[str, str]) -> None
         "logger": logger,
         "options": {name: value for name, value in options.items() if value and name != "start"},
     }
-    Pack.objects.filter(pk=pack.pk).update(correction=correction, correction_error="", stale=True)
+    Pack.objects.filter(pk=pack.pk).judge_again(correction=correction, correction_error="")
     transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk))
 
 
@@ -119,6 +130,8 @@ def read_for(pack: Pack, body: bytes, filename: str, options: dict[str, str]) ->
         raise ReadError(f"The log starts on {wording.date(log.time_s[0])}, in the future. Check the logger's clock.")
     ahead = [f"Left out {len(log) - len(past):,} rows that are dated in the future."] if len(past) < len(log) else []
     try:
-        return replace(reading, log=past, notes=reading.notes + ahead), pack.spec().for_log(past.voltage_v)
-    except SpecError as error:
+        return replace(reading, log=past, notes=reading.notes + ahead), pack.spec(with_weights=not pack.layout).for_log(
+            past.voltage_v
+        )
+    except (SpecError, WeightsError) as error:
         raise ReadError(str(error)) from None

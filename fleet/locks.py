@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from django.db import DatabaseError, connection
+from django.db import Error, connection
 
-_STORING, _DIAGNOSING = 1, 2
+_STORING, _DIAGNOSING, _TRIAGING, _RESTORING = 1, 2, 3, 4
 
 
 def _key(purpose: int, pack_id: int) -> int:
@@ -18,6 +18,18 @@ def lock_for_storing(pack_id: int) -> None:
         cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_key(_STORING, pack_id)])
 
 
+def lock_faults(pack_id: int) -> None:
+    """Wait for the lock on a pack's faults and status, and hold it until the transaction ends."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_key(_TRIAGING, pack_id)])
+
+
+def stop_all_diagnosing() -> None:
+    """Wait until no worker has a turn, and keep it so until the transaction ends."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_key(_RESTORING, 0)])
+
+
 def lock_everything(pack_id: int) -> None:
     """Wait until nobody stores or diagnoses, and keep it so until the transaction ends."""
     with connection.cursor() as cursor:
@@ -26,15 +38,14 @@ def lock_everything(pack_id: int) -> None:
 
 
 @contextmanager
-def diagnosing(pack_id: int) -> Iterator[bool]:
+def diagnosing(pack_id: int, *, wait: bool = False) -> Iterator[bool]:
     """Yields whether the lock was free. It dies with the connection, so a killed worker leaves none behind."""
-    key = _key(_DIAGNOSING, pack_id)
     with connection.cursor() as cursor:
-        cursor.execute("SELECT pg_try_advisory_lock(%s)", [key])
-        (taken,) = cursor.fetchone()
+        keys = [_key(_RESTORING, 0), _key(_DIAGNOSING, pack_id)]
+        cursor.execute(f"SELECT pg_advisory_lock_shared(%s), pg_{'' if wait else 'try_'}advisory_lock(%s)", keys)
+        taken = wait or cursor.fetchone()[1]
     try:
         yield taken
     finally:
-        if taken:
-            with suppress(DatabaseError), connection.cursor() as cursor:
-                cursor.execute("SELECT pg_advisory_unlock(%s)", [key])
+        with suppress(Error), connection.cursor() as cursor:
+            cursor.execute("SELECT pg_advisory_unlock_all()")

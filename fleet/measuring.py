@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from django.db import transaction
@@ -10,6 +10,7 @@ from django.db import transaction
 from diagnostics import pipeline
 from diagnostics.arrays import highest, lowest
 from diagnostics.detectors import DETECTORS
+from diagnostics.detectors.base import Detector
 from diagnostics.quality import GAP_S
 from diagnostics.segments import REACH_S, Segment, Span, cut
 from diagnostics.telemetry import Telemetry, concatenate
@@ -21,7 +22,7 @@ _BATCH = 50  # cycles written in one transaction
 _VERSIONS = {detector.name: detector.version for detector in DETECTORS}
 
 
-def remeasure(pack: Pack, start_s: float, end_s: float) -> None:
+def remeasure(pack: Pack, start_s: float, end_s: float, detectors: Sequence[Detector]) -> None:
     """Bring the cycles up to date after the samples from `start_s` to `end_s` changed."""
     from_s, spec = start_s - REACH_S, pack.spec()
     restart = pack.cycles.filter(start_s__lte=from_s).order_by("-start_s").first()
@@ -38,7 +39,7 @@ def remeasure(pack: Pack, start_s: float, end_s: float) -> None:
         if span in stored and not batch:
             continue  # a record depends on no later sample
         segment = Segment.of(log, span, spec)
-        batch.append((_cycle(pack, segment), pipeline.measure(segment, spec)))
+        batch.append((_cycle(pack, segment), pipeline.measure(segment, spec, detectors)))
         # A stale cycle is replaced whole, or a crash here would leave a hole.
         if len(batch) >= _BATCH and not _splits_a_cycle(pack, span.end_s + 1e-4):
             _replace(pack, batch)

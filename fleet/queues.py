@@ -3,22 +3,23 @@
 import logging
 
 from kombu.exceptions import OperationalError
+from redis import RedisError
 
 from fleet.celery import app
 
-FRESH, BACKLOG = "fresh", "backlog"
+FRESH, BACKLOG, CHORES = "fresh", "backlog", "chores"
 logger = logging.getLogger(__name__)
 
 
-def hint(task: str, pack_id: int, queue: str) -> None:
+def hint(task: str, queue: str, *arguments: int) -> None:
     try:
-        app.send_task(f"fleet.tasks.{task}", args=[pack_id], queue=queue)
-    except (OperationalError, OSError) as error:
+        app.send_task(f"fleet.tasks.{task}", args=arguments, queue=queue)
+    except (OperationalError, RedisError, OSError) as error:
         logger.warning("The broker does not answer (%s). The sweeper will queue the work.", type(error).__name__)
 
 
 def ask_for_diagnosis(pack_id: int, *, fresh: bool = False) -> None:
-    hint("diagnose_fresh" if fresh else "diagnose_backlog", pack_id, FRESH if fresh else BACKLOG)
+    hint("diagnose_fresh" if fresh else "diagnose_backlog", FRESH if fresh else BACKLOG, pack_id)
 
 
 def is_empty(queue: str) -> bool:

@@ -1,4 +1,4 @@
-from fleet import demo, diagnosing, queues
+from fleet import delivery, demo, diagnosing, notifications, queues, retention
 from fleet.celery import app
 from fleet.models import Pack
 
@@ -20,6 +20,17 @@ def seed_demo_pack(pack_id: int) -> None:
 
 
 @app.task
+def deliver() -> None:
+    if delivery.deliver_due():
+        queues.hint("deliver", queues.CHORES)
+
+
+@app.task
+def prune() -> None:
+    retention.prune()
+
+
+@app.task
 def sweep() -> None:
     """Queue whatever the database shows as unfinished. A queue that still has hints is left to drain first."""
     waiting = diagnosing.waiting_uploads().order_by()
@@ -27,8 +38,11 @@ def sweep() -> None:
         for pack_id in waiting.filter(fresh=True).values_list("pack_id", flat=True).distinct():
             queues.ask_for_diagnosis(pack_id, fresh=True)
     if queues.is_empty(queues.BACKLOG):
-        stale = Pack.objects.filter(stale=True).values_list("pk", flat=True)
+        stale = Pack.objects.filter(rejudge_tries__gt=0).values_list("pk", flat=True)
         for pack_id in {*waiting.values_list("pack_id", flat=True).distinct(), *stale}:
             queues.ask_for_diagnosis(pack_id)
         for pack_id in demo.unseeded().values_list("pk", flat=True):
             demo.ask_for_seeding(pack_id)
+    notifications.remind()
+    notifications.announce_silence()
+    deliver()

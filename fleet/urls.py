@@ -1,24 +1,61 @@
+"""Every route needs a sign-in unless it is marked otherwise. The API takes tokens instead."""
+
 from django.contrib import admin
 from django.contrib.auth import views as auth_views
-from django.urls import path
+from django.contrib.auth.decorators import login_not_required
+from django.urls import include, path
 from django.views.decorators.csrf import csrf_exempt
 
+from fleet import sso
 from fleet.api import api
 from fleet.api.problems import no_such_route
-from fleet.views import health, lists, pack, uploading
+from fleet.views import account, faults, health, manage_fleets, manage_packs, overview, pack, uploading
+
+_PACK = [
+    path("", pack.page, name="pack"),
+    path("charts/<slug:name>.json", pack.chart, name="chart"),
+    path("cycles/<int:start_ms>/", pack.cycle, name="cycle"),
+    path("cycles.csv", pack.export_cycles, name="export_cycles"),
+    path("report/", pack.report, name="report"),
+    path("repair/", pack.repair, name="repair"),
+    path("upload/", uploading.upload, name="upload"),
+    path("preview/", uploading.preview, name="preview"),
+    path("settings/", manage_packs.edit_pack, name="edit_pack"),
+]
+_MANAGE = [
+    path("packs/", manage_packs.packs, name="manage_packs"),
+    path("types/", manage_packs.pack_types, name="manage_types"),
+    path("types/new/", manage_packs.pack_type, name="new_pack_type"),
+    path("types/<int:type_id>/", manage_packs.pack_type, name="pack_type"),
+    path("people/", manage_fleets.people, name="manage_people"),
+    path("tokens/", manage_fleets.tokens, name="manage_tokens"),
+    path("notifications/", manage_fleets.destinations, name="manage_notifications"),
+    path("settings/", manage_fleets.fleet_settings, name="manage_settings"),
+]
+_API = api.urls
+for _route in _API[0]:
+    login_not_required(_route.callback)  # type: ignore[type-var]
 
 urlpatterns = [
-    path("", lists.fleet, name="fleet"),
-    path("faults/", lists.faults, name="faults"),
-    path("add-pack/", uploading.add_pack, name="add_pack"),
-    path("packs/<str:serial>/", pack.page, name="pack"),
-    path("packs/<str:serial>/charts/<slug:name>.json", pack.chart, name="chart"),
-    path("packs/<str:serial>/upload/", uploading.upload, name="upload"),
-    path("packs/<str:serial>/preview/", uploading.preview, name="preview"),
+    path("", overview.fleet, name="fleet"),
+    path("faults-over-time.json", overview.faults_over_time, name="faults_over_time"),
+    path("faults/", faults.queue, name="faults"),
+    path("faults/<int:fault_id>/", faults.detail, name="fault"),
+    path("faults.csv", faults.export, name="export_faults"),
+    path("detectors/", faults.track_record, name="track_record"),
+    path("add-pack/", manage_packs.add_pack, name="add_pack"),
+    path("packs/<str:serial>/", include(_PACK)),
+    path("manage/", manage_fleets.fleets, name="manage"),
+    path("manage/<int:fleet_id>/", include(_MANAGE)),
+    path("status/", health.status, name="status"),
+    path("accounts/", account.account, name="account"),
     path("accounts/login/", auth_views.LoginView.as_view(), name="login"),
     path("accounts/logout/", auth_views.LogoutView.as_view(), name="logout"),
+    path("accounts/oidc/", login_not_required(sso.start), name="oidc_authentication_init"),
+    path("accounts/oidc/callback/", login_not_required(sso.callback), name="oidc_authentication_callback"),
     path("admin/", admin.site.urls),
-    path("api/v1/", api.urls),
-    path("api/<path:rest>", csrf_exempt(no_such_route)),
-    path("healthz", health.healthz),
+    path("api/v1/", _API),
+    path("api/<path:rest>", login_not_required(csrf_exempt(no_such_route)), name="no_such_route"),
+    path("healthz", health.healthz, name="healthz"),
+    path("metrics", health.metrics, name="metrics"),
 ]

@@ -15,6 +15,7 @@ from simulator.duty import Step
 from simulator.faults import Fault, LookAlike, Short
 
 _STEPS_AT_ONCE = 20_000
+_LONGEST_PARALLEL_STEP_S = 10.0  # Yang et al. 2022. Over longer ones, the cells' shares of the current swing up
 
 
 @dataclass(frozen=True)
@@ -176,6 +177,8 @@ class Battery:
         for step in steps:
             if self.time_s >= until_s:
                 return
+            if self.design.parallel > 1 and step.dt_s > _LONGEST_PARALLEL_STEP_S:
+                step = step.divided(math.ceil(2 * step.dt_s / _LONGEST_PARALLEL_STEP_S))
             end_s = min(self.time_s + step.duration_s, step.until_s, until_s)
             count, dt_s = max(0, math.ceil((end_s - self.time_s) / step.dt_s - 1e-9)), step.dt_s
             if count and not step.log_every:

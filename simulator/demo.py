@@ -4,16 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from diagnostics.arrays import DAY_S, HOUR_S
-from simulator import duty
-from simulator.battery import Design
-from simulator.cells import INR18650_20R
-from simulator.experiments import ghosh_pack, zhang_staged
+from simulator.experiments import ghosh_pack, seo_cell, working_string, zhang_staged
 from simulator.faults import Short, thermal_event
 from simulator.fleets import vehicle, with_faults, with_leak, with_look_alikes, with_lying_sensors
 from simulator.scenario import EPOCH_S, Scenario
-from simulator.sensors import Sensors
 
 WEEKS = 4
+SILENT_DAYS = {"van-19": 5}  # how long ago a log ends
 Story = Callable[[Scenario], Scenario]  # from a sound vehicle
 
 
@@ -37,17 +34,13 @@ def _sudden_short(sound: Scenario) -> Scenario:
 
 
 def _single_cell(sound: Scenario) -> Scenario:
-    steps = (duty.cc_cv(0.5, dt_s=5), duty.rest(600, 5), duty.constant_current(-0.5, 5), duty.rest(600, 5)) * 4
-    return Scenario(
-        sound.name,
-        Design(INR18650_20R),
-        steps,
-        faults=(Short(1, 40, 6 * HOUR_S),),
-        sensors=Sensors(probes=1),
-        soc=0.1,
-        seed=sound.seed,
-        story="A single cell on a cycler, with a 40 ohm short",
-    )
+    cycled = seo_cell(sound.seed, 8, (Short(1, 20, 13 * HOUR_S),), c_rate=1.5, health=0.9)
+    return replace(cycled, story="An aged cell on a cycler: a 20 ohm short opens")
+
+
+def _parallel_string(sound: Scenario) -> Scenario:
+    string = working_string(sound.seed, (Short(3, 8, 2 * DAY_S, halving_s=1.7 * DAY_S),), days=6)
+    return replace(string, story="Five cells in parallel: a short in the third grows")
 
 
 _STORIES: dict[str, Story] = {
@@ -60,10 +53,12 @@ _STORIES: dict[str, Story] = {
     "van-14": lambda sound: with_leak(sound, 0.5, 8 * DAY_S, until_s=16 * DAY_S),
     "van-16": with_lying_sensors,
     "van-17": lambda sound: with_leak(sound, 0.8, 6 * DAY_S, period_s=DAY_S, closed_s=6 * HOUR_S),
+    "van-19": lambda sound: replace(sound, story="Its logger has stopped"),
     "van-20": lambda sound: replace(sound, duration_s=1.9 * DAY_S, story="New to the fleet"),
     "bus-02": lambda sound: with_leak(sound, 0.3, 9 * DAY_S),
     "lab-bench": lambda sound: zhang_staged(sound.seed, ohms=(300, 200, 100, 50)),
     "lab-cell": _single_cell,
+    "yard-string": _parallel_string,
     "lab-modules": lambda sound: replace(
         ghosh_pack(sound.seed, charging=True, module=3, onset_s=150, duration_s=200),
         story="Five modules at 100 Hz: a 15 ohm short opens while charging",
@@ -86,7 +81,7 @@ SERIALS = tuple(
 
 
 def demo_scenario(serial: str, days: float = 7 * WEEKS) -> Scenario:
-    kind = serial.split("-")[0] if not serial.startswith("lab") else "van"
+    kind = "van" if serial.startswith(("lab", "yard")) else serial.split("-")[0]
     seed = 7000 + sorted(SERIALS).index(serial)
     cells = 48 if kind == "storage" else 96
     sound = vehicle(

@@ -1,7 +1,7 @@
 """What is done to a battery: laboratory protocols, as lists of steps. Positive current charges."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,12 @@ class Step:
         if not np.size(self.c_rate):
             raise ParameterError("c_rate must have at least one value.")
         require_range("the size of c_rate", float(np.max(np.abs(self.c_rate))), 0, 50)
+
+    def divided(self, parts: int) -> "Step":
+        """The same duty and samples, in shorter time steps."""
+        return replace(
+            self, c_rate=np.repeat(self.c_rate, parts), dt_s=self.dt_s / parts, log_every=self.log_every * parts
+        )
 
 
 def rest(duration_s: float, dt_s: float = 1.0) -> Step:

@@ -104,6 +104,7 @@ def advance(
         np.empty(count),
         np.empty(count),
     )
+    cell_ohm = np.empty(count)
     open_v, group_ohm, group_v = np.empty(groups), np.empty(groups), np.empty(groups)
     soc_per_a = dt_s / 3600 / cells.capacity_ah
     thermal, logged = control.thermal, 0
@@ -136,15 +137,19 @@ def advance(
         # Kirchhoff: each group is one source behind one resistance, whatever lies across its terminals.
         if parallel == 1:
             for cell in range(count):
-                ohm = cells.r0_ohm * scale[cell]
+                ohm = cell_ohm[cell] = cells.r0_ohm * scale[cell]
                 share = 1 / (1 + ohm * (terminal_s[cell] + bleeding[cell] * cells.bleed_siemens))
                 open_v[cell], group_ohm[cell] = source_v[cell] * share, ohm * share
         else:
             for group in range(groups):
                 siemens, source_a = bleeding[group] * cells.bleed_siemens, 0.0
                 for cell in range(group * parallel, (group + 1) * parallel):
-                    siemens += 1 / (cells.r0_ohm * scale[cell]) + terminal_s[cell]
-                    source_a += source_v[cell] / (cells.r0_ohm * scale[cell])
+                    # The curve's rise within the step counts as resistance, or its steep ends would make shares swing.
+                    at = np.uint32(min(max((soc[cell] - _TABLE_LOW) * _TABLE_PER_SOC, 0.0), _TABLE_LAST))
+                    slope_v = (cells.ocv_v[cell, at + 1] - cells.ocv_v[cell, at]) * _TABLE_PER_SOC
+                    cell_ohm[cell] = cells.r0_ohm * scale[cell] + max(slope_v, 0.0) * soc_per_a[cell]
+                    siemens += 1 / cell_ohm[cell] + terminal_s[cell]
+                    source_a += source_v[cell] / cell_ohm[cell]
                 open_v[group], group_ohm[group] = source_a / siemens, 1 / siemens
         current_a = demand_a[step]
         if control.hold_v < 100 and current_a > 0:
@@ -165,7 +170,7 @@ def advance(
         for cell in range(count):
             cell_v[cell] = group_v[cell // parallel] if parallel > 1 else group_v[cell]
         for cell in range(count):
-            cell_a[cell] = (cell_v[cell] - source_v[cell]) / (cells.r0_ohm * scale[cell])
+            cell_a[cell] = (cell_v[cell] - source_v[cell]) / cell_ohm[cell]
         if control.log_every and step % control.log_every == 0:
             out.time_s[logged], out.current_a[logged], out.soc[logged] = time_s, current_a, mean_soc
             for group in range(groups):

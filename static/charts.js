@@ -2,7 +2,7 @@
 (() => {
   const config = { displaylogo: false, displayModeBar: false, showSendToCloud: false, doubleClick: "autosize" };
 
-  function themed(layout) {
+  function themed(layout, revision) {
     const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
     const axis = { gridcolor: colour("--line"), zerolinecolor: colour("--line"), linecolor: colour("--line"), automargin: true, title: { standoff: 8, font: { size: 11 } } };
     const template = {
@@ -17,12 +17,15 @@
         yaxis: { ...axis, minorloglabels: "complete", exponentformat: "none" },
       },
     };
-    return { ...layout, template };
+    // While the revision stays, new data leaves the reader's zoom alone.
+    return { ...layout, template, uirevision: revision };
   }
 
   async function figureOf(chart) {
     if (chart.dataset.inline) return JSON.parse(document.getElementById(chart.dataset.inline).textContent);
-    const response = await fetch(chart.dataset.source + (chart.windowQuery ?? ""));
+    const source = new URL(chart.dataset.source, location.href);
+    Object.entries(chart.zoomedTo ?? {}).forEach(([key, value]) => source.searchParams.set(key, value));
+    const response = await fetch(source);
     if (!response.ok) throw new Error(`the server answered ${response.status}`);
     return response.json();
   }
@@ -35,7 +38,9 @@
       if (request !== chart.request) return;
       const first = !chart.layout;
       if (first) chart.textContent = "";
-      await Plotly.react(chart, figure.data, themed(figure.layout), config);
+      // A finger on a chart scrolls the page.
+      if (matchMedia("(pointer: coarse)").matches && !("zooms" in chart.dataset)) figure.layout.dragmode = false;
+      await Plotly.react(chart, figure.data, themed(figure.layout, "zooms" in chart.dataset ? undefined : 1), config);
       if (first) resizer.observe(chart);
       if (first && "zooms" in chart.dataset) chart.on("plotly_relayout", (change) => zoom(chart, change));
     } catch (error) {
@@ -47,9 +52,9 @@
   function zoom(chart, change) {
     const seconds = (edge) => Date.parse(`${String(edge).replace(" ", "T")}${/ /.test(edge) ? "Z" : ""}`) / 1000;
     if (change["xaxis.range[0]"]) {
-      chart.windowQuery = `?from=${seconds(change["xaxis.range[0]"])}&to=${seconds(change["xaxis.range[1]"])}`;
+      chart.zoomedTo = { from: seconds(change["xaxis.range[0]"]), to: seconds(change["xaxis.range[1]"]), wall: 1 };
     } else if (change["xaxis.autorange"]) {
-      chart.windowQuery = "";
+      chart.zoomedTo = null;
     } else {
       return;
     }

@@ -1,27 +1,40 @@
-// Keeps #live current without moving the reader: quickly while work is under way, else once a minute.
+// Keeps #live current without moving the reader: quickly while work is under way, else twice a minute.
 (() => {
-  let shown = document.getElementById("live").outerHTML;
+  const live = () => document.getElementById("live");
+  const comparable = (element) => element.outerHTML.replace(/name="csrfmiddlewaretoken" value="\w+"/g, "");
+  let shown = comparable(live());
+  let timer;
+
+  // A swap would lose what was typed, and hand the form a version that its user has not seen.
+  function inUse() {
+    const fields = [...live().querySelectorAll("input:not([type=hidden]), textarea, select")];
+    const changed = (field) =>
+      field.options ? field.selectedIndex > 0 && !field.selectedOptions[0].defaultSelected : field.type === "checkbox" ? field.checked : field.value;
+    const selecting = !getSelection().isCollapsed && live().contains(getSelection().anchorNode);
+    return selecting || fields.some((field) => changed(field) || field === document.activeElement);
+  }
 
   async function refresh() {
-    const live = document.getElementById("live");
-    try {
-      const response = document.hidden ? null : await fetch(location.href);
-      const page = response?.ok && new DOMParser().parseFromString(await response.text(), "text/html");
-      const next = page && page.getElementById("live");
-      if (next && next.outerHTML !== shown) {
-        shown = next.outerHTML;
-        swap(live, next);
+    if (!document.hidden) {
+      const response = await fetch(location.href).catch(() => null);
+      const text = response?.ok ? await response.text().catch(() => "") : "";
+      const next = new DOMParser().parseFromString(text, "text/html").getElementById("live");
+      document.getElementById("out-of-date").hidden = Boolean(next);
+      if (next && comparable(next) !== shown && !inUse()) {
+        shown = comparable(next);
+        swap(live(), next);
       }
-    } catch {
-      // The server is away. The next round tries again.
     }
     schedule();
   }
 
-  function swap(live, next) {
-    const focused = live.contains(document.activeElement) && document.activeElement.getAttribute("href");
-    const opened = [...live.querySelectorAll("details")].map((details) => details.open);
-    next.querySelectorAll("details").forEach((details, index) => { details.open = opened[index] ?? false; });
+  function swap(old, next) {
+    const focused = old.contains(document.activeElement) && document.activeElement;
+    const twinsOf = (root) => [...root.querySelectorAll(focused.tagName)].filter((each) => each.getAttribute("href") === focused.getAttribute("href") && each.value === focused.value);
+    const place = focused && twinsOf(old).indexOf(focused);
+    const opened = [...old.querySelectorAll("details")].map((details) => details.open);
+    next.querySelectorAll("details").forEach((details, index) => { details.open = opened[index] ?? details.open; });
+    const { scrollX, scrollY } = window;
     for (const chart of next.querySelectorAll(".chart")) {
       const drawn = document.getElementById(chart.id);
       if (drawn) {
@@ -29,16 +42,17 @@
         chart.replaceWith(drawn);
       }
     }
-    const { scrollX, scrollY } = window;
-    live.replaceWith(next);
+    old.replaceWith(next);
     window.scrollTo(scrollX, scrollY);
-    if (focused) next.querySelector(`[href="${CSS.escape(focused)}"]`)?.focus({ preventScroll: true });
+    if (focused) (twinsOf(next)[place] ?? twinsOf(next)[0])?.focus({ preventScroll: true });
     document.dispatchEvent(new Event("refreshed"));
   }
 
   function schedule() {
-    setTimeout(refresh, document.getElementById("live").dataset.busy ? 1500 : 60000);
+    clearTimeout(timer);
+    timer = setTimeout(refresh, live().dataset.busy ? 2000 : 30000);
   }
 
+  document.addEventListener("visibilitychange", refresh);
   schedule();
 })();

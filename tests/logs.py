@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -64,3 +65,8 @@ def collapsing():
     log.temperature_c[200:, 1] = np.linspace(100, 130, 100)
     log.temperature_c[200:, 0] = 45
     return changed(log)
+
+
+def just_now(log):
+    """The same log, ending a moment ago."""
+    return changed(log, time_s=log.time_s - log.time_s[-1] + int(time.time()) - 1)

@@ -50,18 +50,19 @@ class Server:
 
 
 @contextmanager
-def running(home, *flags, **variables):
+def running(home, *flags, command=MANAGE, **variables):
     """`packwarden up`, as a user runs it."""
     port, output = free_port(), home.parent / f"{home.name}.out"
     environment = os.environ | {
         "PACKWARDEN_HOME": str(home),
         "PACKWARDEN_ADMIN_PASSWORD": PASSWORD,
+        "PACKWARDEN_TOKEN_RATE": "1000000",  # waiting for a verdict polls fast
         "NO_PROXY": "127.0.0.1",
         **variables,
     }
     with output.open("w") as out:
         process = subprocess.Popen(
-            [*MANAGE, "up", "--port", str(port), *flags], env=environment, stdout=out, stderr=out
+            [*command, "up", "--port", str(port), *flags], cwd=home.parent, env=environment, stdout=out, stderr=out
         )
     try:
         server = Server(process, f"http://127.0.0.1:{port}", environment, output)
@@ -70,5 +71,9 @@ def running(home, *flags, **variables):
     finally:
         process.send_signal(signal.SIGINT)
         process.wait(60)
-        with mock.patch.dict(os.environ, environment):
-            shutil.rmtree(run_folder(), ignore_errors=True)
+        forget_sockets(environment)
+
+
+def forget_sockets(environment):
+    with mock.patch.dict(os.environ, environment):
+        shutil.rmtree(run_folder(), ignore_errors=True)

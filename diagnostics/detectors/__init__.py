@@ -8,6 +8,8 @@ from diagnostics.detectors import (
     limits,
     sensors,
     short_resistance,
+    thermal_cnn,
+    voltage_cnn,
     voltage_step,
 )
 from diagnostics.detectors.base import Detector
@@ -19,6 +21,8 @@ DETECTORS: tuple[Detector, ...] = (
     charge_balance.DETECTOR,
     koopman.DETECTOR,
     voltage_step.DETECTOR,
+    voltage_cnn.DETECTOR,
+    thermal_cnn.DETECTOR,
     limits.DETECTOR,
     sensors.DETECTOR,
 )

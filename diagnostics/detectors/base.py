@@ -64,6 +64,7 @@ class Judgement:
     against: dict[int, str] = field(default_factory=dict)  # by cell, why it sees no short there
     floor: Leak | None = None  # the smallest steady leak that it would have found; None if it rules out none
     floor_span_s: float | None = None  # how long that leak would have had to last
+    floor_until_s: float = 0.0  # how recent the data behind it is, where a later sign could be set against it
     facts: dict[str, Any] = field(default_factory=dict)  # more entries for the diagnosis
     view: dict[str, Any] = field(default_factory=dict)  # what the pack page draws
 

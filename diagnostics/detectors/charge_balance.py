@@ -216,7 +216,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         if signs
         else {1: f"It gave back what it took in, as no cell with a short below {wording.figure(floor_ohm)} ohm would."}
     )
-    return Judgement(signs, against=against, floor=Leak.of(floor_ohm, (floor_ohm, floor_ohm), latest.mean_v, spec))
+    floor = Leak.of(floor_ohm, (floor_ohm, floor_ohm), latest.mean_v, spec)
+    return Judgement(signs, against=against, floor=floor, floor_until_s=latest.end_s)
 
 
 DETECTOR = Detector("charge_balance", "Charge balance", 1, measure, judge, "needs a closed cycle", 30 * DAY_S)

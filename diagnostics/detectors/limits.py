@@ -127,6 +127,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 f"{wording.named(spec.element, group).capitalize()} stayed outside the safe voltage range, {word} to "
                 f"{extreme_v:.2f} V, last on {wording.date(rows[:, 4].max())}."
             )
+            if spec.layout == "parallel":  # its one voltage is no cell's alone
+                group, summary = [], summary.replace("Cell 1", "The string")
             signs.append(_limit(group, rows, summary))
     if (hot := events[events[:, 0] == HOT]).size:
         probes = wording.named("probe", hot[:, 1].astype(int).tolist()).capitalize()
@@ -160,7 +162,7 @@ def _thermal_event(events: Floats, history: History, spec: PackSpec) -> Sign:
         )
     )
     collapses = events[events[:, 0] == COLLAPSE]
-    if collapses.size:
+    if collapses.size and spec.layout != "parallel":
         _, cell, at_s, _, _, fell_to_v = min(collapses, key=lambda row: (row[2], row[5]))
         summary = (
             f"{spec.element.title()} {cell:.0f} collapsed to {fell_to_v:.2f} V at {wording.clock(at_s)}, and the pack "
@@ -168,6 +170,11 @@ def _thermal_event(events: Floats, history: History, spec: PackSpec) -> Sign:
         )
         return Sign(
             "thermal_event", int(cell), since_s, detected_s, summary, severity="critical", measured_s=events[:, 4].max()
+        )
+    if collapses.size:
+        summary = f"The string's voltage collapsed at {wording.clock(since_s)}, and it heated to {hottest_c:.0f} C."
+        return Sign(
+            "thermal_event", None, since_s, detected_s, summary, severity="critical", measured_s=events[:, 4].max()
         )
     how = "heated fast" if events[0, 0] == FAST else f"passed {spec.thresholds.runaway_c:g} C"
     summary = f"Probe {events[0, 1]:.0f} {how} at {wording.clock(detected_s)}, and the pack reached {hottest_c:.0f} C."

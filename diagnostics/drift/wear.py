@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from diagnostics import wording
 from diagnostics.arrays import HOUR_S, Floats, Mask, median, starts_of
@@ -126,7 +127,7 @@ def pack_capacity(analysis: Analysis, spec: PackSpec) -> dict[str, Any] | None:
     if usable.sum() < 3 or (not has_soc and spec.chemistry == "lfp"):
         return None
     each = (spec.capacity_ah or 1.0 if has_soc else 100.0) / stretch[usable]
-    smooth = [float(np.median(each[max(0, end - 20) : end])) for end in range(3, len(each) + 1)]
+    smooth = median(sliding_window_view(np.pad(each, (19, 0), constant_values=np.nan), 20))[2:].tolist()
     return {
         "unit": "Ah" if has_soc else "%",
         "time_s": blocks.time_s[starts][wide][usable],

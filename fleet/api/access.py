@@ -1,34 +1,40 @@
 """Who may reach what. A pack's token uploads to that pack and reads those uploads' state, and nothing else."""
 
-from django.http import HttpRequest
-from ninja.errors import HttpError
+from django.contrib.auth.models import User
+from django.http import Http404, HttpRequest
+from ninja.errors import HttpError, Throttled
 from ninja.security import HttpBearer
 
 from diagnostics.readers.errors import quoted
-from fleet.models import Pack, Token
+from fleet import roles
+from fleet.models import Pack, Role, Token
 
 
 class BearerToken(HttpBearer):
     def authenticate(self, request: HttpRequest, token: str) -> Token | None:
-        return Token.find(token)
+        found = Token.find(token)
+        if found and (wait_s := found.spend()):
+            raise Throttled(wait_s)
+        return found
 
 
 def token_of(request: HttpRequest) -> Token:
     return request.auth  # type: ignore[attr-defined]
 
 
-def require_user(request: HttpRequest, permission: str | None = None) -> None:
-    user = token_of(request).user
-    if user is None:
+def user_of(request: HttpRequest) -> User:
+    if (user := token_of(request).user) is None:
         raise HttpError(403, "A pack's token can only upload to that pack, and read those uploads' state.")
-    if permission and not user.has_perm(permission):
-        raise HttpError(403, "This token's user may read, but not change this.")
+    return user
 
 
-def find_pack(request: HttpRequest, serial: str, *, to_upload: bool = False) -> Pack:
-    pack = Pack.objects.select_related("fleet").filter(serial=serial).first()
-    if not (to_upload and pack and token_of(request).pack_id == pack.pk):
-        require_user(request, "fleet.add_upload" if to_upload else None)
-    if pack is None:
-        raise HttpError(404, f"There is no pack {quoted(serial)}. Create it first, with POST /api/v1/packs.")
-    return pack
+def find_pack(request: HttpRequest, serial: str, least: Role = Role.VIEWER) -> Pack:
+    try:
+        return roles.pack_for(user_of(request), serial, least)
+    except Http404:
+        raise HttpError(404, f"There is no pack {quoted(serial)}. Create it first, with POST /api/v1/packs.") from None
+
+
+def pack_to_upload_to(request: HttpRequest, serial: str) -> Pack:
+    own = token_of(request).pack
+    return own if own and own.serial == serial else find_pack(request, serial, Role.OPERATOR)

@@ -1,15 +1,17 @@
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from ninja import Field, Router, Schema
 from ninja.pagination import paginate
+from pydantic import AwareDatetime
 
-from fleet.api.access import require_user
+from fleet import roles, triage
+from fleet.api.access import user_of
 from fleet.api.paging import Paging
 from fleet.api.problems import documented
-from fleet.models import Fault, Status
+from fleet.models import Fault
 from fleet.models.faults import OPEN_STATES
 
 router = Router(tags=["faults"])
@@ -18,8 +20,10 @@ router = Router(tags=["faults"])
 class EventOut(Schema):
     at: datetime
     sample_at: datetime | None
+    user: str | None = Field(None, validation_alias="user.username")
     action: str
     severity: str
+    detail: str
     text: str
 
 
@@ -30,6 +34,9 @@ class FaultOut(Schema):
     kind: str
     severity: str
     state: Fault.State
+    version: int = Field(description="To be sent with a triage action")
+    assignee: str | None = Field(None, validation_alias="assignee.username")
+    shelved_until: datetime | None
     present: bool = Field(description="Whether the latest diagnosis still has it")
     since: datetime
     detected_at: datetime
@@ -50,15 +57,62 @@ def list_faults(
     severity: str | None = None,
     state: Fault.State | None = None,
     open: bool | None = None,
+    queued: bool = False,
 ) -> QuerySet[Fault]:
-    """Worst first."""
-    require_user(request)
+    """Worst first. `queued` leaves out closed and shelved ones."""
     given = {"pack__serial": pack, "pack__fleet__name": fleet, "kind": kind, "severity": severity, "state": state}
-    faults = Fault.objects.filter(**{name: value for name, value in given.items() if value})
+    faults = roles.faults_of(user_of(request)).filter(**{name: value for name, value in given.items() if value})
     if open is not None:
-        faults = faults.filter(state__in=OPEN_STATES) if open else faults.exclude(state__in=OPEN_STATES)
-    return (
-        faults.select_related("pack")
-        .prefetch_related("events")
-        .order_by(Status.worst_first("severity"), "-detected_at", "pk")
-    )
+        faults = faults.open() if open else faults.exclude(state__in=OPEN_STATES)
+    if queued:
+        faults = faults.queued()
+    return faults.select_related("pack", "assignee").prefetch_related("events__user").worst_first()
+
+
+class OrderIn(Schema):
+    model_config = {"extra": "forbid"}
+
+    action: Literal[tuple(triage.ACTIONS)]  # type: ignore[valid-type]
+    reason: str = Field("", description="Needed to resolve, dismiss, reopen, shelve and comment")
+    until: AwareDatetime | None = Field(None, description="For shelve")
+    assignee: str = Field("", description="For assign: a username, or blank for nobody")
+
+    def order(self) -> triage.Order:
+        return triage.Order(self.action, self.reason, self.until, self.assignee)
+
+
+class Seen(Schema):
+    id: int
+    version: int | None = None
+
+
+class OrderForOne(OrderIn):
+    version: int | None = Field(None, description="The fault's, as you last saw it. A comment needs none")
+
+
+class OrderForMany(OrderIn):
+    faults: list[Seen] = Field(max_length=1000)
+
+
+class Outcome(Schema):
+    id: int
+    done: bool
+    detail: str | None
+
+
+@router.post("/faults/triage", response=list[Outcome], openapi_extra=documented(400))
+def triage_faults(request: HttpRequest, given: OrderForMany) -> list[Outcome]:
+    """Act on many faults. One that has changed, or is refused, holds up no other."""
+    outcomes = triage.act_on_many(user_of(request), [(each.id, each.version) for each in given.faults], given.order())
+    return [Outcome(id=fault_id, done=refusal is None, detail=refusal) for fault_id, refusal in outcomes.items()]
+
+
+@router.get("/faults/{int:fault_id}", response=FaultOut, openapi_extra=documented(404))
+def get_fault(request: HttpRequest, fault_id: int) -> Fault:
+    return roles.fault_for(user_of(request), fault_id)
+
+
+@router.post("/faults/{int:fault_id}/triage", response=FaultOut, openapi_extra=documented(400, 404, 409))
+def triage_fault(request: HttpRequest, fault_id: int, given: OrderForOne) -> Fault:
+    """409 if the fault has changed since `version`."""
+    return triage.act(user_of(request), fault_id, given.version, given.order())

@@ -8,13 +8,15 @@ from ninja import Field, Router, Schema
 from ninja import Status as Answer
 from ninja.errors import HttpError
 from ninja.pagination import paginate
+from pydantic import AwareDatetime
 
 from diagnostics.readers.errors import quoted
-from fleet.api.access import find_pack, require_user
+from fleet import roles, triage
+from fleet.api.access import find_pack, user_of
 from fleet.api.paging import Paging
 from fleet.api.problems import documented
-from fleet.models import Fleet, Pack, Status, Token
-from fleet.models.packs import DEFAULT_FLEET
+from fleet.models import Pack, Repair, Role, Status, Token
+from fleet.models.fleets import DEFAULT_FLEET
 
 router = Router(tags=["packs"])
 
@@ -25,11 +27,12 @@ class NewPack(Schema):
     serial: str = Field(max_length=64)
     chemistry: Literal["nmc", "lfp"]
     capacity_ah: float = Field(description="Rated, of one series element")
-    fleet: str | None = Field(None, max_length=100, description="Made if it does not exist")
+    fleet: str | None = Field(None, max_length=100, description="A site admin's new name makes a fleet")
     name: str | None = Field(None, max_length=200)
     layout: Literal["series", "modules", "parallel", "cell"] | None = None
     bleed_ohm: float | None = None
     cell_type: str | None = None
+    pack_type: str | None = Field(None, description="The name of one of the fleet's, which sets its thresholds")
     measured_capacity_ah: float | None = None
     timezone: str | None = Field(None, description="Of uploaded times that name none")
     simulated: bool = Field(False, description="Marks it as such, and lets `packwarden demo remove` delete it")
@@ -45,10 +48,12 @@ class PackOut(Schema):
     layout: str
     bleed_ohm: float | None
     cell_type: str
+    pack_type: str | None = Field(None, validation_alias="pack_type.name")
     measured_capacity_ah: float | None
     timezone: str
     cell_count: int
     status: Status = Field(description="The worst open fault's severity, else ok or unknown")
+    silent: bool = Field(validation_alias="is_silent", description="No sample for longer than its fleet allows")
     summary: str
     first_sample_at: datetime | None
     last_sample_at: datetime | None
@@ -60,12 +65,16 @@ class CreatedPack(PackOut):
 
 @router.post("/packs", response={201: CreatedPack}, openapi_extra=documented(400, 409))
 def create_pack(request: HttpRequest, given: NewPack) -> Answer:
-    require_user(request, "fleet.add_pack")
+    user = user_of(request)
     taken = HttpError(409, f"There is already a pack {quoted(given.serial)}.")
     try:
         with transaction.atomic():
-            fleet, _ = Fleet.objects.get_or_create(name=(given.fleet or "").strip() or DEFAULT_FLEET)
-            pack = Pack(fleet=fleet, **given.model_dump(exclude={"fleet"}, exclude_none=True))
+            fleet = roles.fleet_to_add_to(user, (given.fleet or "").strip() or DEFAULT_FLEET)
+            pack = Pack(fleet=fleet, **given.model_dump(exclude={"fleet", "pack_type"}, exclude_none=True))
+            if given.pack_type:
+                pack.pack_type = fleet.pack_types.filter(name=given.pack_type).first()
+                if pack.pack_type is None:
+                    raise HttpError(422, f"The fleet has no pack type {quoted(given.pack_type)}.")
             pack.full_clean(validate_unique=False)
             pack.save()
             pack.upload_token = Token.issue(pack=pack)  # type: ignore[attr-defined]
@@ -80,11 +89,11 @@ def list_packs(
     request: HttpRequest, fleet: str | None = None, status: Status | None = None, search: str | None = None
 ) -> QuerySet[Pack]:
     """Worst first."""
-    require_user(request)
     filters = {name: value for name, value in (("fleet__name", fleet), ("status", status)) if value}
     matching = Q(serial__icontains=search) | Q(name__icontains=search) if search else Q()
     return (
-        Pack.objects.select_related("fleet")
+        roles.packs_of(user_of(request))
+        .select_related("fleet", "pack_type")
         .filter(matching, **filters)
         .order_by(Status.worst_first("status"), "serial")
     )
@@ -99,3 +108,33 @@ def get_pack(request: HttpRequest, serial: str) -> Pack:
 def get_diagnosis(request: HttpRequest, serial: str) -> dict[str, Any]:
     """What the data says now: `status`, `findings` and `detectors`, as `packwarden diagnose --json` prints them."""
     return find_pack(request, serial).diagnosis()
+
+
+class NewRepair(Schema):
+    model_config = {"extra": "forbid"}
+
+    at: AwareDatetime
+    cells: list[int] = Field(max_length=1024, description="From 1. Empty for the whole pack")
+    note: str
+
+
+class RepairOut(Schema):
+    id: int
+    at: datetime
+    cells: list[int]
+    note: str
+    user: str = Field(validation_alias="user.username")
+    recorded_at: datetime
+
+
+@router.post("/packs/{serial}/repairs", response={201: RepairOut}, openapi_extra=documented(400, 404))
+def record_repair(request: HttpRequest, serial: str, given: NewRepair) -> Answer:
+    """Resolves those cells' open faults, and starts their baseline anew."""
+    pack = find_pack(request, serial, Role.OPERATOR)
+    return Answer(201, triage.record_repair(user_of(request), pack, given.at, given.cells, given.note))
+
+
+@router.get("/packs/{serial}/repairs", response=list[RepairOut], openapi_extra=documented(404))
+@paginate(Paging)
+def list_repairs(request: HttpRequest, serial: str) -> QuerySet[Repair]:
+    return find_pack(request, serial).repairs.select_related("user")

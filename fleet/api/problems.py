@@ -6,10 +6,11 @@ from typing import Any
 
 from django.core import exceptions
 from django.db import DatabaseError, DataError, InterfaceError
-from django.http import HttpRequest, JsonResponse
+from django.http import Http404, HttpRequest, JsonResponse
 from ninja import NinjaAPI, Schema, errors
 
 from diagnostics.readers import TooLarge
+from fleet.triage import Conflict, Refused
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ def problem(status: int, detail: str, **more: Any) -> JsonResponse:
 def documented(*statuses: int) -> dict[str, Any]:
     """The OpenAPI description of a route's errors."""
     content = {"application/problem+json": {"schema": Problem.model_json_schema()}}
-    every = sorted({401, 403, 422, 503, *statuses})
+    every = sorted({401, 403, 422, 429, 503, *statuses})
     return {"responses": {status: {"description": HTTPStatus(status).phrase, "content": content} for status in every}}
 
 
@@ -42,6 +43,16 @@ def answer_with_problems(api: NinjaAPI) -> None:
         match error:
             case errors.AuthenticationError():
                 return problem(401, "Send a valid token, as the header Authorization: Bearer TOKEN.")
+            case errors.Throttled():
+                response = problem(429, "This token is sending too many requests. Wait, and send it again.")
+                response["Retry-After"] = str(error.wait)
+                return response
+            case Http404():
+                return problem(404, str(error))
+            case exceptions.PermissionDenied():
+                return problem(403, str(error))
+            case Refused():
+                return problem(409 if isinstance(error, Conflict) else 422, str(error))
             case errors.HttpError():
                 return problem(error.status_code, str(error))
             case errors.ValidationError():
@@ -56,15 +67,15 @@ def answer_with_problems(api: NinjaAPI) -> None:
                 )
             case TooLarge() | exceptions.RequestDataTooBig():
                 return problem(413, str(error))
-            case DataError():
-                return problem(422, "A value holds a NUL character, or is out of range.")
+            case DataError() | UnicodeError():
+                return problem(422, "A value holds a NUL or a broken character, or is out of range.")
             case DatabaseError() | InterfaceError():
                 logger.warning("The database refused a request: %s", type(error).__name__)
                 return problem(503, "The database is not available. Nothing was acknowledged: send it again.")
         logger.exception("A request failed", exc_info=error)
         return problem(500, "Packwarden failed on this request. The server's log has the cause.")
 
-    for kind in (errors.AuthenticationError, errors.HttpError, errors.ValidationError, Exception):
+    for kind in (errors.AuthenticationError, errors.HttpError, errors.ValidationError, Http404, Exception):
         api.add_exception_handler(kind, handle)
 
 

@@ -14,8 +14,8 @@ from diagnostics.readers import ReadError, ReadOptions, TooLarge
 from diagnostics.readers.containers import MAX_FILE_BYTES, MB
 from diagnostics.readers.errors import quoted
 from diagnostics.telemetry import concatenate
-from fleet import chunks, ingest
-from fleet.api.access import find_pack, require_user, token_of
+from fleet import chunks, ingest, roles
+from fleet.api.access import find_pack, pack_to_upload_to, token_of, user_of
 from fleet.api.problems import documented, problem
 from fleet.models import Pack, Upload
 
@@ -52,7 +52,7 @@ def upload_telemetry(
     map: str = "",
 ) -> Answer | HttpResponse:
     """Send a log as the body. 202 once it is committed, 200 for a repeat. Retry on 429 and 503, not on 413 or 422."""
-    pack = find_pack(request, serial, to_upload=True)
+    pack = pack_to_upload_to(request, serial)
     options = {"start": start, "timezone": timezone, "current_sign": current_sign, "map": map}
     upload, repeat = ingest.receive(pack, _body(request), filename, options)
     if upload.state == Upload.State.REJECTED:
@@ -83,10 +83,9 @@ def _body(request: HttpRequest) -> bytes:
 @router.get("/uploads/{upload_id}", response=UploadOut, openapi_extra=documented(404))
 def get_upload(request: HttpRequest, upload_id: UUID) -> Upload:
     upload = Upload.objects.defer("body").filter(pk=upload_id).first()
-    if upload is None:
+    is_own = upload and token_of(request).pack_id == upload.pack_id
+    if upload is None or not (is_own or roles.packs_of(user_of(request)).filter(pk=upload.pack_id).exists()):
         raise HttpError(404, "There is no such upload.")
-    if token_of(request).pack_id != upload.pack_id:
-        require_user(request)
     return upload
 
 

@@ -2,15 +2,15 @@
 
 from datetime import datetime
 
-from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, figure, line, milliseconds
+from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, error_bars, figure, line, milliseconds
 
 
 def _ic_curves(evidence: Evidence) -> Figure:
     view = evidence.views["ic_dtw"]
-    reference = line(view["grid_v"], view["median_curve"], "Median", REFERENCE, dash="dot")
-    return figure(
-        [*cell_lines(evidence, view["grid_v"], view["curves"]), reference], "dQ/dV (capacities per V)", "Voltage (V)"
-    )
+    every = slice(None, None, 1 + view["curves"].size // 25_000)  # the curves are smooth, and a large pack has many
+    grid_v, curves = view["grid_v"][every], view["curves"][:, every]
+    reference = line(grid_v, view["median_curve"][every], "Median", REFERENCE, dash="dot")
+    return figure([*cell_lines(evidence, grid_v, curves), reference], "dQ/dV (capacities per V)", "Voltage (V)")
 
 
 def _distances(evidence: Evidence) -> Figure:
@@ -23,7 +23,8 @@ def _distances(evidence: Evidence) -> Figure:
 
 
 def _shorts(evidence: Evidence) -> list[dict]:
-    return [finding for finding in evidence.diagnosis["findings"] if len(finding["history"]) > 1]
+    own_chart = evidence.spec.layout == "parallel"
+    return [] if own_chart else [finding for finding in evidence.diagnosis["findings"] if len(finding["history"]) > 1]
 
 
 def _resistance(evidence: Evidence) -> Figure:
@@ -31,17 +32,12 @@ def _resistance(evidence: Evidence) -> Figure:
     for finding in _shorts(evidence):
         history, colour = finding["history"], evidence.colours.get(finding["cell"], REFERENCE)
         x = milliseconds([datetime.fromisoformat(point["at"]).timestamp() for point in history])
-        bars = {
-            "array": [point["short_ohm_range"][1] - point["short_ohm"] for point in history],
-            "arrayminus": [point["short_ohm"] - point["short_ohm_range"][0] for point in history],
-            "color": colour,
-            "thickness": 1,
-            "width": 3,
-        }
+        ohms, ranges = ([point[name] for point in history] for name in ("short_ohm", "short_ohm_range"))
+        bars = error_bars(ohms, [low for low, _ in ranges], [high for _, high in ranges], colour)
         traces.append(
             line(
                 x,
-                [point["short_ohm"] for point in history],
+                ohms,
                 evidence.label(finding["cell"]),
                 colour,
                 mode="lines+markers",
@@ -65,7 +61,7 @@ CHARTS = [
         "dtw",
         "DTW distance per charge",
         "How unlike the median each cell's IC curve is. Crossing the threshold alone does not prove a short.",
-        lambda evidence: evidence.views.get("ic_dtw", {}).get("time_s"),
+        lambda evidence: len(evidence.views.get("ic_dtw", {}).get("time_s", ())),
         _distances,
     ),
 ]

@@ -1,44 +1,47 @@
 """What every chart is made from. Figures are plain Plotly JSON; the browser adds the theme."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from django.utils.timezone import get_current_timezone
 
-from fleet.codec import decode_json
-from fleet.models import Pack, Report
+from diagnostics.spec import PackSpec
+from diagnostics.telemetry import Telemetry
 
 Figure = dict[str, Any]
 QUIET = "rgba(135,145,160,0.38)"
 REFERENCE = "#7d8799"
+SEVERITY_COLOURS = {"critical": "#e5484d", "warning": "#f08c2e", "watch": "#cdb53c"}
 _CELL_COLOURS = ("#e5484d", "#2f81f7", "#e08600", "#a371f7", "#12a594", "#d6409f", "#7f9f1a")
 
 
 @dataclass(frozen=True)
 class Evidence:
-    pack: Pack
+    spec: PackSpec
+    cell_count: int  # of voltages
     diagnosis: dict[str, Any]
     views: dict[str, Any]
-    made_at: datetime | None
-    window_s: tuple[float, float] | None = None
+    samples: Callable[[float, float], Iterable[Telemetry]]  # between two times
+    span_s: tuple[float, float] | None  # of all samples
+    window_s: tuple[float, float] | None = None  # that the user has zoomed to
+    picked: tuple[int, ...] = ()  # cells to pick out besides those with findings
 
-    @classmethod
-    def of(cls, pack: Pack, window_s: tuple[float, float] | None = None) -> "Evidence":
-        report = Report.objects.filter(pack=pack).first()
-        if report is None:
-            return cls(pack, pack.diagnosis(), {}, None, window_s)
-        return cls(pack, report.diagnosis, decode_json(report.views), report.made_at, window_s)
-
-    @property
+    @cached_property
     def colours(self) -> dict[int, str]:
-        """The cells with findings, worst first. Each keeps its colour in all charts."""
-        cells = dict.fromkeys(finding["cell"] for finding in self.diagnosis["findings"] if finding["cell"])
-        return dict(zip(cells, _CELL_COLOURS, strict=False))
+        """The cells that are picked out, worst first. A colour follows from the cell's number, unless it is taken."""
+        colours: dict[int, str] = {}
+        found = (finding["cell"] for finding in self.diagnosis["findings"] if finding["cell"])
+        for cell in list(dict.fromkeys([*found, *self.picked]))[: len(_CELL_COLOURS)]:
+            own = cell % len(_CELL_COLOURS)
+            colours[cell] = next(each for each in _CELL_COLOURS[own:] + _CELL_COLOURS if each not in colours.values())
+        return colours
 
     def label(self, cell: int) -> str:
-        return f"{self.pack.spec().element.title()} {cell}"
+        return f"{self.spec.element.title()} {cell}"
 
 
 @dataclass(frozen=True)
@@ -52,8 +55,16 @@ class Chart:
     zooms: bool = False  # asks the server for finer data
 
 
+def zone_offset_s(time_s: float) -> float:
+    offset = datetime.fromtimestamp(time_s, get_current_timezone()).utcoffset()
+    return offset.total_seconds() if offset else 0.0
+
+
 def milliseconds(time_s: Any) -> np.ndarray:
-    return np.round(np.asarray(time_s, float) * 1000)
+    """On the user's wall clock. Plotly knows no time zones."""
+    time_s = np.asarray(time_s, float)
+    quarters, place = np.unique(time_s // 900, return_inverse=True)
+    return np.round((time_s + np.array([zone_offset_s(900 * each) for each in quarters])[place]) * 1000)
 
 
 def line(x: Any, y: Any, name: str, colour: str, width: float = 2, dash: str = "solid", **more: Any) -> Figure:
@@ -68,6 +79,11 @@ def line(x: Any, y: Any, name: str, colour: str, width: float = 2, dash: str = "
     }
 
 
+def error_bars(values: Any, lows: Any, highs: Any, colour: str) -> Figure:
+    above, below = np.subtract(highs, values), np.subtract(values, lows)
+    return {"array": above, "arrayminus": below, "color": colour, "thickness": 1, "width": 3}
+
+
 def cell_lines(evidence: Evidence, x: Any, by_cell: Sequence[Any], **more: Any) -> list[Figure]:
     """Every cell in grey, and on top those with findings in their colours."""
     colours = evidence.colours
@@ -75,7 +91,7 @@ def cell_lines(evidence: Evidence, x: Any, by_cell: Sequence[Any], **more: Any) 
     return [
         *(line(x, by_cell[cell - 1], evidence.label(cell), QUIET, 1, showlegend=False, **more) for cell in sound),
         *(
-            line(x, by_cell[cell - 1], evidence.label(cell), colour, **more)
+            line(x, by_cell[cell - 1], evidence.label(cell), colour, showlegend=True, **more)
             for cell, colour in colours.items()
             if cell <= len(by_cell)
         ),

@@ -6,8 +6,8 @@ import numpy as np
 
 from diagnostics.arrays import DAY_S, Floats, highest, lowest, starts_of
 from diagnostics.quality import GAP_S, possible_current_a
+from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
-from fleet import chunks
 from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, figure, line, milliseconds
 
 BINS = 900
@@ -31,26 +31,32 @@ def thinned(parts: Iterable[tuple[Floats, Floats]], bin_s: float) -> tuple[Float
     return np.insert(time_s, gaps, time_s[gaps - 1]), np.insert(columns, gaps, np.nan, axis=0)
 
 
-def readings_figure(evidence: Evidence, parts: Iterable[Telemetry], start_s: float, end_s: float) -> Figure:
+def shown_voltages(log: Telemetry, spec: PackSpec) -> Floats:
+    """Markers would flatten a chart. Everything else is shown as it was sent."""
+    most_v = 65.5 if spec.layout == "modules" else 4.999
+    return np.where((log.voltage_v > 0) & (log.voltage_v < most_v), log.voltage_v, np.nan)
+
+
+def readings_figure(evidence: Evidence) -> Figure:
     """Voltages, current and heat on one time axis."""
-    pack, colours = evidence.pack, evidence.colours
-    picked = [cell - 1 for cell in colours if cell <= pack.cell_count]
+    assert evidence.span_s
+    (first_s, last_s), colours, spec = evidence.span_s, evidence.colours, evidence.spec
+    start_s, end_s = evidence.window_s or (max(first_s, last_s - FIRST_VIEW_S), last_s)
+    picked = [cell - 1 for cell in colours if cell <= evidence.cell_count and spec.layout != "parallel"]
 
     def columns(log: Telemetry) -> tuple[Floats, Floats]:
-        # Markers would flatten the chart. Everything else is shown as it was sent.
-        most_v = 65.5 if pack.layout == "modules" else 4.999
-        voltage_v = np.where((log.voltage_v > 0) & (log.voltage_v < most_v), log.voltage_v, np.nan)
+        voltage_v = shown_voltages(log, spec)
         hottest_c = highest(np.where(log.temperature_c < 214, log.temperature_c, np.nan))
         others_v = np.delete(voltage_v, picked, axis=1)
-        current_a = possible_current_a(log.current_a, pack.spec())
+        current_a = possible_current_a(log.current_a, spec)
         return log.time_s, np.column_stack(
             [lowest(others_v), highest(others_v), current_a, hottest_c, voltage_v[:, picked]]
         )
 
-    time_s, values = thinned(map(columns, parts), max((end_s - start_s) / BINS, 1e-3))
+    time_s, values = thinned(map(columns, evidence.samples(start_s, end_s)), max((end_s - start_s) / BINS, 1e-3))
     x, other = milliseconds(time_s), " other" if picked else ""
     traces = []
-    if pack.cell_count > 1:
+    if evidence.cell_count > 1:
         traces += [
             line(x, values[:, 0], f"Lowest{other} cell", REFERENCE, 1),
             line(x, values[:, 1], f"Highest{other} cell", "#a9b2c3", 1),
@@ -68,7 +74,7 @@ def readings_figure(evidence: Evidence, parts: Iterable[Telemetry], start_s: flo
     drawn = figure(
         traces,
         "Voltage (V)",
-        yaxis2={"domain": [0.19, 0.37], "nticks": 4, "title": {"text": "Amps"}},
+        yaxis2={"domain": [0.19, 0.37], "nticks": 4, "title": {"text": "Current (A)"}},
         yaxis3={"domain": [0, 0.15], "nticks": 3, "title": {"text": "Max \u00b0C"}},
     )
     drawn["layout"]["yaxis"]["domain"] = [0.41, 1]
@@ -77,21 +83,13 @@ def readings_figure(evidence: Evidence, parts: Iterable[Telemetry], start_s: flo
     return drawn
 
 
-def _draw(evidence: Evidence) -> Figure:
-    pack = evidence.pack
-    assert pack.first_sample_at and pack.last_sample_at
-    last_s = pack.last_sample_at.timestamp() + 1e-3
-    start_s, end_s = evidence.window_s or (max(pack.first_sample_at.timestamp() - 1e-3, last_s - FIRST_VIEW_S), last_s)
-    return readings_figure(evidence, chunks.stream(pack, start_s, end_s), start_s, end_s)
-
-
 CHARTS = [
     Chart(
         "voltages",
-        "Cell voltages",
+        "Telemetry",
         "Up to the last 30 days. Drag across the chart for finer detail; double-click to go back.",
-        lambda evidence: evidence.pack.last_sample_at,
-        _draw,
+        lambda evidence: evidence.span_s,
+        readings_figure,
         wide=True,
         zooms=True,
     )

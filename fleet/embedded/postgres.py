@@ -5,14 +5,18 @@ import pwd
 import shutil
 import signal
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import psycopg
+from django.db import connections
 
 from fleet.connections import EMBEDDED_NAME, EMBEDDED_PORT
-from fleet.embedded.process import Service, ServiceError
+from fleet.embedded.process import Service, ServiceError, locked_home
 from fleet.home import made_home, made_run_folder
 
 MAJOR_VERSION = "18"  # a data folder opens only with the major version that made it
@@ -34,9 +38,33 @@ def postgres_service() -> Service:
         "unix_socket_directories": f'"{sockets}"',
         "port": EMBEDDED_PORT,
         "max_wal_size": "512MB",
+        "max_connections": 200,
+        "log_min_error_statement": "panic",  # a failed statement can hold a secret
+        "log_error_verbosity": "terse",
+        "jit": "off",
     }
     command = [str(binaries / "postgres"), "-D", where, *(f"--{name}={value}" for name, value in settings.items())]
     return Service("postgres", command, lambda: _has_database(sockets), signal.SIGINT, 30.0, popen_options=options)
+
+
+@contextmanager
+def database_running() -> Iterator[None]:
+    """Starts the embedded database for a while, unless `up` runs it or another one is named."""
+    if os.environ.get("DATABASE_URL"):
+        yield
+        return
+    with locked_home() as children:
+        if children is None or _has_database(made_run_folder() / "postgres"):
+            yield
+            return
+        service = replace(postgres_service(), holds=children)
+        try:
+            service.start()
+            service.wait_until_ready()
+            yield
+        finally:
+            connections.close_all()
+            service.stop()
 
 
 def _binaries() -> Path:

@@ -1,16 +1,17 @@
 """One supervised child."""
 
 import ctypes
+import fcntl
 import os
 import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from fleet.home import made_home
 
@@ -22,6 +23,32 @@ class ServiceError(RuntimeError):
     """A service cannot start. The message says why."""
 
 
+@contextmanager
+def locked_home() -> Iterator[int | None]:
+    """Yields the file for children to hold, or None if another supervisor has this home.
+
+    After a supervisor was killed, it first waits for that one's children to finish stopping.
+    """
+    with (made_home() / "up.lock").open("a") as own, (made_home() / "children.lock").open("a") as children:
+        if not _locks(own):
+            yield None
+            return
+        deadline = time.monotonic() + 90
+        while not _locks(children):
+            if time.monotonic() > deadline:
+                raise ServiceError(f"Processes of an earlier run still hold {children.name}. Stop them.")
+            time.sleep(0.2)
+        yield children.fileno()
+
+
+def _locks(file: IO[str]) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
 @dataclass
 class Service:
     name: str
@@ -30,6 +57,7 @@ class Service:
     stop_signal: signal.Signals = signal.SIGTERM
     stop_within_s: float = 8.0
     niceness: int = 0
+    holds: int | None = None  # an open file whose lock lasts for as long as any child lives
     popen_options: dict[str, Any] = field(default_factory=dict)
     process: subprocess.Popen[bytes] | None = None
 
@@ -60,6 +88,7 @@ class Service:
                 stdout=log,
                 stderr=log,
                 process_group=0,
+                pass_fds=() if self.holds is None else (self.holds,),
                 preexec_fn=prepare,
                 **self.popen_options,
             )

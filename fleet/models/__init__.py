@@ -1,7 +1,30 @@
-from fleet.models.cycles import Cycle, Record
-from fleet.models.faults import Fault, FaultEvent
-from fleet.models.packs import Fleet, Pack, Report, Status
+from fleet.models.cycles import Cycle, DetectorTally, Record
+from fleet.models.faults import Fault, FaultEvent, Repair
+from fleet.models.fleets import Fleet, Membership, Network, PackType, Profile, Role
+from fleet.models.notifications import Delivery, Destination
+from fleet.models.packs import Pack, Report, Status
 from fleet.models.telemetry import Chunk, Upload
 from fleet.models.tokens import Token
 
-__all__ = ["Chunk", "Cycle", "Fault", "FaultEvent", "Fleet", "Pack", "Record", "Report", "Status", "Token", "Upload"]
+__all__ = [
+    "Chunk",
+    "Cycle",
+    "Delivery",
+    "Destination",
+    "DetectorTally",
+    "Fault",
+    "FaultEvent",
+    "Fleet",
+    "Membership",
+    "Network",
+    "Pack",
+    "PackType",
+    "Profile",
+    "Record",
+    "Repair",
+    "Report",
+    "Role",
+    "Status",
+    "Token",
+    "Upload",
+]

@@ -1,4 +1,5 @@
 from django.db import models
+from django.urls import reverse
 
 from diagnostics.segments import KINDS
 from fleet.models.packs import Pack
@@ -24,6 +25,10 @@ class Cycle(models.Model):
     def __str__(self) -> str:
         return f"{self.kind} of {self.pack}"
 
+    def get_absolute_url(self) -> str:
+        """By its start, because a cycle is stored anew each time that it grows."""
+        return reverse("cycle", args=[self.pack.serial, round(self.start_s * 1000)])
+
     @property
     def duration_s(self) -> float:
         return self.end_s - self.start_s
@@ -44,3 +49,19 @@ class Record(models.Model):
 
     def __str__(self) -> str:
         return f"{self.detector} on {self.cycle}"
+
+
+class DetectorTally(models.Model):
+    """What the workers have spent on one detector, for the metrics."""
+
+    detector = models.CharField(max_length=32, primary_key=True)
+    calls = models.BigIntegerField(default=0)
+    failures = models.BigIntegerField(default=0)
+    seconds = models.FloatField(default=0)
+
+    class Meta:
+        ordering = ["detector"]
+        verbose_name_plural = "detector tallies"
+
+    def __str__(self) -> str:
+        return self.detector

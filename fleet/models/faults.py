@@ -1,11 +1,33 @@
 from django.conf import settings
 from django.db import models
+from django.db.models.fields.json import KT
+from django.db.models.functions import Cast, NullIf
+from django.urls import reverse
+from django.utils import timezone
 
+from diagnostics import wording
 from diagnostics.verdict import KINDS, SEVERITIES
-from fleet.models.packs import Pack
+from fleet.models.packs import Pack, Status
 
 OPEN_STATES = ("new", "acknowledged", "confirmed")
 SEVERITY_CHOICES = [(severity, severity.title()) for severity in SEVERITIES]
+
+
+class FaultQuerySet(models.QuerySet["Fault"]):
+    def open(self) -> "FaultQuerySet":
+        return self.filter(state__in=OPEN_STATES)
+
+    def queued(self) -> "FaultQuerySet":
+        """Open, and not on the shelf."""
+        return self.open().exclude(shelved_until__gt=timezone.now())
+
+    def worst_first(self) -> "FaultQuerySet":
+        """By severity, kind and size."""
+        by_kind = models.Case(*(models.When(kind=kind, then=rank) for rank, kind in enumerate(KINDS)))
+        ohm = Cast(
+            NullIf(KT("finding__short_ohm"), models.Value("null"), output_field=models.TextField()), models.FloatField()
+        )
+        return self.order_by(Status.worst_first("severity"), by_kind, ohm.asc(nulls_first=True), "-detected_at", "pk")
 
 
 class Fault(models.Model):
@@ -25,13 +47,28 @@ class Fault(models.Model):
     state = models.CharField(max_length=16, choices=State, default=State.NEW)
     finding = models.JSONField()  # the latest
     present = models.BooleanField(default=True)  # whether the latest diagnosis still has it
+    detectors = models.JSONField(default=list)  # all that have seen it
     opened_at = models.DateTimeField(auto_now_add=True)
+    worsened_at = models.DateTimeField(default=timezone.now, db_index=True)  # or opened, or returned
+
+    # Triage
+    version = models.PositiveIntegerField(default=1)  # rises with each change that someone acting must have seen
+    assignee = models.ForeignKey(settings.AUTH_USER_MODEL, models.SET_NULL, null=True, blank=True, related_name="+")
+    shelved_until = models.DateTimeField(null=True, blank=True)
+    set_aside_ohm = models.FloatField(null=True, blank=True)  # its resistance when it was shelved or closed
+    repaired_at = models.DateTimeField(null=True, blank=True)
+
+    # Notifications
+    announced_severity = models.CharField(max_length=16, blank=True)
+    remind_at = models.DateTimeField(null=True, blank=True, db_index=True)
 
     # By the vehicle's clock
     since = models.DateTimeField()
     detected_at = models.DateTimeField()
     last_seen_at = models.DateTimeField()
     severity_seen_at = models.DateTimeField()  # when the finding was last this severe
+
+    objects = FaultQuerySet.as_manager()
 
     class Meta:
         constraints = [
@@ -46,13 +83,29 @@ class Fault(models.Model):
     def __str__(self) -> str:
         return f"{self.get_kind_display()} in {f'cell {self.cell} of ' if self.cell else ''}{self.pack}"
 
+    def get_absolute_url(self) -> str:
+        return reverse("fault", args=[self.pk])
+
+    @property
+    def title(self) -> str:
+        noun = "module" if self.pack.layout == "modules" else "cell"
+        return self.get_kind_display() + (f", {wording.named(noun, self.cells)}" if self.cells else "")
+
+    @property
+    def cells(self) -> list[int]:
+        return self.finding.get("cells") or ([self.cell] if self.cell else [])
+
     @property
     def is_open(self) -> bool:
         return self.state in OPEN_STATES
 
+    @property
+    def is_shelved(self) -> bool:
+        return self.is_open and self.shelved_until is not None and self.shelved_until > timezone.now()
+
 
 class FaultEvent(models.Model):
-    """One step in a fault's history."""
+    """One step in a fault's trail. The database refuses to change it, or to delete it while its fault stands."""
 
     fault = models.ForeignKey(Fault, models.CASCADE, related_name="events")
     at = models.DateTimeField(auto_now_add=True)
@@ -60,10 +113,28 @@ class FaultEvent(models.Model):
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.PROTECT, null=True, blank=True)
     action = models.CharField(max_length=32)
     severity = models.CharField(max_length=16, choices=SEVERITY_CHOICES)
-    text = models.TextField(blank=True)
+    detail = models.TextField(blank=True)  # to whom it was assigned, or until when shelved
+    text = models.TextField(blank=True)  # why
 
     class Meta:
         ordering = ["id"]
 
     def __str__(self) -> str:
         return f"{self.fault}: {self.action}"
+
+
+class Repair(models.Model):
+    """From this time on, these cells are judged as new ones."""
+
+    pack = models.ForeignKey(Pack, models.CASCADE, related_name="repairs")
+    at = models.DateTimeField()
+    cells = models.JSONField(default=list, blank=True)  # none: the whole pack
+    note = models.TextField()
+    user = models.ForeignKey(settings.AUTH_USER_MODEL, models.PROTECT, related_name="+")
+    recorded_at = models.DateTimeField(auto_now_add=True)
+
+    class Meta:
+        ordering = ["-at", "-pk"]
+
+    def __str__(self) -> str:
+        return f"Repair of {wording.named('cell', self.cells) if self.cells else 'the whole pack'}"

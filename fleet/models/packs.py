@@ -1,15 +1,21 @@
+from datetime import timedelta
 from typing import Any
 
 from django.core.exceptions import ValidationError
 from django.core.validators import RegexValidator
 from django.db import models
 from django.urls import reverse
+from django.utils.timezone import now
 
+from diagnostics.networks.cards import WeightsError
 from diagnostics.readers import ReadError
 from diagnostics.readers.options import known_zone
-from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError
+from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, Thresholds
+from fleet.models.fleets import Fleet, Network, PackType
 
-DEFAULT_FLEET = "Default"
+MAX_ATTEMPTS = 4  # at a diagnosis that breaks off
+SILENT = "silent"
+STATES = ("critical", "warning", "watch", SILENT, "unknown", "ok")
 validate_serial = RegexValidator(
     r"^[A-Za-z0-9][A-Za-z0-9_.:-]*\Z", "A serial is letters, digits and _ . : - and starts with a letter or digit."
 )
@@ -26,18 +32,22 @@ class Status(models.TextChoices):
 
     @classmethod
     def worst_first(cls, field: str) -> models.Case:
-        return models.Case(*(models.When(**{field: status}, then=rank) for rank, status in enumerate(cls.values)))
+        return models.Case(*(models.When(**{field: status}, then=rank) for rank, status in enumerate(STATES)))
 
 
-class Fleet(models.Model):
-    name = models.CharField(max_length=100, unique=True)
-    created_at = models.DateTimeField(auto_now_add=True)
+class PackQuerySet(models.QuerySet["Pack"]):
+    def with_state(self) -> Any:
+        """`state` is the status, or silent where that is no fault and the data has stopped."""
+        allowed = models.F("fleet__silent_after_hours") * timedelta(hours=1)
+        quiet = models.Q(
+            last_sample_at__lt=models.Value(now()) - models.ExpressionWrapper(allowed, models.DurationField())
+        )
+        silent = models.When(quiet & models.Q(status__in=[Status.OK, Status.UNKNOWN]), then=models.Value(SILENT))
+        return self.annotate(state=models.Case(silent, default="status"))
 
-    class Meta:
-        ordering = ["name"]
-
-    def __str__(self) -> str:
-        return self.name
+    def judge_again(self, **changes: Any) -> int:
+        """Have the workers judge these packs with no new upload, once the transaction ends."""
+        return self.update(rejudge_tries=MAX_ATTEMPTS, **changes)
 
 
 class Pack(models.Model):
@@ -50,8 +60,16 @@ class Pack(models.Model):
         max_length=16, blank=True, choices=[(name, name) for name in LAYOUTS], help_text="Blank: by the first upload."
     )
     bleed_ohm = models.FloatField("balancing resistor (ohm)", null=True, blank=True)
-    cell_type = models.CharField(max_length=64, blank=True)
-    measured_capacity_ah = models.FloatField("measured capacity (Ah)", null=True, blank=True)
+    cell_type = models.CharField(max_length=64, blank=True, help_text="For the networks, such as inr18650-20r.")
+    measured_capacity_ah = models.FloatField(
+        "measured capacity (Ah)", null=True, blank=True, help_text="From a capacity test or the BMS."
+    )
+    pack_type = models.ForeignKey(
+        PackType, models.RESTRICT, null=True, blank=True, related_name="packs", help_text="Sets its thresholds."
+    )
+    network = models.ForeignKey(
+        Network, models.RESTRICT, null=True, blank=True, related_name="packs", help_text="Blank: the shipped weights."
+    )
     timezone = models.CharField(
         "time zone", max_length=64, blank=True, help_text="Of times that name none. Blank: UTC."
     )
@@ -66,6 +84,7 @@ class Pack(models.Model):
     logs_balancing = models.BooleanField(default=False, editable=False)
     first_sample_at = models.DateTimeField(null=True, editable=False)
     last_sample_at = models.DateTimeField(null=True, editable=False)
+    reporting = models.BooleanField(default=False, editable=False)  # has sent current data since it last fell silent
 
     correction = models.JSONField(null=True, editable=False)  # waiting to be applied to the kept uploads
     correction_error = models.TextField(blank=True, editable=False)
@@ -76,7 +95,12 @@ class Pack(models.Model):
     measured_with = models.CharField(
         max_length=64, blank=True, editable=False
     )  # a digest of spec and detector versions
-    stale = models.BooleanField(default=False, editable=False)  # needs judging again, with no new upload
+    rejudge_tries = models.PositiveSmallIntegerField(default=0, editable=False)  # left, to judge it with no new upload
+    leak_percent_per_day = models.FloatField(null=True, editable=False)  # of its worst open short
+    lowest_cell_percent = models.FloatField(null=True, editable=False)  # its charge against the median cell's
+    trend_percent = models.JSONField(default=list, editable=False)  # the same of the cell to watch, day by day
+
+    objects = PackQuerySet.as_manager()
 
     class Meta:
         ordering = ["serial"]
@@ -90,15 +114,27 @@ class Pack(models.Model):
     def clean(self) -> None:
         try:
             if self.chemistry in CHEMISTRIES:
-                self.spec()
+                self.spec(with_weights=True)
             if self.timezone:
                 known_zone(self.timezone)
-        except (SpecError, ReadError) as error:
+        except (SpecError, ReadError, WeightsError) as error:
             raise ValidationError(str(error)) from None
         if self.layout in ("cell", "parallel") and self.cell_count > 1:
             raise ValidationError(f"The layout '{self.layout}' has one voltage, but this pack has {self.cell_count}.")
+        for name in ("pack_type", "network"):
+            if (shared := getattr(self, name)) and shared.fleet_id != self.fleet_id:
+                raise ValidationError(f"{shared} belongs to another fleet.")
 
-    def spec(self) -> PackSpec:
+    @property
+    def is_silent(self) -> bool:
+        return bool(self.last_sample_at and self.last_sample_at < now() - self.fleet.silent_after)
+
+    @property
+    def place_count(self) -> int:
+        """How many cells a finding can name."""
+        return self.probe_count if self.layout == "parallel" else self.cell_count
+
+    def spec(self, *, with_weights: bool = False) -> PackSpec:
         return PackSpec(
             chemistry=self.chemistry,
             capacity_ah=self.capacity_ah,
@@ -106,6 +142,8 @@ class Pack(models.Model):
             bleed_ohm=self.bleed_ohm,
             cell_type=self.cell_type or None,
             measured_capacity_ah=self.measured_capacity_ah,
+            thresholds=Thresholds.of(self.pack_type.thresholds if self.pack_type else {}),
+            weights=Network.weights_of(self.network_id) if with_weights and self.network_id else None,
         )
 
     def diagnosis(self) -> dict[str, Any]:
@@ -118,7 +156,7 @@ class Report(models.Model):
 
     pack = models.OneToOneField(Pack, models.CASCADE, primary_key=True, related_name="report")
     diagnosis = models.JSONField()
-    views = models.BinaryField()  # what each detector has to draw, as compressed JSON
+    views = models.BinaryField()  # what each detector has to draw
     made_at = models.DateTimeField(auto_now=True)
 
     def __str__(self) -> str:

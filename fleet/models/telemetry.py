@@ -14,11 +14,11 @@ class Upload(models.Model):
 
     id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
     pack = models.ForeignKey(Pack, models.CASCADE, related_name="uploads")
-    received_at = models.DateTimeField(auto_now_add=True)
+    received_at = models.DateTimeField(auto_now_add=True, db_index=True)
     filename = models.CharField(max_length=255, blank=True)
     options = models.JSONField(default=dict, blank=True)  # as the request gave them
     digest = models.CharField(max_length=64)  # of body and options
-    body = models.BinaryField()  # compressed; kept so that it can be read again
+    body = models.BinaryField(null=True)  # compressed; kept to be read again, until its retention ends
     logger = models.CharField(max_length=16, blank=True)  # the same for uploads with the same columns
     state = models.CharField(max_length=16, choices=State)
     detail = models.TextField(blank=True)  # why it was rejected, or failed

@@ -1,11 +1,17 @@
 import hashlib
+import math
 import secrets
+from datetime import timedelta
 
 from django.conf import settings
 from django.contrib.auth.models import User
-from django.db import models
+from django.db import DatabaseError, models
+from django.db.models.functions import Greatest
+from django.utils import timezone
 
 from fleet.models.packs import Pack
+
+_BURST = timedelta(minutes=1)
 
 
 class Token(models.Model):
@@ -13,11 +19,16 @@ class Token(models.Model):
 
     digest = models.CharField(max_length=64, unique=True, editable=False)
     prefix = models.CharField(max_length=12, editable=False)  # lets people tell their tokens apart
+    name = models.CharField(max_length=100, blank=True)
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, null=True, blank=True, related_name="tokens")
     pack = models.ForeignKey(Pack, models.CASCADE, null=True, blank=True, related_name="tokens")
     created_at = models.DateTimeField(auto_now_add=True)
+    last_used_at = models.DateTimeField(null=True, editable=False)
+    # When the requests so far would have ended, had they come at just the allowed rate
+    spent_until = models.DateTimeField(null=True, editable=False)
 
     class Meta:
+        ordering = ["-pk"]
         constraints = [
             models.CheckConstraint(
                 condition=models.Q(user__isnull=True) ^ models.Q(pack__isnull=True), name="token_of_a_user_or_a_pack"
@@ -28,16 +39,28 @@ class Token(models.Model):
         return f"{self.prefix}... of {self.pack or self.user}"
 
     @classmethod
-    def issue(cls, *, user: User | None = None, pack: Pack | None = None) -> str:
+    def issue(cls, *, user: User | None = None, pack: Pack | None = None, name: str = "") -> str:
         """Make a token and return its secret, which cannot be recovered later."""
         secret = f"pw_{secrets.token_urlsafe(32)}"
-        cls.objects.create(digest=_digest(secret), prefix=secret[:9], user=user, pack=pack)
+        cls.objects.create(digest=_digest(secret), prefix=secret[:9], user=user, pack=pack, name=name)
         return secret
 
     @classmethod
     def find(cls, secret: str) -> "Token | None":
-        token = cls.objects.select_related("user").filter(digest=_digest(secret)).first()
+        token = cls.objects.select_related("user", "pack").filter(digest=_digest(secret)).order_by().first()
         return token if token and (token.user is None or token.user.is_active) else None
+
+    def spend(self) -> int:
+        """Count one request. Returns the seconds to wait if that is one too many, and otherwise 0."""
+        now, cost = timezone.now(), _BURST / settings.TOKEN_REQUESTS_A_MINUTE
+        latest = now + _BURST - cost
+        within = Token.objects.filter(pk=self.pk).exclude(spent_until__gt=latest)
+        try:
+            if within.update(last_used_at=now, spent_until=Greatest("spent_until", models.Value(now)) + cost):
+                return 0
+        except DatabaseError:
+            return 0  # a database that refuses writes can still be read
+        return max(math.ceil(((self.spent_until or latest) - latest).total_seconds()), 1)
 
 
 def _digest(secret: str) -> str:

@@ -2,39 +2,79 @@ from datetime import datetime
 from typing import Any
 
 from django import template
+from django.utils import timezone
 from django.utils.html import format_html
 from django.utils.safestring import SafeString
 
 from diagnostics import wording
-from fleet.models import Status
+from diagnostics.detectors import DETECTORS
 
 register = template.Library()
-# Each status has a shape as well as a colour.
-_SHAPES = {"critical": "\u25c6", "warning": "\u25b2", "watch": "\u25cf", "unknown": "?", "ok": "\u2713"}
+# Each status has a shape and a word as well as a colour.
+_BADGES = {
+    "critical": ("\u25c6", "Critical"),
+    "warning": ("\u25b2", "Warning"),
+    "watch": ("\u25cf", "Watch"),
+    "silent": ("\u25cb", "Silent"),
+    "unknown": ("?", "Not judged"),
+    "ok": ("\u2713", "OK"),
+}
+_TITLES = {detector.name: detector.title for detector in DETECTORS}
+_SPARK_WIDTH, _SPARK_HEIGHT, _SPARK_LEAST_PERCENT = 84, 22, 2.0
 
 
 @register.filter
 def badge(status: str) -> SafeString:
-    return format_html(
-        '<span class="badge {}"><span aria-hidden="true">{}</span> {}</span>',
-        status,
-        _SHAPES[status],
-        Status(status).label,
-    )
+    return format_html('<span class="badge {}"><span aria-hidden="true">{}</span> {}</span>', status, *_BADGES[status])
+
+
+@register.filter
+def shape(status: str) -> str:
+    return _BADGES[status][0]
+
+
+def _moment(value: datetime | float | str) -> datetime:
+    if isinstance(value, str):
+        return datetime.fromisoformat(value)
+    return value if isinstance(value, datetime) else wording.moment(value)
 
 
 @register.filter
 def when(value: datetime | float | str | None, pattern: str = "%Y-%m-%d %H:%M") -> SafeString | str:
+    """In the user's time zone."""
     if not value:
         return "\u2013"
-    moment = (
-        datetime.fromisoformat(value)
-        if isinstance(value, str)
-        else value
-        if isinstance(value, datetime)
-        else wording.moment(value)
-    )
+    moment = timezone.localtime(_moment(value))
     return format_html('<time datetime="{}">{}</time>', moment.isoformat(), moment.strftime(pattern))
+
+
+@register.filter
+def ago(value: datetime | None) -> SafeString | str:
+    if not value:
+        return "\u2013"
+    age_s, local = (timezone.now() - value).total_seconds(), timezone.localtime(value)
+    if not -120 < age_s < 60 * 86400:
+        return when(value, "%Y-%m-%d")
+    words = f"{wording.duration(age_s)} ago" if age_s >= 120 else "just now"
+    return format_html('<time datetime="{}" title="{}">{}</time>', local.isoformat(), f"{local:%Y-%m-%d %H:%M}", words)
+
+
+@register.filter
+def sparkline(levels_percent: list[float]) -> SafeString | str:
+    """A flat course stays flat: the height stands for at least 2% of charge."""
+    if len(levels_percent) < 2:
+        return ""
+    middle = (max(levels_percent) + min(levels_percent)) / 2
+    scale = (_SPARK_HEIGHT - 3) / max(max(levels_percent) - min(levels_percent), _SPARK_LEAST_PERCENT)
+    points = " ".join(
+        f"{place * _SPARK_WIDTH / (len(levels_percent) - 1):.0f},{_SPARK_HEIGHT / 2 - (level - middle) * scale:.1f}"
+        for place, level in enumerate(levels_percent)
+    )
+    label = f"From {levels_percent[0]:.1f}% to {levels_percent[-1]:.1f}% of charge against the median cell"
+    return format_html(
+        '<svg class="spark" width="{}" height="{}" role="img"><title>{}</title><polyline points="{}"/></svg>',
+        *(_SPARK_WIDTH, _SPARK_HEIGHT, label, points),
+    )
 
 
 @register.filter
@@ -43,8 +83,8 @@ def words(name: str) -> str:
 
 
 @register.filter
-def entry(mapping: dict[str, Any], key: str) -> Any:
-    return mapping.get(key, key)
+def detector_title(name: str) -> str:
+    return _TITLES.get(name, name)
 
 
 register.filter("figure", wording.figure)
@@ -53,8 +93,20 @@ register.filter("duration", wording.duration)
 register.filter("numbers", wording.numbers)
 
 
-@register.simple_tag(takes_context=True)
-def page_link(context: template.RequestContext, key: str, number: int) -> str:
+def _changed_query(context: Any, **changes: str) -> str:
     query = context.request.GET.copy()
-    query[key] = str(number)
+    for key, value in changes.items():
+        query[key] = value
     return f"?{query.urlencode()}"
+
+
+@register.simple_tag(takes_context=True)
+def page_link(context: Any, key: str, number: int) -> str:
+    return _changed_query(context, **{key: str(number)})
+
+
+@register.simple_tag(takes_context=True)
+def sort_heading(context: Any, key: str, label: str) -> SafeString:
+    order = {key: "ascending", f"-{key}": "descending"}.get(context["sort"], "none")
+    link = _changed_query(context, sort=f"-{key}" if order == "ascending" else key, page="1")
+    return format_html('<th aria-sort="{}"><a href="{}#packs">{}</a></th>', order, link, label)

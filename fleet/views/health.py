@@ -1,25 +1,49 @@
-from django.db import Error, connection
-from django.http import HttpRequest, JsonResponse
-from kombu.exceptions import OperationalError
-from redis import RedisError
+"""The installation's health, for load balancers, Prometheus and site admins."""
 
-from fleet.celery import app
+import hmac
+
+from django.conf import settings
+from django.contrib.auth.decorators import login_not_required
+from django.db import Error
+from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.shortcuts import render
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from fleet import monitoring, roles
+from fleet.api.problems import problem
+from fleet.models import Delivery, DetectorTally, Token, Upload
 
 
+@login_not_required
 def healthz(request: HttpRequest) -> JsonResponse:
     """200 when the database, the broker and a worker answer."""
-    answers = {"database": False, "broker": False, "worker": False}
-    try:
-        with connection.cursor() as cursor:
-            cursor.execute("SELECT 1")
-        answers["database"] = True
-    except Error:
-        pass
-    try:
-        with app.connection_for_write() as broker:
-            broker.ensure_connection(max_retries=0)
-            answers["broker"] = True
-            answers["worker"] = bool(app.control.ping(timeout=2, limit=1, connection=broker))
-    except (OperationalError, RedisError, OSError):
-        pass
+    answers = monitoring.services()
     return JsonResponse(answers, status=200 if all(answers.values()) else 503)
+
+
+@login_not_required
+def metrics(request: HttpRequest) -> HttpResponse:
+    secret = request.headers.get("Authorization", "").removeprefix("Bearer ").strip()
+    try:
+        if not (settings.METRICS_TOKEN and hmac.compare_digest(secret.encode(), settings.METRICS_TOKEN.encode())):
+            token = Token.find(secret)
+            if not (token or request.user.is_authenticated):
+                return problem(401, "Send a site admin's token, or PACKWARDEN_METRICS_TOKEN, as Authorization: Bearer.")
+            if not getattr(token.user if token else request.user, "is_superuser", False):
+                return problem(403, "The metrics are for site admins.")
+        return HttpResponse(generate_latest(monitoring.Metrics()), CONTENT_TYPE_PLAIN_0_0_4)
+    except Error:
+        return problem(503, "The database is not available.")
+
+
+def status(request: HttpRequest) -> HttpResponse:
+    roles.require_site_admin(request.user)
+    context = {
+        "services": monitoring.services(),
+        "backlog": monitoring.backlog(),
+        "rate": monitoring.uploads_a_minute(),
+        "failed": Upload.objects.filter(state=Upload.State.FAILED).select_related("pack").defer("body")[:20],
+        "undelivered": Delivery.objects.filter(state=Delivery.State.WAITING, attempts__gt=0).count(),
+        "tallies": DetectorTally.objects.all(),
+    }
+    return render(request, "status.html", context)

@@ -1,53 +1,137 @@
+"""One pack: its verdict, its charts, its cycles, and what can be taken away."""
+
 import math
+from collections.abc import Iterator
+from typing import Any
 
-from django.contrib.auth.decorators import login_required
-from django.core.paginator import Paginator
-from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
-from django.shortcuts import get_object_or_404, render
+from django.contrib import messages
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseBase, JsonResponse
+from django.shortcuts import redirect, render
+from django.utils.http import content_disposition_header
 
-from diagnostics.detectors import DETECTORS
-from fleet.charts import CHARTS, Evidence
+from diagnostics import wording
+from fleet import roles, triage
+from fleet.charts import CHARTS
+from fleet.charts.faults import against_peers, peers_of, timeline
+from fleet.charts.figure import zone_offset_s
 from fleet.codec import jsonable
 from fleet.diagnosing import waiting_uploads
-from fleet.models import FaultEvent, Pack
-from fleet.models.faults import OPEN_STATES
+from fleet.evidence import evidence_of
+from fleet.forms.packs import RepairForm
+from fleet.models import Fault, FaultEvent, Pack, Report, Role
+from fleet.reports import report_html, verdict_context
+from fleet.spreadsheets import csv_response
+from fleet.views.paging import number_in, page_of
 
 ROWS = 10
 
 
-@login_required
+def _picked(request: HttpRequest) -> tuple[int, ...]:
+    return (cell,) if (cell := number_in(request.GET.get("cell", ""))) else ()
+
+
+def _cases(pack: Pack, findings: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], Fault | None]]:
+    """Open faults, worst first, and then what the data shows of closed ones."""
+    faults = Fault.objects.filter(pack=pack).select_related("pack", "assignee")
+    shown = list(faults.open().worst_first())
+    yield from ((fault.finding, fault) for fault in shown)
+    closed = {(fault.cell, fault.kind): fault for fault in faults.order_by("pk")}
+    for finding in findings:
+        if (case := (finding["cell"], finding["kind"])) not in {(fault.cell, fault.kind) for fault in shown}:
+            yield finding, closed.get(case)
+
+
 def page(request: HttpRequest, serial: str) -> HttpResponse:
-    pack = get_object_or_404(Pack.objects.select_related("fleet"), serial=serial)
-    evidence = Evidence.of(pack)
-    states = evidence.diagnosis["detectors"]
-    context = {
+    pack = roles.pack_for(request.user, serial)
+    evidence, events = evidence_of(pack), FaultEvent.objects.filter(fault__pack=pack)
+    context = verdict_context(evidence) | {
         "pack": pack,
-        "diagnosis": evidence.diagnosis,
-        "unseen_faults": pack.faults.filter(state__in=OPEN_STATES, present=False),
+        "cases": list(_cases(pack, evidence.diagnosis["findings"])),
+        "picked": next(iter(_picked(request)), None),
         "charts": [chart for chart in CHARTS.values() if chart.applies(evidence)],
-        "detectors": [(detector, states[detector.name]) for detector in DETECTORS if detector.name in states],
-        "titles": {detector.name: detector.title for detector in DETECTORS},
-        "events": Paginator(
-            FaultEvent.objects.filter(fault__pack=pack).select_related("fault", "user").order_by("-pk"), ROWS
-        ).get_page(request.GET.get("events")),
-        "cycles": Paginator(pack.cycles.all(), ROWS).get_page(request.GET.get("cycles")),
-        "uploads": Paginator(pack.uploads.defer("body"), ROWS).get_page(request.GET.get("uploads")),
-        "busy": pack.stale or waiting_uploads().filter(pack=pack).exists(),
-        "version": evidence.made_at,
+        "has_peers": pack.lowest_cell_percent is not None and peers_of(pack).exists(),
+        "events": page_of(request, events.select_related("fault__pack", "user").order_by("-pk"), "events", ROWS),
+        "fault_count": min(pack.faults.count(), 20),
+        "newest_event": events.values_list("pk", flat=True).last(),
+        "repairs": pack.repairs.select_related("user"),
+        "cycles": page_of(request, pack.cycles.all(), "cycles", ROWS),
+        "uploads": page_of(request, pack.uploads.defer("body"), "uploads", ROWS),
+        "busy": pack.rejudge_tries or waiting_uploads().filter(pack=pack).exists(),
+        "version": Report.objects.filter(pack=pack).values_list("made_at", flat=True).first(),
+        "may_act": roles.may(request.user, Role.OPERATOR, pack.fleet_id),
+        "may_manage": roles.may(request.user, Role.ADMIN, pack.fleet_id),
     }
     return render(request, "pack.html", context)
 
 
-@login_required
-def chart(request: HttpRequest, serial: str, name: str) -> HttpResponse:
-    """A Plotly figure. Those that show samples take `from` and `to`, in Unix seconds."""
+def _window_s(request: HttpRequest) -> tuple[float, float] | None:
+    """`from` and `to` are Unix seconds, or with `wall` the user's clock as a chart's axis shows it."""
     try:
-        window = (float(request.GET["from"]), float(request.GET["to"])) if "from" in request.GET else None
+        start_s, end_s = float(request.GET["from"]), float(request.GET["to"])
     except (KeyError, ValueError):
-        window = None
-    if window and not (math.isfinite(sum(window)) and 0 <= window[0] < window[1] < 1e10):
-        window = None
-    evidence = Evidence.of(get_object_or_404(Pack, serial=serial), window)
+        return None
+    if not (math.isfinite(start_s + end_s) and 1e6 <= start_s <= end_s < 1e10):
+        return None
+    if "wall" in request.GET:
+        start_s, end_s = (edge_s - zone_offset_s(edge_s - zone_offset_s(edge_s)) for edge_s in (start_s, end_s))
+    return start_s, max(end_s, start_s + 1e-3)
+
+
+def chart(request: HttpRequest, serial: str, name: str) -> HttpResponse:
+    """A Plotly figure."""
+    pack = roles.pack_for(request.user, serial)
+    if name in ("timeline", "peers"):
+        return JsonResponse(jsonable(timeline(pack) if name == "timeline" else against_peers(pack)))
+    evidence = evidence_of(pack, _window_s(request), _picked(request))
     if name not in CHARTS or not CHARTS[name].applies(evidence):
         raise Http404
     return JsonResponse(jsonable(CHARTS[name].draw(evidence)))
+
+
+def cycle(request: HttpRequest, serial: str, start_ms: int) -> HttpResponse:
+    pack = roles.pack_for(request.user, serial)
+    shown = pack.cycles.filter(start_s__lte=min(start_ms, 10**14) / 1000 + 1e-4).first()
+    if shown is None:
+        raise Http404
+    context = {
+        "pack": pack,
+        "cycle": shown,
+        "earlier": pack.cycles.filter(start_s__lt=shown.start_s).first(),
+        "later": pack.cycles.filter(start_s__gt=shown.start_s).last(),
+        "outcomes": shown.records.order_by("state", "detector").values_list("detector", "state", "reason"),
+        "window": f"from={shown.start_s!r}&to={shown.end_s!r}",
+    }
+    return render(request, "cycle.html", context)
+
+
+def export_cycles(request: HttpRequest, serial: str) -> HttpResponseBase:
+    pack, figures = roles.pack_for(request.user, serial), ("samples", "net_ah", "lowest_v", "highest_v", "hottest_c")
+    stored = pack.cycles.order_by("start_s").values_list("kind", "start_s", "end_s", *figures).iterator(5000)
+    rows = (
+        [pack.serial, kind, wording.iso(start_s), wording.iso(end_s), *rest] for kind, start_s, end_s, *rest in stored
+    )
+    return csv_response(f"{pack.serial}-cycles.csv", ("pack", "kind", "start", "end", *figures), rows)
+
+
+def report(request: HttpRequest, serial: str) -> HttpResponse:
+    pack, download = roles.pack_for(request.user, serial), "download" in request.GET
+    evidence = evidence_of(pack)
+    cases, repairs = list(_cases(pack, evidence.diagnosis["findings"])), pack.repairs.select_related("user")
+    html = report_html(evidence, pack.serial, self_contained=download, pack=pack, cases=cases, repairs=repairs)
+    return HttpResponse(html, headers={"Content-Disposition": content_disposition_header(download, f"{serial}.html")})
+
+
+def repair(request: HttpRequest, serial: str) -> HttpResponse:
+    pack = roles.pack_for(request.user, serial, Role.OPERATOR)
+    form = RepairForm(pack, request.POST or None, initial={"cells": request.GET.get("cells")})
+    if form.is_valid():
+        try:
+            recorded = triage.record_repair(request.user, pack, **form.cleaned_data)
+        except triage.Refused as error:
+            form.add_error(None, str(error))
+        else:
+            messages.success(request, f"{recorded} is recorded.")
+            return redirect(pack)
+    context = {"form": form, "heading": f"Record a repair of {pack.serial}", "button": "Record the repair"}
+    note = "This resolves those cells' open faults, and starts their baseline anew."
+    return render(request, "form.html", context | {"note": note, "back": pack.get_absolute_url()})

@@ -1,3 +1,9 @@
 """Measurements of the detectors on simulated batteries. Each module has `run(seed, size, progress)`."""
 
-STUDIES = {"ic-dtw": "ic_dtw", "fleet": "fleet", "koopman": "koopman"}
+STUDIES = {
+    "ic-dtw": "ic_dtw",
+    "fleet": "fleet",
+    "koopman": "koopman",
+    "voltage-cnn": "voltage_cnn",
+    "thermal-cnn": "thermal_cnn",
+}

@@ -10,6 +10,7 @@ from simulator.faults import LookAlike, Short
 from simulator.fleets import with_faults, with_leak, with_look_alikes
 from simulator.scenario import EPOCH_S
 from simulator.sensors import Frozen, LooseWire
+from simulator.studies import fleet as fleet_study
 from tests.logs import leaking_van, of_kind, report_of, van
 
 
@@ -171,3 +172,20 @@ def test_sizes_are_steady_from_one_upload_to_the_next():
     assert [report["capacity_ah"] for report in reports] == pytest.approx(
         [150 * scenario.design.health] * len(reports), rel=0.025
     )
+
+
+@pytest.mark.parametrize(
+    ("seed", "day"),
+    [(600187, 20), (600279, 57), (600468, 19.1), (600468, 72.1), (700499, 8), (700650, 15), (700690, 35)],
+    ids=["small loose wire", "balancing asleep", "LFP fans out", "LFP scatters", "first top", "flat start", "frozen"],
+)
+def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
+    scenario, _ = fleet_study.case(seed)
+    scenario = replace(scenario, duration_s=day * DAY_S)
+    leaking = {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
+    assert set(of_kind(report_of(scenario), "short")) <= leaking
+
+
+def test_a_fast_leak_is_found_on_its_first_day_of_driving():
+    scenario = with_faults(van(24, days=11), "", Short(5, 55, 9.5 * DAY_S))
+    assert day_of(the_short(scenario)["detected_at"]) < 11

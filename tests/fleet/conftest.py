@@ -1,9 +1,15 @@
-import pytest
+from datetime import UTC, datetime, timedelta
 
-from fleet import diagnosing
+import pytest
+from django.db import transaction
+
+from diagnostics.plain import plain_csv
+from fleet import diagnosing, ingest
 from fleet.embedded.postgres import postgres_service
 from fleet.embedded.valkey import valkey_service
-from fleet.models import Fleet, Pack, Token
+from fleet.fault_tracking import track_faults
+from fleet.models import Fleet, Membership, Pack, Token
+from tests.logs import collapsing
 from tests.servers import running
 
 
@@ -28,10 +34,10 @@ def _quick_passwords(settings):
 
 @pytest.fixture
 def make_pack(db):
-    def make(serial="p1", **fields):
+    def make(serial="p1", fleet="Vans", **fields):
         return Pack.objects.create(
             serial=serial,
-            fleet=Fleet.objects.get_or_create(name="Vans")[0],
+            fleet=Fleet.objects.get_or_create(name=fleet)[0],
             **{"chemistry": "nmc", "capacity_ah": 150.0, **fields},
         )
 
@@ -56,11 +62,49 @@ def work():
     def run():
         while upload := diagnosing.waiting_uploads().first():
             diagnosing.take_turn(upload.pack_id)
+        for pack in Pack.objects.filter(rejudge_tries__gt=0):
+            diagnosing.take_turn(pack.pk)
 
     return run
 
 
 @pytest.fixture
+def faulty(pack, work):
+    ingest.receive(pack, plain_csv(collapsing()), "<i>log</i>.csv")
+    work()
+    pack.refresh_from_db()
+    return pack
+
+
+@pytest.fixture
+def member(db, django_user_model):
+    def make(role, fleet="Vans", name=None):
+        user = django_user_model.objects.create_user(name or f"{role}-of-{fleet}")
+        Membership.objects.create(user=user, fleet=Fleet.objects.get_or_create(name=fleet)[0], role=role)
+        return user
+
+    return make
+
+
+@pytest.fixture
+def see(pack):
+    """Give the pack a diagnosis with one finding in cell 7, or none, on a day of its life. Returns its status."""
+    day_zero = datetime(2026, 3, 1, tzinfo=UTC)
+
+    def on(day, severity, kind="short", since_day=0, ohm=None, news=False, cell=7, detectors=("charge_drift",)):
+        since = (day_zero + timedelta(since_day)).isoformat()
+        finding = {"cell": cell, "kind": kind, "severity": severity, "since": since, "detected_at": since}
+        finding |= {"summary": f"Cell {cell} leaks.", "short_ohm": ohm, "detectors": detectors}
+        report = {"findings": [finding] if severity else [], "summary": "", "smallest_visible_leak": {"short_ohm": 1}}
+        with transaction.atomic():
+            track_faults(pack, report, day_zero + timedelta(day), news=news)
+        pack.refresh_from_db()
+        return pack.status
+
+    return on
+
+
+@pytest.fixture(scope="session")
 def up():
     return running
 

@@ -5,6 +5,7 @@ import pytest
 
 from diagnostics.plain import plain_csv
 from tests.logs import collapsing, packwarden, resting
+from tests.receivers import serving
 
 
 def test_diagnose_needs_no_database_and_exits_0_whatever_the_verdict(tmp_path):
@@ -52,3 +53,19 @@ def test_bad_input_is_exit_2_and_one_message(tmp_path, words, cause):
 def test_a_url_with_no_host_never_falls_back_to_a_default(tmp_path, name, url):
     done = packwarden("create_token", env=os.environ | {"PACKWARDEN_HOME": str(tmp_path), name: url})
     assert done.returncode and f"{name} names no host" in done.stderr
+
+
+def test_upload_sends_the_whole_file_again_when_the_server_asks_it_to_wait(tmp_path):
+    (tmp_path / "log.csv").write_bytes(body := b"time,v1\n1,3.7\n" * 50_000)
+    bodies, statuses = [], iter([503, 429, 202])
+
+    def answer(path, received):
+        bodies.append(received)
+        return next(statuses), {"rows": 1, "state": "stored", "notes": []}
+
+    with serving(answer) as port:
+        environment = os.environ | {"PACKWARDEN_TOKEN": "pw_x", "NO_PROXY": "127.0.0.1"}
+        done = packwarden(
+            "upload", tmp_path / "log.csv", "--url", f"http://127.0.0.1:{port}", "--pack", "p", env=environment
+        )
+    assert (done.returncode, bodies) == (0, [body] * 3)

@@ -1,36 +1,3 @@
-from datetime import UTC, datetime, timedelta
-
-import pytest
-
-from fleet.fault_tracking import track_faults
-
-DAY_ZERO = datetime(2026, 3, 1, tzinfo=UTC)
-
-
-@pytest.fixture
-def see(pack):
-    def on(day, severity, kind="short", since_day=0):
-        since = (DAY_ZERO + timedelta(since_day)).isoformat()
-        finding = {
-            "cell": 7,
-            "kind": kind,
-            "severity": severity,
-            "since": since,
-            "detected_at": since,
-            "summary": "Cell 7",
-            "short_ohm": None,
-        }
-        track_faults(
-            pack,
-            {"findings": [finding] if severity else [], "summary": "", "smallest_visible_leak": {"short_ohm": 1}},
-            DAY_ZERO + timedelta(day),
-        )
-        pack.refresh_from_db()
-        return pack.status
-
-    return on
-
-
 def actions(pack):
     return [list(fault.events.values_list("action", flat=True)) for fault in pack.faults.order_by("pk")]
 

@@ -90,7 +90,7 @@ def test_a_changed_specification_measures_history_again(make_pack, work):
     pack = make_pack(capacity_ah=75.0)
     ingest.receive(pack, plain_csv(log))
     work()
-    type(pack).objects.update(capacity_ah=150.0, stale=True)
+    type(pack).objects.all().judge_again(capacity_ah=150.0)
     diagnosing.take_turn(pack.pk)
     assert_as_offline(pack, log)
 

@@ -1,76 +1,147 @@
+import csv
+import io
+from datetime import timedelta
 from unittest import mock
 
 import numpy as np
-import pytest
 from django.apps import apps
+from django.contrib.admin.utils import quote
 from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import call_command
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+from django.utils import timezone
 
+from diagnostics.networks.cards import shipped
 from diagnostics.plain import plain_csv
-from fleet import demo, ingest, tasks
+from fleet import demo, ingest, tasks, triage
 from fleet.charts import CHARTS
 from fleet.charts.telemetry import thinned
-from fleet.models import Fleet, Pack, Token
-from simulator.experiments import ghosh_pack, zhang_staged
-from tests.logs import collapsing, leaking_van
+from fleet.models import Fleet, Network, Pack, Profile, Token
+from simulator.experiments import ghosh_pack, seo_cell, working_string, zhang_staged
+from tests.logs import START_S, collapsing, leaking_van, resting
 
 
-@pytest.fixture
-def faulty(pack, work):
-    ingest.receive(pack, plain_csv(collapsing()), "<i>log</i>.csv")
+def serials(client, query=""):
+    return [pack.serial for pack in client.get(f"/{query}").context["packs"]]
+
+
+def test_the_fleet_table_lives_in_the_url(admin_client, faulty, make_pack):
+    lately, long_ago = (timezone.now() - timedelta(hours=hours) for hours in (70, 74))
+    make_pack("a0", status="ok", last_sample_at=lately, name="Bakery run")
+    quiet = make_pack("a1", "Buses", status="ok", last_sample_at=long_ago)
+    make_pack("a2")
+    make_pack("w1", status="warning", leak_percent_per_day=0.1)
+    make_pack("w2", status="warning", leak_percent_per_day=0.4)
+    assert serials(admin_client) == ["p1", "w2", "w1", "a1", "a2", "a0"]
+    counts = {"critical": 1, "warning": 2, "watch": 0, "silent": 1, "unknown": 1, "ok": 1}
+    assert dict(admin_client.get("/").context["tiles"]) == counts
+    assert serials(admin_client, "?status=silent") == serials(admin_client, f"?fleet={quiet.fleet_id}") == ["a1"]
+    assert serials(admin_client, "?search=bakery") == ["a0"]
+    assert serials(admin_client, "?sort=-seen")[:3] == ["a0", "a1", "p1"]
+    assert serials(admin_client, "?sort=nonsense&page=x&fleet=-1&status=?") == serials(admin_client)
+
+
+def test_the_first_screen_names_what_to_pull_and_what_is_new(admin_client, pack, see):
+    def listed(name):
+        return [fault.cell for fault in admin_client.get("/").context[name]]
+
+    for cell, severity in enumerate(("warning", "critical", "warning", "critical", "warning"), 1):
+        see(0, severity, cell=cell, ohm=100 - cell)
+    for cell, days in ((3, 2), (5, 30)):
+        fault, dates = pack.faults.get(cell=cell), [(timezone.now() + timedelta(days)).isoformat()] * 2
+        pack.faults.filter(cell=cell).update(finding=fault.finding | {"growing": True, "critical_between": dates})
+    pack.faults.filter(cell=2).update(shelved_until=timezone.now() + timedelta(1))
+    pack.faults.filter(cell=1).update(worsened_at=timezone.now() - timedelta(2))
+    assert (listed("to_pull"), listed("worse")) == ([4, 3], [4, 5, 3])
+
+
+def test_query_counts_do_not_grow_with_the_fleet(client, api, faulty, make_pack, member, work):
+    client.force_login(admin := member("admin"))
+    client.defaults["HTTP_AUTHORIZATION"] = f"Bearer {Token.issue(user=admin)}"
+    paths = ["/", "/faults/", "/faults.csv", "/detectors/", "/packs/p1/", "/faults-over-time.json", "/manage/"]
+    paths += [f"/manage/{faulty.fleet_id}/{tab}/" for tab in ("packs", "types", "people", "tokens")]
+
+    def counts():
+        for path in (*paths, "/api/v1/packs", "/api/v1/faults"):
+            with CaptureQueriesContext(connection) as queries:
+                assert client.get(path).getvalue()
+            yield path, len(queries)
+
+    def grow(numbers):
+        for number in numbers:
+            more = make_pack(f"more-{number}", pack_type=faulty.fleet.pack_types.create(name=str(number)))
+            Token.issue(pack=more)
+            ingest.receive(more, plain_csv(collapsing()))
+            work()
+            triage.act(
+                admin,
+                more.faults.get().pk,
+                1,
+                triage.Order("assign", assignee=member("operator", name=f"u{number}").username),
+            )
+
+    grow(range(1))
+    few = dict(counts())
+    grow(range(1, 9))
+    assert dict(counts()) == few and max(few.values()) < 30
+
+
+def test_times_follow_the_users_zone_on_pages_and_in_charts(admin_client, admin_user, faulty):
+    def shown(query=""):
+        figure = admin_client.get(f"/packs/p1/charts/voltages.json{query}").json()
+        return figure["data"][0]["x"][0] / 1000 - START_S, admin_client.get("/packs/p1/").content.decode()
+
+    assert shown()[0] == 0 and "2026-02-02 02:43" in shown()[1]
+    admin_client.cookies["timezone"] = "Asia%2FKolkata"
+    assert shown()[0] == 5.5 * 3600 and "2026-02-02 08:13" in shown()[1]
+    admin_client.post("/accounts/", {"timezone": "America/New_York"})
+    assert shown()[0] == -5 * 3600
+    assert shown(f"?wall=1&from={START_S - 5 * 3600 + 100}&to={START_S - 5 * 3600 + 200}")[0] == 100 - 5 * 3600
+
+
+def test_a_cycle_has_a_page_that_outlives_its_growth(admin_client, pack, work):
+    ingest.receive(pack, plain_csv(resting()[:100]))
     work()
-    return pack
+    path = pack.cycles.get().get_absolute_url()
+    ingest.receive(pack, plain_csv(resting()))
+    work()
+    page = admin_client.get(path)
+    assert page.context["cycle"].samples == 300 and "is for a single cell" in page.content.decode().lower()
 
 
-@pytest.mark.parametrize(
-    "path",
-    ["/", "/faults/", "/add-pack/", "/packs/p1/", "/packs/p1/upload/", "/packs/p1/charts/voltages.json", "/admin/"],
-)
-def test_pages_need_a_sign_in(client, pack, path):
-    assert "/login/" in client.get(path)["Location"]
-
-
-def test_a_user_with_no_permissions_can_look_but_not_add(client, django_user_model, pack):
-    client.force_login(django_user_model.objects.create_user("viewer"))
-    assert [client.get(path).status_code for path in ("/packs/p1/", "/add-pack/", "/packs/p1/upload/")] == [
-        200,
-        403,
-        403,
-    ]
-
-
-def test_the_fleet_lists_the_worst_pack_first(admin_client, faulty, make_pack):
-    make_pack("a0", status="ok")
-    assert [pack.serial for pack in admin_client.get("/").context["page"]] == ["p1", "a0"]
-
-
-def test_the_fleet_pages_queries_do_not_grow_with_it(admin_client, faulty, make_pack, django_assert_max_num_queries):
-    for number in range(20):
-        make_pack(f"more-{number}")
-    with django_assert_max_num_queries(8):
-        admin_client.get("/")
-
-
-def test_users_text_stays_text(admin_client, faulty):
-    Pack.objects.update(name="<i>van</i>")
-    Fleet.objects.update(name="<i>fleet</i>")
-    for path in ("/", "/faults/", "/packs/p1/"):
-        page = admin_client.get(path).content.decode()
-        assert "&lt;i&gt;" in page and "<i>" not in page
+def test_exports_are_safe_in_a_spreadsheet(admin_client, faulty):
+    Pack.objects.update(name='=1+1;"x"\n@y', fleet=Fleet.objects.create(name=" -2+3"))
+    (fault,) = csv.DictReader(io.StringIO(admin_client.get("/faults.csv").getvalue().decode("utf-8-sig")))
+    assert (fault["pack_name"], fault["fleet"], fault["cell"]) == ('\'=1+1;"x"\n@y', "' -2+3", "3")
+    faulty.cycles.update(net_ah=-1.5)
+    (cycle,) = csv.DictReader(io.StringIO(admin_client.get("/packs/p1/cycles.csv").getvalue().decode("utf-8-sig")))
+    assert (cycle["net_ah"], cycle["start"]) == ("-1.5", "2026-02-02T02:40:00Z")
 
 
 def test_every_chart_is_drawn_where_its_detector_has_evidence(admin_client, make_pack, work):
     drawn = set()
     for number, scenario in enumerate(
-        [leaking_van()[0], zhang_staged(8300, ohms=(50,)), ghosh_pack(8300, charging=False)]
+        [
+            leaking_van()[0],
+            zhang_staged(8300, ohms=(50,)),
+            ghosh_pack(8300, charging=False),
+            seo_cell(1, 3),
+            working_string(1),
+        ]
     ):
-        pack = make_pack(f"p{number}", chemistry=scenario.spec.chemistry, capacity_ah=scenario.spec.capacity_ah)
+        pack = make_pack(
+            f"p{number}",
+            **{name: getattr(scenario.spec, name) for name in ("chemistry", "capacity_ah", "layout", "cell_type")},
+        )
         ingest.receive(pack, plain_csv(scenario.log()))
         work()
         for chart in admin_client.get(pack.get_absolute_url()).context["charts"]:
             figure = admin_client.get(f"/packs/{pack.serial}/charts/{chart.name}.json").json()
             assert any(value is not None for trace in figure["data"] for value in trace["y"])
-            assert all(len(trace["x"]) == len(trace["y"]) for trace in figure["data"])
+            assert all(
+                len(trace["x"]) == len(trace["z"][0] if "z" in trace else trace["y"]) for trace in figure["data"]
+            )
             drawn.add(chart.name)
     assert drawn == set(CHARTS)
 
@@ -87,19 +158,17 @@ def test_the_upload_form_shows_why_a_file_was_refused(admin_client, pack):
     assert "No column holds the time" in response.content.decode()
 
 
-def test_every_model_has_working_admin_pages(admin_client, faulty):
+def test_every_model_has_working_admin_pages(admin_client, admin_user, faulty, member):
     Token.issue(pack=faulty)
+    Profile.objects.create(user=member("viewer"))
+    Network.keep(faulty.fleet, shipped("voltage_cnn"))
+    faulty.fleet.pack_types.create(name="a")
+    faulty.fleet.destinations.create(name="a", url="json://127.0.0.1:9/secret").deliveries.create()
+    triage.record_repair(admin_user, faulty, timezone.now(), [1], "Swapped")
     for model in apps.get_app_config("fleet").get_models():
-        for path in ("", f"{model.objects.first().pk}/change/"):
-            assert admin_client.get(f"/admin/fleet/{model._meta.model_name}/{path}").status_code == 200
-
-
-def test_closing_a_fault_in_the_admin_is_recorded(admin_client, faulty):
-    fault = faulty.faults.get()
-    form = {"state": "resolved", "reason": "Pack replaced", "events-TOTAL_FORMS": 0, "events-INITIAL_FORMS": 0}
-    admin_client.post(f"/admin/fleet/fault/{fault.pk}/change/", form)
-    assert fault.events.values_list("user__username", "action", "text").last() == ("admin", "resolved", "Pack replaced")
-    assert Pack.objects.get().status == "unknown"
+        for path in ("", f"{quote(model.objects.first().pk)}/change/"):
+            page = admin_client.get(f"/admin/fleet/{model._meta.model_name}/{path}")
+            assert page.status_code == 200 and b"/secret" not in page.content
 
 
 def test_the_demo_is_seeded_with_progress_and_removed_without_real_packs(admin_client, pack):
@@ -113,7 +182,7 @@ def test_the_demo_is_seeded_with_progress_and_removed_without_real_packs(admin_c
         list(Pack.objects.filter(simulated=True).values_list("status", "uploads__state"))
         == [("warning", "diagnosed")] * 2
     )
-    Pack.objects.filter(pk=pack.pk).update(fleet=Fleet.objects.get(name=demo.FLEET_NAME))
+    Pack.objects.filter(pk=pack.pk).update(fleet=Fleet.objects.get(name=demo.DEMO_FLEET))
     call_command("demo", "remove")
     assert list(Pack.objects.all()) == [pack]
 

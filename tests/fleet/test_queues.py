@@ -1,4 +1,3 @@
-import time
 from unittest import mock
 
 import pytest
@@ -7,12 +6,11 @@ from kombu.exceptions import OperationalError
 from diagnostics.plain import plain_csv
 from fleet import diagnosing, ingest, queues, tasks
 from fleet.celery import app
-from tests.logs import START_S, changed, resting
+from tests.logs import just_now, resting
 
 
-def just_now():
-    log = resting()
-    return plain_csv(changed(log, time_s=log.time_s - START_S + int(time.time()) - 300))
+def current():
+    return plain_csv(just_now(resting()))
 
 
 @pytest.fixture
@@ -21,7 +19,7 @@ def empty_broker(db):
         connection.default_channel.client.flushdb()
 
 
-@pytest.mark.parametrize(("body", "queue"), [(just_now, queues.FRESH), (lambda: plain_csv(resting()), queues.BACKLOG)])
+@pytest.mark.parametrize(("body", "queue"), [(current, queues.FRESH), (lambda: plain_csv(resting()), queues.BACKLOG)])
 def test_fresh_data_and_history_have_queues_of_their_own(
     pack, empty_broker, django_capture_on_commit_callbacks, body, queue
 ):
@@ -31,7 +29,7 @@ def test_fresh_data_and_history_have_queues_of_their_own(
 
 
 def test_a_packs_fresh_upload_goes_ahead_of_its_own_backlog(pack):
-    old, fresh = (ingest.receive(pack, body)[0] for body in (plain_csv(resting()), just_now()))
+    old, fresh = (ingest.receive(pack, body)[0] for body in (plain_csv(resting()), current()))
     diagnosing.take_turn(pack.pk)
     assert dict(pack.uploads.values_list("pk", "state")) == {old.pk: "stored", fresh.pk: "diagnosed"}
 
@@ -41,7 +39,7 @@ def test_the_sweeper_makes_up_for_a_broker_that_was_down(pack, empty_broker, dja
         mock.patch.object(app, "send_task", side_effect=OperationalError),
         django_capture_on_commit_callbacks(execute=True),
     ):
-        assert ingest.receive(pack, just_now())[0].state == "stored"
+        assert ingest.receive(pack, current())[0].state == "stored"
     assert queues.is_empty(queues.FRESH)
     tasks.sweep()
     assert not queues.is_empty(queues.FRESH)

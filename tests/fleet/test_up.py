@@ -1,16 +1,25 @@
 """`packwarden up`, with its real database, broker, web server and workers."""
 
+import json
 import re
 import signal
 import socket
+from dataclasses import replace
 from urllib.parse import quote
 
 import httpx
 import psutil
+import pytest
 
+from diagnostics.arrays import DAY_S
 from diagnostics.plain import plain_csv
 from fleet import connections
+from simulator import duty
+from simulator.experiments import seo_cell, working_string
+from simulator.faults import Short
+from tests.drill import drill
 from tests.logs import collapsing, leaking_van
+from tests.servers import forget_sockets
 
 PACK = {"chemistry": "nmc", "capacity_ah": 150}
 
@@ -74,6 +83,89 @@ def test_urls_replace_the_embedded_services(up, tmp_path, django_db_setup):
         "DATABASE_URL": f"postgresql://packwarden@{quote(database['HOST'], safe='')}:{database['PORT']}/packwarden",
         "BROKER_URL": f"{connections.broker_url()}?virtual_host=3",
     }
-    with up(tmp_path / "home", "--no-demo", **urls) as server, server.client() as api:
+    with up(tmp_path / "home", "--no-demo", "--workers", "1", **urls) as server, server.client() as api:
         assert api.post("/packs", json=PACK | {"serial": "outside"}).status_code == 201
     assert not {"postgres", "valkey"} & {path.name for path in (tmp_path / "home").iterdir()}
+
+
+def test_the_fault_drill_loses_nothing_and_logs_no_secret(up, tmp_path):
+    with up(home := tmp_path / "home", "--no-demo", "--workers", "1") as server:
+        drill(server, tmp_path)
+    assert server.output.read_text().count("is started again") >= 6
+    logs = "".join(path.read_text() for path in (home / "logs").iterdir())
+    assert not [each for each in ("pw_", server.password, (home / "secret_key").read_text()) if each in logs]
+    assert (
+        all(json.loads(line)["levelname"] for line in logs.splitlines() if line.startswith("{"))
+        and '{"asctime"' in logs
+    )
+    assert not [path for path in (home, *home.glob("*"), *home.glob("logs/*")) if path.stat().st_mode & 0o077]
+
+
+def test_a_killed_supervisor_leaves_no_orphans_and_starts_again_at_once(up, tmp_path):
+    with up(tmp_path / "home", "--no-demo", "--workers", "1") as first:
+        with first.client() as api:
+            api.post("/packs", json=PACK | {"serial": "kept"}).raise_for_status()
+        children = psutil.Process(first.process.pid).children(recursive=True)
+        first.process.kill()
+        with up(tmp_path / "home", "--workers", "1") as second, second.client() as api:
+            assert api.get("/packs").json()["count"] == 1
+            assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(children, timeout=10)[1])
+
+
+def test_backup_and_restore_work_with_and_without_up(server, tmp_path):
+    with server.client() as api:
+        api.post("/packs", json=PACK | {"serial": "backed-up"}).raise_for_status()
+    assert server.command("backup", tmp_path / "first.zip").returncode == 0
+    elsewhere = {"PACKWARDEN_HOME": str(tmp_path / "new home")}
+    for words in (("restore", tmp_path / "first.zip"), ("backup", tmp_path / "second.zip")):
+        done = server.command(*words, **elsewhere)
+        assert done.returncode == 0, done.stderr
+    forget_sockets(server.environment | elsewhere)
+    with server.client() as api:
+        api.post("/packs", json=PACK | {"serial": "after-the-backup"}).raise_for_status()
+    assert server.command("restore", tmp_path / "second.zip", "--replace").returncode == 0
+    with server.client() as api:
+        assert [api.get(f"/packs/{serial}").status_code for serial in ("backed-up", "after-the-backup")] == [200, 404]
+
+
+@pytest.mark.parametrize(
+    ("detector", "scenario"),
+    [
+        ("thermal_cnn", working_string(9400, (Short(4, 0.7, 1.3 * DAY_S),))),
+        ("voltage_cnn", replace(seo_cell(9400, 1, (Short(1, 10),)), duty=(duty.constant_current(-2),), soc=1.0)),
+    ],
+    ids=["thermal", "voltage"],
+)
+def test_each_network_raises_a_fault_through_the_worker_and_the_web_process_never_loads_torch(
+    server, detector, scenario
+):
+    spec = {name: getattr(scenario.spec, name) for name in ("chemistry", "capacity_ah", "layout", "cell_type")}
+    with server.client() as api:
+        measured = {"measured_capacity_ah": 2.0} if detector == "voltage_cnn" else {}
+        api.post("/packs", json=spec | measured | {"serial": detector}).raise_for_status()
+        api.post(f"/packs/{detector}/telemetry", content=plain_csv(scenario.log())).raise_for_status()
+        (fault,) = server.wait_for(lambda: api.get("/faults", params={"pack": detector}).json()["items"])
+    assert (fault["cell"], fault["severity"], fault["finding"]["detectors"]) == (
+        scenario.faults[0].cell,
+        "critical",
+        [detector],
+    )
+
+    def has_torch(program):
+        parents = [child for child in psutil.Process(server.process.pid).children() if program in child.cmdline()]
+        processes = [each for parent in parents for each in (parent, *parent.children(recursive=True))]
+        return any("libtorch" in mapped.path for each in processes for mapped in each.memory_maps())
+
+    assert (has_torch("celery"), has_torch("granian")) == (True, False)
+
+
+def test_the_upload_command_sends_files_and_names_the_one_that_is_refused(server, tmp_path):
+    (tmp_path / "good.csv").write_bytes(plain_csv(collapsing()))
+    (tmp_path / "bad.csv").write_text("speed,v1\n3,3.7\n")
+    with server.client() as api:
+        token = api.post("/packs", json=PACK | {"serial": "by-command"}).json()["upload_token"]
+        flags = ("--url", server.url, "--pack", "by-command")
+        done = server.command("upload", tmp_path / "bad.csv", tmp_path / "good.csv", *flags, PACKWARDEN_TOKEN=token)
+        assert done.returncode == 2 and "No column holds the time" in done.stderr and "300 samples" in done.stdout
+        assert api.get("/packs/by-command").json()["cell_count"] == 6
+    assert "PACKWARDEN_TOKEN" in server.command("upload", tmp_path / "good.csv", *flags).stderr

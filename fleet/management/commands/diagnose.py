@@ -1,16 +1,55 @@
 import json
 from argparse import ArgumentParser
+from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from django.core.management.base import CommandError
 
-from diagnostics.pipeline import diagnose
-from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, apparent_chemistry
+from diagnostics import wording
+from diagnostics.networks.cards import Weights, WeightsError
+from diagnostics.pipeline import Diagnosis, diagnose
+from diagnostics.repairs import Repair
+from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, Thresholds, apparent_chemistry
+from diagnostics.telemetry import MAX_CELLS, Telemetry
 from fleet.management.base import BAD_INPUT, StandaloneCommand, add_reading_arguments, read_files
 
 SPEC_OPTIONS = ("chemistry", "capacity_ah", "layout", "bleed_ohm", "cell_type", "measured_capacity_ah")
 COLOURS = {"critical": "bold red", "warning": "dark_orange", "watch": "yellow", "ok": "green", "unknown": "dim"}
+
+
+def _spec(options: dict[str, Any]) -> PackSpec:
+    changes = {name: value.split(",") for name, _, value in (text.partition("=") for text in options["threshold"])}
+    weights = options["weights"] and Weights.from_file(options["weights"])
+    return PackSpec(
+        **{name: options[name] for name in SPEC_OPTIONS}, thresholds=Thresholds.of(changes), weights=weights
+    )
+
+
+def _repair(text: str) -> Repair:
+    when, _, cells = text.partition("=")
+    try:
+        at = datetime.fromisoformat(when)
+        return Repair(at.replace(tzinfo=at.tzinfo or UTC).timestamp(), wording.read_numbers(cells, MAX_CELLS))
+    except ValueError as error:
+        raise SpecError(f"--repair takes a time in ISO 8601, and after = its cells. {error}") from None
+
+
+def _write_report(path: Path, logs: list[Path], log: Telemetry, diagnosis: Diagnosis) -> None:
+    from fleet.charts.figure import Evidence
+    from fleet.reports import report_html
+
+    if path.exists() and any(path.samefile(each) for each in logs):
+        raise CommandError(f"--report would overwrite the log {path}.", returncode=BAD_INPUT)
+    report, views = diagnosis.as_json(), {name: each.view for name, each in diagnosis.judgements.items()}
+    span_s = (float(log.time_s[0]), float(log.time_s[-1]))
+    evidence = Evidence(diagnosis.spec, log.cell_count, report, views, lambda *edges: [log.between(*edges)], span_s)
+    cases = [(finding, None) for finding in report["findings"]]
+    try:
+        path.write_text(report_html(evidence, logs[0].name, self_contained=True, cases=cases), "utf-8", "replace")
+    except OSError as error:
+        raise CommandError(f"Cannot write {path}: {error.strerror}.", returncode=BAD_INPUT) from None
 
 
 class Command(StandaloneCommand):
@@ -19,6 +58,7 @@ class Command(StandaloneCommand):
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("files", nargs="+", type=Path, metavar="FILE")
         parser.add_argument("--json", action="store_true", help="print the diagnosis as JSON")
+        parser.add_argument("--report", type=Path, metavar="OUT.html", help="also write one self-contained page")
         spec = parser.add_argument_group("the pack")
         spec.add_argument("--capacity-ah", type=float, help="rated, of one series element (default: estimated)")
         spec.add_argument("--chemistry", choices=CHEMISTRIES, help="default: by the voltages")
@@ -26,6 +66,10 @@ class Command(StandaloneCommand):
         spec.add_argument("--bleed-ohm", type=float, help="the balancing resistor")
         spec.add_argument("--cell-type", help="for the detectors that know one type of cell")
         spec.add_argument("--measured-capacity-ah", type=float, help="from a capacity test or the BMS")
+        spec.add_argument("--weights", type=Path, metavar="FILE", help="its own network, from `packwarden train`")
+        many: dict[str, Any] = {"action": "append", "default": []}
+        spec.add_argument("--threshold", **many, metavar="NAME=VALUE", help="such as parallel_critical_ohm=2")
+        spec.add_argument("--repair", **many, metavar="TIME[=CELLS]", help="such as 2026-03-10T12:00Z=13-24")
         add_reading_arguments(parser)
 
     def handle(self, *args: Any, **options: Any) -> None:
@@ -37,10 +81,13 @@ class Command(StandaloneCommand):
         if not reading.dated:
             notes.append("The log has no dates, so times count from its own start, shown as 1970. --start dates it.")
         try:
-            report = diagnose(reading.log, PackSpec(**{name: options[name] for name in SPEC_OPTIONS})).as_json()
-        except SpecError as error:
+            diagnosis = diagnose(reading.log, _spec(options), repairs=[_repair(text) for text in options["repair"]])
+        except (SpecError, WeightsError) as error:
             raise CommandError(str(error), returncode=BAD_INPUT) from None
-        report["notes"] = notes + report["notes"]
+        diagnosis = replace(diagnosis, notes=notes + diagnosis.notes)
+        report = diagnosis.as_json()
+        if options["report"]:
+            _write_report(options["report"], options["files"], reading.log, diagnosis)
         if options["json"]:
             self.stdout.write(json.dumps(report, indent=2, allow_nan=False))
         else:

@@ -22,19 +22,23 @@ class Command(StandaloneCommand):
         parser.add_argument(
             "--size", type=int, help="packs or runs a case; docs/results.md gives the sizes behind its figures"
         )
+        parser.add_argument("--full", action="store_true", help="for the networks: also train as the paper did")
         parser.add_argument("--json", action="store_true")
 
     def handle(self, *args: Any, **options: Any) -> None:
         study = import_module(f"simulator.studies.{STUDIES[options['name']]}")
-        size = study.SIZE if options["size"] is None else options["size"]
+        if options["full"] and not hasattr(study, "run_full"):
+            raise CommandError("--full is for voltage-cnn and thermal-cnn.", returncode=BAD_INPUT)
+        run, size = (study.run_full, study.FULL_SIZE) if options["full"] else (study.run, study.SIZE)
+        size = size if options["size"] is None else options["size"]
         if options["seed"] < 0 or size < 1:
             raise CommandError("--seed must be at least 0, and --size at least 1.", returncode=BAD_INPUT)
-        report = study.run(options["seed"], size, partial(with_progress, "Simulating and judging"))
+        report = run(options["seed"], size, partial(with_progress, "Simulating and judging"))
         if options["json"]:
             self.stdout.write(json.dumps(report.figures, indent=2))
             return
         console = Console(
-            file=self.stdout._out, markup=False, highlight=False, width=None if self.stdout.isatty() else 140
+            file=self.stdout._out, markup=False, highlight=False, width=None if self.stdout.isatty() else 180
         )
         for table in report.tables:
             drawn = Table(*table.columns, title=table.title, title_justify="left", box=box.MARKDOWN)

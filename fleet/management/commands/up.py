@@ -1,5 +1,4 @@
 import errno
-import fcntl
 import os
 import signal
 import socket
@@ -16,7 +15,7 @@ from django.db import OperationalError, connections
 
 from fleet.embedded.application import address, application_services
 from fleet.embedded.postgres import postgres_service
-from fleet.embedded.process import Service, ServiceError
+from fleet.embedded.process import Service, ServiceError, locked_home
 from fleet.embedded.valkey import valkey_service
 from fleet.home import HomeError, made_home
 from fleet.management.base import StandaloneCommand
@@ -30,6 +29,9 @@ class Command(StandaloneCommand):
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("--host", default="127.0.0.1")
         parser.add_argument("--port", type=int, default=8000)
+        parser.add_argument(
+            "--workers", type=int, default=min(os.cpu_count() or 1, 4), help="for each of the two queues"
+        )
         parser.add_argument("--no-demo", action="store_true", help="do not seed the simulated fleet on the first start")
 
     def handle(self, *args: Any, **options: Any) -> None:
@@ -37,7 +39,9 @@ class Command(StandaloneCommand):
             signal.signal(number, signal.default_int_handler)
         with ExitStack() as stack:
             try:
-                self._run(stack, options["host"], options["port"], demo=not options["no_demo"])
+                self._run(
+                    stack, options["host"], options["port"], max(options["workers"], 1), demo=not options["no_demo"]
+                )
             except KeyboardInterrupt:
                 self._say("\nStopping...")
             except (ServiceError, HomeError, ImproperlyConfigured) as error:
@@ -48,19 +52,18 @@ class Command(StandaloneCommand):
                 for number in _STOP_SIGNALS:
                     signal.signal(number, signal.SIG_IGN)
 
-    def _run(self, stack: ExitStack, host: str, port: int, demo: bool) -> None:
-        lock = stack.enter_context((made_home() / "up.lock").open("a"))
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+    def _run(self, stack: ExitStack, host: str, port: int, workers: int, demo: bool) -> None:
+        os.umask(0o077)
+        if (children := stack.enter_context(locked_home())) is None:
             raise ServiceError(
                 f"Packwarden is already running on {made_home()}. Stop it, or set another PACKWARDEN_HOME."
-            ) from None
+            )
         host = _free_address(host, port)
         os.environ["DJANGO_SETTINGS_MODULE"] = "fleet.settings"
-        os.environ.setdefault(
-            "PACKWARDEN_ALLOWED_HOSTS", "localhost,127.0.0.1,[::1]" if host in ("127.0.0.1", "::1") else "*"
-        )
+        if not os.environ.get("PACKWARDEN_URL"):
+            os.environ["PACKWARDEN_URL"] = address(host, port)
+            if host not in ("127.0.0.1", "::1"):
+                os.environ.setdefault("PACKWARDEN_ALLOWED_HOSTS", "*")
         django.setup()
         self._say(f"Starting, with the data in {made_home()}")
 
@@ -69,10 +72,12 @@ class Command(StandaloneCommand):
             for name, make in (("DATABASE_URL", postgres_service), ("BROKER_URL", valkey_service))
             if not os.environ.get(name)
         ]
-        self._start(stack, stores)
-        self._prepare_database(demo)
-        application = application_services(host, port)
-        self._start(stack, application)
+        self._start(stack, stores, children)
+        call_command("setup", demo=demo, stdout=self.stdout)
+        self.stdout.flush()
+        connections.close_all()
+        application = application_services(host, port, workers)
+        self._start(stack, application, children)
         self._say(f"Packwarden is running at {address(host, port)}/ (Ctrl-C stops it)")
         while True:
             time.sleep(1)
@@ -82,27 +87,16 @@ class Command(StandaloneCommand):
                     service.finish_stopping()
                     service.start()
 
-    def _start(self, stack: ExitStack, services: list[Service]) -> None:
+    def _start(self, stack: ExitStack, services: list[Service], children: int) -> None:
         # The stack unwinds backwards: all are asked to stop before any is waited for.
         for service in services:
             stack.callback(service.finish_stopping)
         for service in services:
             stack.callback(service.ask_to_stop)
+            service.holds = children
             service.start()
         for service in services:
             service.wait_until_ready()
-
-    def _prepare_database(self, demo: bool) -> None:
-        from fleet.accounts import create_first_admin
-        from fleet.demo import plan
-
-        call_command("migrate", verbosity=0, skip_checks=True)
-        if sign_in := create_first_admin():
-            self._say(sign_in)
-            if demo:
-                plan()
-                self._say("Seeding a simulated fleet. To remove it: packwarden demo remove")
-        connections.close_all()
 
     def _say(self, text: str) -> None:
         self.stdout.write(text)

@@ -1,25 +1,7 @@
-from typing import Any
-
 from django import forms
 
 from diagnostics.readers.containers import MAX_FILE_BYTES
 from diagnostics.readers.options import CHOICES, SIGNS
-from fleet.models import Fleet, Pack
-from fleet.models.packs import DEFAULT_FLEET
-
-
-class PackForm(forms.ModelForm):
-    fleet_name = forms.CharField(
-        label="Fleet", max_length=100, initial=DEFAULT_FLEET, help_text="A new name makes a new fleet."
-    )
-
-    class Meta:
-        model = Pack
-        fields = ["serial", "name", "chemistry", "capacity_ah", "layout", "bleed_ohm", "timezone"]
-
-    def save(self, commit: bool = True) -> Any:
-        self.instance.fleet, _ = Fleet.objects.get_or_create(name=self.cleaned_data["fleet_name"])
-        return super().save(commit)
 
 
 def _choice(label: str, choices: tuple[str, ...]) -> forms.ChoiceField:

@@ -1,0 +1,1 @@
+"""The two CNNs: their inputs, their weights, and running them. Only `layers` and `inference` import torch."""

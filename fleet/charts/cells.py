@@ -1,0 +1,103 @@
+"""Each cell against the median cell: over time as a heat map, and lately as a map of the pack."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics.arrays import DAY_S, Floats, block_means, highest, median, starts_of
+from fleet.charts.figure import Chart, Evidence, Figure, figure, milliseconds
+from fleet.charts.telemetry import shown_voltages
+
+_BINS = 120
+_SCALE = [[0, "#d9590f"], [0.5, "rgba(140,150,165,0.12)"], [1, "#2f81f7"]]
+
+
+@dataclass(frozen=True)
+class Deviations:
+    what: str
+    unit: str
+    time_s: Floats
+    by_cell: Floats  # cells x times
+    usual: float  # the colours reach at least this far, so that a sound pack looks calm
+
+
+def deviations(evidence: Evidence, last_s: float = 30 * DAY_S) -> Deviations | None:
+    """By the best measure that the pack has."""
+    if (view := evidence.views.get("charge_drift")) and len(view["time_s"]):
+        return Deviations("Charge", "%", view["time_s"], view["level_percent"], 3)
+    if view := evidence.views.get("thermal_cnn"):
+        return Deviations("Temperature", "\u00b0C", view["time_s"], view["over_median_c"], 2)
+    if evidence.cell_count < 3 or not evidence.span_s:
+        return None
+    start_s, end_s = max(evidence.span_s[0], evidence.span_s[1] - last_s), evidence.span_s[1]
+    times, means = [], []
+    for log in evidence.samples(start_s, end_s):
+        voltage_v, starts = shown_voltages(log, evidence.spec), starts_of(log.time_s // ((end_s - start_s + 1) / _BINS))
+        times.append(log.time_s[starts])
+        means.append(block_means(1000 * (voltage_v - median(voltage_v)[:, None]), starts))
+    return Deviations("Voltage", "mV", np.concatenate(times), np.concatenate(means).T, 30) if times else None
+
+
+def _heat_map(evidence: Evidence) -> Figure:
+    shown = deviations(evidence)
+    assert shown
+    reach = float(np.fmax(shown.usual, highest(np.abs(shown.by_cell).ravel())))
+    trace = {
+        "type": "heatmap",
+        "x": milliseconds(shown.time_s),
+        "y": np.arange(1, len(shown.by_cell) + 1),
+        "z": shown.by_cell.astype(float).round(2),
+        "zmin": -reach,
+        "zmax": reach,
+        "colorscale": _SCALE,
+        "reversescale": shown.what == "Temperature",
+        "colorbar": {
+            "title": {"text": f"{shown.what} ({shown.unit})", "side": "right"},
+            "thickness": 10,
+            "outlinewidth": 0,
+        },
+        "hovertemplate": f"{evidence.spec.element.title()} %{{y}}, %{{x}}: %{{z}} {shown.unit}<extra></extra>",
+    }
+    drawn = figure([trace], evidence.spec.element.title())
+    drawn["layout"]["yaxis"] |= {"showgrid": False, "zeroline": False} | (
+        {"dtick": 1} if len(shown.by_cell) < 13 else {}
+    )
+    drawn["layout"]["xaxis"]["showgrid"] = False
+    return drawn
+
+
+@dataclass(frozen=True)
+class Tile:
+    cell: int
+    value: float | None
+    worse: bool  # lower in charge or voltage, or warmer
+    strength_percent: int
+    severity: str
+
+
+def cell_map(evidence: Evidence) -> tuple[Deviations, list[Tile]] | None:
+    if not (shown := deviations(evidence, last_s=3600)):
+        return None
+    values, tiles = shown.by_cell[:, -1].astype(float), []
+    reach = float(np.fmax(shown.usual, highest(np.abs(values))))
+    severities = {
+        cell: finding["severity"]
+        for finding in reversed(evidence.diagnosis["findings"])
+        for cell in ([finding["cell"]] if finding["cell"] else finding["cells"])
+    }
+    for cell, value in enumerate(values.tolist(), 1):
+        known, worse = np.isfinite(value), (value > 0) == (shown.what == "Temperature")
+        strength = round(45 * abs(value) / reach) if known else 0
+        tiles.append(Tile(cell, round(value, 1) + 0.0 if known else None, worse, strength, severities.get(cell, "")))
+    return shown, tiles
+
+
+CHARTS = [
+    Chart(
+        "heat-map",
+        "Every cell over time",
+        "Against the median cell. A row that deepens is a cell that is getting worse.",
+        lambda evidence: "thermal_cnn" in evidence.views or (evidence.cell_count >= 3 and evidence.span_s),
+        _heat_map,
+    )
+]

@@ -1,0 +1,28 @@
+from django import forms
+
+from fleet.delivery import BadDestination, service_for
+from fleet.models import Destination, Fleet
+
+
+class FleetForm(forms.ModelForm):
+    class Meta:
+        model = Fleet
+        fields = ["name", "silent_after_hours", "remind_after_minutes"]
+
+
+class DestinationForm(forms.ModelForm):
+    class Meta:
+        model = Destination
+        fields = ["name", "url", "least_severity", "silence"]
+        widgets = {"url": forms.TextInput({"autocomplete": "off"})}
+        help_texts = {
+            "url": "Mail, Slack, Teams, PagerDuty, a webhook and more, as in mailtos://USER:PASSWORD@HOST?to=ADDRESS "
+            "or jsons://HOST/PATH. It is not shown again."
+        }
+
+    def clean_url(self) -> str:
+        try:
+            service_for(self.cleaned_data["url"])
+        except BadDestination as error:
+            raise forms.ValidationError(str(error)) from None
+        return self.cleaned_data["url"]

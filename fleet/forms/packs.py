@@ -1,0 +1,122 @@
+from functools import partial
+from typing import Any
+
+from django import forms
+from django.db import transaction
+from django.utils import timezone
+
+from diagnostics import wording
+from diagnostics.networks.cards import MAX_BYTES, Weights, WeightsError
+from diagnostics.spec import SpecError, Thresholds
+from fleet import queues
+from fleet.models import Fleet, Pack, PackType
+
+_THRESHOLD_LABELS = {
+    "short_critical_ohm": ["A short is critical to (ohm)"],
+    "short_warning_ohm": ["A short is a warning to (ohm)"],
+    "parallel_critical_ohm": ["Parallel string: critical to (ohm)"],
+    "parallel_warning_ohm": ["Parallel string: reported to (ohm)"],
+    "hot_c": ["Too hot from (\u00b0C)"],
+    "runaway_c": ["Thermal event from (\u00b0C)"],
+    "low_capacity_percent": ["Low capacity: watch from (%)", "Low capacity: warning from (%)"],
+    "high_resistance_percent": ["High resistance: watch from (%)", "High resistance: warning from (%)"],
+    "imbalance_percent": ["Imbalance: watch from (%)", "Imbalance: warning from (%)"],
+    "sensor_s": ["Sensor: watch from (s)", "Sensor: warning from (s)"],
+}
+
+
+class PackForm(forms.ModelForm):
+    class Meta:
+        model = Pack
+        fields = (
+            *("serial", "name", "chemistry", "capacity_ah", "layout", "bleed_ohm", "timezone"),
+            *("pack_type", "cell_type", "measured_capacity_ah", "network"),
+        )
+
+    def __init__(self, fleet: Fleet, data: Any = None, instance: Pack | None = None) -> None:
+        super().__init__(data, instance=instance or Pack(fleet=fleet))
+        self.fields["serial"].disabled = instance is not None  # vehicles upload by it
+        for name, choices in (("pack_type", fleet.pack_types.all()), ("network", fleet.networks.defer("data"))):
+            self.fields[name].queryset = choices  # type: ignore[attr-defined]
+
+    def save(self, commit: bool = True) -> Pack:
+        if self.instance.pk is None:
+            return super().save()
+        # The workers write the other fields.
+        changes = {name: getattr(self.instance, name) for name in self.changed_data}
+        Pack.objects.filter(pk=self.instance.pk).judge_again(**changes)
+        transaction.on_commit(partial(queues.ask_for_diagnosis, self.instance.pk))
+        return self.instance
+
+
+class PackListForm(forms.Form):
+    file = forms.FileField(label="List of packs")
+
+
+class PackTypeForm(forms.ModelForm):
+    class Meta:
+        model = PackType
+        fields = ["name"]
+
+    def __init__(self, data: Any, instance: PackType) -> None:
+        super().__init__(data, instance=instance)
+        current = Thresholds.of(instance.thresholds)
+        for name, labels in _THRESHOLD_LABELS.items():
+            value = getattr(current, name)
+            for place, label in enumerate(labels):
+                initial = value[place] if len(labels) > 1 else value
+                self.fields[f"{name}_{place}"] = forms.FloatField(label=label, initial=f"{initial:g}")
+
+    def clean_name(self) -> str:
+        name = self.cleaned_data["name"]
+        if self.instance.fleet.pack_types.filter(name=name).exclude(pk=self.instance.pk).exists():
+            raise forms.ValidationError("This fleet already has a pack type of that name.")
+        return name
+
+    def clean(self) -> None:
+        given = {
+            name: [self.cleaned_data.get(f"{name}_{place}") for place in range(len(labels))]
+            for name, labels in _THRESHOLD_LABELS.items()
+        }
+        if not self.errors:
+            try:
+                chosen, defaults = vars(Thresholds.of(given)), vars(Thresholds())
+            except SpecError as error:
+                raise forms.ValidationError(str(error)) from None
+            self.instance.thresholds = {name: value for name, value in chosen.items() if value != defaults[name]}
+
+
+class WeightsForm(forms.Form):
+    file = forms.FileField(label="Weights", help_text="A .safetensors file from packwarden train.")
+
+    def clean_file(self) -> Weights:
+        try:
+            return Weights.from_bytes(self.cleaned_data["file"].read(MAX_BYTES + 1))
+        except WeightsError as error:
+            raise forms.ValidationError(str(error)) from None
+
+
+class RepairForm(forms.Form):
+    cells = forms.CharField(max_length=500, help_text="Such as 7, or 13-24 for a module, or all for the whole pack.")
+    at = forms.DateTimeField(
+        label="When",
+        initial=timezone.now,
+        widget=forms.DateTimeInput({"type": "datetime-local"}, "%Y-%m-%dT%H:%M"),
+        help_text="Readings from before then no longer count against these cells.",
+    )
+    note = forms.CharField(label="What was done", max_length=5000, widget=forms.Textarea({"rows": 3}))
+
+    def __init__(self, pack: Pack, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.pack = pack
+
+    def clean_cells(self) -> tuple[int, ...]:
+        if (text := self.cleaned_data["cells"].lower()) == "all":
+            return ()
+        try:
+            cells = wording.read_numbers(text, self.pack.place_count)
+        except ValueError as error:
+            raise forms.ValidationError(str(error)) from None
+        if not cells:
+            raise forms.ValidationError("Name the cells, or write all.")
+        return cells

@@ -1,0 +1,72 @@
+import os
+import sys
+from argparse import ArgumentParser
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from django.core.management.base import CommandError
+from rich.console import Console
+from rich.progress import DownloadColumn, Progress, TaskID
+
+from fleet.client import ApiError, Client
+from fleet.management.base import BAD_INPUT, StandaloneCommand, add_reading_arguments
+
+_MAX_BYTES = 100 * 2**20
+
+
+def _pieces(path: Path, progress: Progress, task: TaskID) -> Iterator[bytes]:
+    progress.reset(task)
+    with path.open("rb") as file:
+        while piece := file.read(256 * 1024):
+            yield piece
+            progress.advance(task, len(piece))
+
+
+class Command(StandaloneCommand):
+    help = "Send a pack's logs to a server, retrying as it asks. The token is taken from PACKWARDEN_TOKEN."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("files", nargs="+", type=Path, metavar="FILE")
+        parser.add_argument("--url", required=True, help="such as http://127.0.0.1:8000")
+        parser.add_argument("--pack", required=True, metavar="SERIAL")
+        parser.add_argument("--attempts", type=int, default=8, help="for each file (default: 8)")
+        add_reading_arguments(parser)
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        try:
+            client = Client(options["url"], os.environ.get("PACKWARDEN_TOKEN", "").strip(), options["attempts"])
+        except ApiError as error:
+            raise CommandError(str(error), returncode=BAD_INPUT) from None
+        if missing := [path for path in options["files"] if not (path.is_file() and os.access(path, os.R_OK))]:
+            raise CommandError(f"Cannot open {missing[0]}. Nothing was sent.", returncode=BAD_INPUT)
+        refused = 0
+        for path in options["files"]:
+            try:
+                answer = self._send(client, path, options)
+            except ApiError as error:
+                if error.status not in (413, 422):  # the next file would fare no better
+                    raise CommandError(f"{path}: {error}") from None
+                self.stderr.write(f"{path}: {error}")
+                refused += 1
+            else:
+                self.stdout.write(
+                    " ".join([f"{path}: {answer['rows']:,} samples, {answer['state']}.", *answer["notes"]])
+                )
+        if refused:
+            raise CommandError(f"{refused} of {len(options['files'])} files were refused.", returncode=BAD_INPUT)
+
+    def _send(self, client: Client, path: Path, options: dict[str, Any]) -> dict[str, Any]:
+        if (size := path.stat().st_size) > _MAX_BYTES:
+            raise ApiError("It is larger than 100 MB. Split it, or compress it with gzip.", 413)
+        query = {name: options[name] for name in ("current_sign", "timezone", "start", "map") if options[name]}
+        columns, console = (*Progress.get_default_columns(), DownloadColumn()), Console(stderr=True)
+        with Progress(*columns, console=console, transient=True, disable=not sys.stderr.isatty()) as progress:
+            return client.post(
+                f"/packs/{quote(options['pack'], safe='')}/telemetry",
+                body=partial(_pieces, path, progress, progress.add_task("Uploading", total=size)),
+                params=query | {"filename": path.name.encode(errors="replace").decode()},
+                headers={"Content-Length": str(size)},
+            )

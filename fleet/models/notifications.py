@@ -1,0 +1,53 @@
+from urllib.parse import urlsplit
+
+from django.db import models
+from django.utils import timezone
+
+from fleet.models.faults import SEVERITY_CHOICES
+from fleet.models.fleets import Fleet
+
+
+class Destination(models.Model):
+    fleet = models.ForeignKey(Fleet, models.CASCADE, related_name="destinations")
+    name = models.CharField(max_length=100)
+    url = models.CharField("apprise URL", max_length=2000)  # holds a secret, so it is never shown again
+    least_severity = models.CharField(max_length=16, choices=SEVERITY_CHOICES, default="warning")
+    silence = models.BooleanField("also when a pack falls silent", default=True)
+
+    class Meta:
+        ordering = ["name", "pk"]
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def service(self) -> str:
+        return urlsplit(self.url.partition("//")[0]).scheme
+
+
+class Delivery(models.Model):
+    """One message to one destination. It is written with the change that it tells of, and sent afterwards."""
+
+    class State(models.TextChoices):
+        WAITING = "waiting"
+        SENT = "sent"
+        FAILED = "failed"
+
+    destination = models.ForeignKey(Destination, models.CASCADE, related_name="deliveries")
+    created_at = models.DateTimeField(auto_now_add=True)
+    severity = models.CharField(max_length=16, blank=True)
+    title = models.TextField()
+    body = models.TextField()
+    state = models.CharField(max_length=16, choices=State, default=State.WAITING)
+    attempts = models.PositiveIntegerField(default=0)
+    due_at = models.DateTimeField(default=timezone.now)
+    sent_at = models.DateTimeField(null=True, blank=True)
+    error = models.TextField(blank=True)
+
+    class Meta:
+        ordering = ["-pk"]
+        verbose_name_plural = "deliveries"
+        indexes = [models.Index(fields=["due_at"], condition=models.Q(state="waiting"), name="waiting_deliveries")]
+
+    def __str__(self) -> str:
+        return self.title

@@ -1,0 +1,106 @@
+"""Signing in through OpenID Connect. A new user gets no role: a fleet's admin gives one."""
+
+import logging
+import re
+from functools import lru_cache
+from typing import Any
+
+import requests
+from django.conf import settings
+from django.contrib import messages
+from django.contrib.auth.models import User
+from django.core.exceptions import SuspiciousOperation
+from django.db import transaction
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect
+from jwt import PyJWTError
+from mozilla_django_oidc import auth, views
+from mozilla_django_oidc.utils import import_from_settings
+
+from fleet.models import Profile
+
+logger = logging.getLogger(__name__)
+_DISCOVERED = {
+    "OIDC_OP_AUTHORIZATION_ENDPOINT": "authorization_endpoint",
+    "OIDC_OP_TOKEN_ENDPOINT": "token_endpoint",
+    "OIDC_OP_USER_ENDPOINT": "userinfo_endpoint",
+    "OIDC_OP_JWKS_ENDPOINT": "jwks_uri",
+}
+_FAILURES = (requests.RequestException, SuspiciousOperation, PyJWTError, KeyError, ValueError)
+
+
+@lru_cache(maxsize=1)
+def _provider(issuer: str) -> dict[str, Any]:
+    response = requests.get(f"{issuer.rstrip('/')}/.well-known/openid-configuration", timeout=settings.OIDC_TIMEOUT)
+    response.raise_for_status()
+    return response.json()
+
+
+def _setting(name: str, *default: Any) -> Any:
+    return (
+        _provider(settings.OIDC_ISSUER)[_DISCOVERED[name]]
+        if name in _DISCOVERED
+        else import_from_settings(name, *default)
+    )
+
+
+class Backend(auth.OIDCAuthenticationBackend):
+    get_settings = staticmethod(_setting)
+
+    def __init__(self) -> None:
+        """Django builds a backend for every request, and the provider is needed only to sign in."""
+        self.UserModel = User
+
+    def authenticate(self, request: Any, **given: Any) -> User | None:
+        if "nonce" not in given or not settings.OIDC_ISSUER:
+            return None
+        super().__init__()
+        return super().authenticate(request, **given)
+
+    def verify_token(self, token: str, **given: Any) -> dict[str, Any]:
+        claims = super().verify_token(token, **given)  # which checks neither of these
+        audience = claims["aud"] if isinstance(claims["aud"], list) else [claims["aud"]]
+        if claims["iss"] != _provider(settings.OIDC_ISSUER)["issuer"] or settings.OIDC_RP_CLIENT_ID not in audience:
+            raise SuspiciousOperation("The token is from another issuer, or for another client.")
+        return claims
+
+    @transaction.atomic
+    def get_or_create_user(self, access_token: str, id_token: str, payload: dict[str, Any]) -> User:
+        """By subject alone. A matching name or address never opens an existing account."""
+        identity = f"{payload['iss']} {payload['sub']}"
+        if user := User.objects.filter(profile__identity=identity).first():
+            return user
+        claims = self.get_userinfo(access_token, id_token, payload) | payload
+        wanted = (
+            re.sub(r"[^\w.@+-]", "", str(claims.get("preferred_username") or claims.get("email") or ""))[:140] or "user"
+        )
+        taken = set(User.objects.filter(username__startswith=wanted).values_list("username", flat=True))
+        name = next(
+            each for each in (wanted, *(f"{wanted}-{n}" for n in range(2, len(taken) + 3))) if each not in taken
+        )
+        return Profile.objects.create(user=User.objects.create_user(name), identity=identity).user
+
+    def get_user(self, user_id: int) -> User | None:
+        return User.objects.filter(pk=user_id, is_active=True).first()
+
+
+class _Request(views.OIDCAuthenticationRequestView):
+    get_settings = staticmethod(_setting)
+
+
+def _answered(view: Any, request: HttpRequest) -> HttpResponse:
+    try:
+        if settings.OIDC_ISSUER and (response := view.as_view()(request)).url != settings.LOGIN_REDIRECT_URL_FAILURE:
+            return response
+    except _FAILURES as error:
+        logger.warning("Signing in through OpenID Connect failed: %s", type(error).__name__)  # its text can hold tokens
+    messages.error(request, f"Signing in through {settings.OIDC_NAME} did not work. Try again, or ask an admin.")
+    return redirect("login")
+
+
+def start(request: HttpRequest) -> HttpResponse:
+    return _answered(_Request, request)
+
+
+def callback(request: HttpRequest) -> HttpResponse:
+    return _answered(views.OIDCAuthenticationCallbackView, request)

@@ -1,0 +1,152 @@
+"""The queue, one fault, and what became of each detector's alarms."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+from django.contrib import messages
+from django.db.models import Count, Q
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
+from django.shortcuts import redirect, render
+from django.utils import timezone
+
+from diagnostics.detectors import DETECTORS
+from diagnostics.verdict import KINDS, SEVERITIES
+from fleet import roles, triage
+from fleet.charts import CHARTS
+from fleet.evidence import evidence_of
+from fleet.forms.triage import OrderFields
+from fleet.models import Fault, Role
+from fleet.models.faults import OPEN_STATES, FaultQuerySet
+from fleet.spreadsheets import csv_response
+from fleet.views.paging import number_in, page_of, text_asked
+
+_TABS = ("queue", "mine", "shelved", "closed", "all")
+_FAULT_CHARTS = ("drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "voltages")
+
+
+def _filtered(request: HttpRequest) -> FaultQuerySet:
+    faults, search = roles.faults_of(request.user), text_asked(request, "search")
+    given: dict[str, Any] = {name: text_asked(request, name) for name in ("severity", "kind")}
+    given["pack__fleet"] = number_in(request.GET.get("fleet", ""))
+    matching = Q(pack__serial__icontains=search) | Q(pack__name__icontains=search) if search else Q()
+    return faults.filter(matching, **{name: value for name, value in given.items() if value})
+
+
+def _tab(request: HttpRequest, name: str) -> Q:
+    is_open, shelved = Q(state__in=OPEN_STATES), Q(shelved_until__gt=timezone.now())
+    return {
+        "queue": is_open & ~shelved,
+        "mine": is_open & Q(assignee=request.user.pk),
+        "shelved": is_open & shelved,
+        "closed": ~is_open,
+        "all": Q(pk__isnull=False),
+    }[name]
+
+
+def _shown(request: HttpRequest) -> tuple[str, FaultQuerySet]:
+    tab = tab if (tab := request.GET.get("show", "")) in _TABS else "queue"
+    return tab, _filtered(request).filter(_tab(request, tab)).select_related("pack__fleet", "assignee").worst_first()
+
+
+def queue(request: HttpRequest) -> HttpResponse:
+    if request.method == "POST":
+        _act_on_ticked(request)
+        return redirect(request.get_full_path())
+    (tab, faults), worked = _shown(request), roles.fleets_of(request.user, Role.OPERATOR)
+    counts = _filtered(request).aggregate(**{name: Count("pk", filter=_tab(request, name)) for name in _TABS})
+    context = {
+        "page": page_of(request, faults, count=counts[tab]),
+        "tab": tab,
+        "tabs": counts.items(),
+        "worked": set(worked.values_list("pk", flat=True)),
+        "operators": roles.operators_of(worked),
+        "actions": [(name, label) for name, (label, _) in triage.ACTIONS.items()],
+        "fleets": list(roles.fleets_of(request.user)),
+        "chosen_fleet": number_in(request.GET.get("fleet", "")),
+        "kinds": KINDS,
+        "severities": SEVERITIES[::-1],
+    }
+    return render(request, "faults.html", context)
+
+
+def _act_on_ticked(request: HttpRequest) -> None:
+    ticked = [value.partition(":") for value in request.POST.getlist("faults")]
+    versions = [(number_in(fault_id) or 0, number_in(version)) for fault_id, _, version in ticked]
+    try:
+        if not versions:
+            raise triage.Refused("Tick at least one fault.")
+        order = OrderFields(request.POST).order(request.POST.get("action", ""))
+    except triage.Refused as error:
+        messages.error(request, str(error))
+        return
+    report_outcomes(request, triage.act_on_many(request.user, versions, order), order)
+
+
+def report_outcomes(request: HttpRequest, outcomes: dict[int, str | None], order: triage.Order) -> None:
+    for refusal, count in Counter(outcomes.values()).items():
+        faults = f"{count} fault{'s' * (count > 1)}"
+        if refusal:
+            messages.error(request, f"{faults} not changed. {refusal}")
+        else:
+            messages.success(request, f"{faults}: {triage.ACTIONS[order.action][1].replace('_', ' ')}.")
+
+
+def detail(request: HttpRequest, fault_id: int) -> HttpResponse:
+    fault, status = roles.fault_for(request.user, fault_id), 200
+    if request.method == "POST":
+        roles.require(request.user, Role.OPERATOR, fault.pack.fleet_id)
+        try:
+            order = OrderFields(request.POST).order(request.POST.get("action", ""))
+            triage.act(request.user, fault.pk, number_in(request.POST.get("version", "")), order)
+        except triage.Refused as error:  # shown at once, so that what was typed is kept
+            messages.error(request, str(error))
+            fault, status = roles.fault_for(request.user, fault_id), 409 if isinstance(error, triage.Conflict) else 200
+        else:
+            return redirect(fault)
+    evidence = evidence_of(fault.pack)
+    context = {
+        "fault": fault,
+        "pack": fault.pack,
+        "spec": evidence.spec,
+        "events": fault.events.select_related("user").order_by("-pk"),
+        "may_act": roles.may(request.user, Role.OPERATOR, fault.pack.fleet_id),
+        "offered": {name: triage.ACTIONS[name][0] for name in triage.offered(fault)},
+        "operators": roles.operators_of([fault.pack.fleet_id]),
+        "charts": [chart for name in _FAULT_CHARTS if (chart := CHARTS[name]).applies(evidence)][:2],
+        "picked": fault.cell,
+        "version": fault.last_seen_at,
+    }
+    return render(request, "fault.html", context, status=status)
+
+
+def export(request: HttpRequest) -> HttpResponseBase:
+    own = ("cell", "kind", "severity", "state", "since", "detected_at", "last_seen_at", "shelved_until")
+    found = ("short_ohm", "leak_percent_per_day", "summary", "next_step")
+
+    def row(fault: Fault) -> list[Any]:
+        named = [fault.pk, fault.pack.fleet.name, fault.pack.serial, fault.pack.name, str(fault.assignee or "")]
+        return [*named, *(getattr(fault, name) for name in own), *map(fault.finding.get, found)]
+
+    columns = ("id", "fleet", "pack", "pack_name", "assignee", *own, *found)
+    return csv_response("faults.csv", columns, map(row, _shown(request)[1].iterator(2000)))
+
+
+def track_record(request: HttpRequest) -> HttpResponse:
+    """A fault counts as real once someone confirmed it or recorded its repair, unless it ended as a false alarm."""
+    tallies: dict[str, Counter[str]] = defaultdict(Counter)
+    upheld = Q(events__action__in=("confirmed", "repaired"))
+    grouped = _filtered(request).order_by().values_list("detectors", "state")
+    for detectors, state, count, real in grouped.annotate(
+        count=Count("pk", distinct=True), real=Count("pk", distinct=True, filter=upheld)
+    ):
+        rest = "open" if state in OPEN_STATES else "unjudged"
+        for name in detectors:
+            tallies[name].update({"false": count} if state == "false_alarm" else {"real": real, rest: count - real})
+    rows = []
+    for detector in DETECTORS:
+        tally = tallies[detector.name]
+        judged = tally["real"] + tally["false"]
+        share = round(100 * tally["real"] / judged) if judged else None
+        counts = [tally.total(), *(tally[name] for name in ("real", "false", "unjudged", "open"))]
+        rows.append({"detector": detector, "counts": counts, "judged": judged, "real_percent": share})
+    return render(request, "track_record.html", {"rows": rows})

@@ -1,0 +1,107 @@
+"""An admin's pages for a fleet's packs, their types and their networks."""
+
+from functools import partial
+
+from django.contrib import messages
+from django.db import transaction
+from django.db.models import Count, Q, RestrictedError
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect, render
+from django.urls import reverse
+from django.views.decorators.cache import never_cache
+
+from fleet import pack_lists, queues, roles
+from fleet.forms.packs import PackForm, PackListForm, PackTypeForm, WeightsForm
+from fleet.forms.uploads import UploadForm
+from fleet.locks import lock_everything
+from fleet.models import Fleet, Network, PackType, Role, Token
+from fleet.models.fleets import DEFAULT_FLEET, DEMO_FLEET
+from fleet.views.paging import number_in, page_of, text_asked
+
+
+def _fleet_for_new_pack(request: HttpRequest) -> Fleet:
+    """The one asked for, or else the first real one. On a new installation, it is made."""
+    if chosen := number_in(request.GET.get("fleet", "")):
+        return roles.fleet_to_manage(request.user, chosen)
+    own = roles.fleets_of(request.user, Role.ADMIN)
+    return own.exclude(name=DEMO_FLEET).first() or roles.fleet_to_add_to(request.user, DEFAULT_FLEET)
+
+
+@never_cache
+def add_pack(request: HttpRequest) -> HttpResponse:
+    fleet = _fleet_for_new_pack(request)
+    form = PackForm(fleet, request.POST or None)
+    if not form.is_valid():
+        others = roles.fleets_of(request.user, Role.ADMIN).exclude(pk=fleet.pk)
+        return render(request, "add_pack.html", {"form": form, "fleet": fleet, "others": others})
+    with transaction.atomic():
+        pack = form.save()
+        token = Token.issue(pack=pack)
+    context = {"pack": pack, "form": UploadForm(), "token": token, "origin": request.build_absolute_uri("/")}
+    return render(request, "upload.html", context)
+
+
+def edit_pack(request: HttpRequest, serial: str) -> HttpResponse:
+    pack = roles.pack_for(request.user, serial, Role.ADMIN)
+    if "delete" in request.POST:
+        if request.POST["delete"] == pack.serial:
+            with transaction.atomic():
+                lock_everything(pack.pk)
+                pack.delete()
+            messages.success(request, f"{serial} is deleted.")
+            return redirect("manage_packs", pack.fleet_id)
+        messages.error(request, "Nothing was deleted. Type the pack's serial to delete it.")
+        return redirect("edit_pack", serial)
+    form = PackForm(pack.fleet, request.POST or None, pack)
+    if form.is_valid():
+        return redirect(form.save())
+    return render(request, "manage/pack.html", {"form": form, "pack": pack, "fleet": pack.fleet})
+
+
+@never_cache
+def packs(request: HttpRequest, fleet_id: int) -> HttpResponse:
+    fleet, search, added = roles.fleet_to_manage(request.user, fleet_id), text_asked(request, "search"), None
+    form = PackListForm(request.POST, request.FILES) if request.method == "POST" else PackListForm()
+    if form.is_valid():
+        try:
+            added = pack_lists.add_packs(fleet, form.cleaned_data["file"].read(pack_lists.MAX_BYTES + 1))
+        except pack_lists.BadList as error:
+            form.add_error(None, ["No pack was added.", *error.args])
+    shown = fleet.packs.select_related("pack_type").filter(Q(serial__icontains=search) | Q(name__icontains=search))
+    context = {"fleet": fleet, "form": form, "added": added, "page": page_of(request, shown), "search": search}
+    return render(request, "manage/packs.html", context | {"columns": pack_lists.COLUMNS})
+
+
+def pack_types(request: HttpRequest, fleet_id: int) -> HttpResponse:
+    fleet = roles.fleet_to_manage(request.user, fleet_id)
+    form = WeightsForm(request.POST, request.FILES) if "add_weights" in request.POST else WeightsForm()
+    if form.is_valid():
+        network = Network.keep(fleet, form.cleaned_data["file"])
+        messages.success(request, f"{network} is added. Choose it in each pack's settings.")
+    for key, rows in (("delete_type", fleet.pack_types), ("delete_network", fleet.networks)):
+        try:
+            rows.filter(pk=number_in(request.POST.get(key, "")) or 0).delete()
+        except RestrictedError:
+            messages.error(request, "Packs still use it, so it stays.")
+    if request.method == "POST" and not form.errors:
+        return redirect(request.path)
+    context = {
+        "fleet": fleet,
+        "form": form,
+        "types": fleet.pack_types.annotate(used=Count("packs")).order_by("name"),
+        "networks": fleet.networks.defer("data").annotate(used=Count("packs")).order_by("-pk"),
+    }
+    return render(request, "manage/types.html", context)
+
+
+def pack_type(request: HttpRequest, fleet_id: int, type_id: int | None = None) -> HttpResponse:
+    fleet = roles.fleet_to_manage(request.user, fleet_id)
+    own = PackType(fleet=fleet) if type_id is None else get_object_or_404(fleet.pack_types, pk=type_id)
+    form, back = PackTypeForm(request.POST or None, own), reverse("manage_types", args=[fleet.pk])
+    if form.is_valid():
+        with transaction.atomic():
+            if form.save().packs.all().judge_again():
+                transaction.on_commit(partial(queues.hint, "sweep", queues.CHORES))
+        return redirect(back)
+    context = {"form": form, "heading": f"Pack type of {fleet}", "button": "Save the pack type", "back": back}
+    return render(request, "form.html", context | {"wide": True, "note": "Its packs are judged again when it changes."})

@@ -1,0 +1,1 @@
+"""Making the networks' weights from simulated cells and strings."""

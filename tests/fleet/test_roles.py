@@ -1,0 +1,192 @@
+"""Every role against every route."""
+
+import pytest
+from django.test import Client
+from django.urls import URLResolver, get_resolver, resolve
+
+from fleet.models import Fleet, Membership, Pack, Token
+
+ROLES = ("stranger", "outsider", "viewer", "operator", "admin", "site admin")  # an outsider is another fleet's admin
+PACK, MANAGE, API = "/packs/p1", "/manage/{fleet}", "/api/v1"
+# Each route, and the least role that may get it and post to it
+ROUTES = {
+    "/accounts/login/": ("stranger", "stranger"),
+    "/accounts/oidc/": ("stranger", None),
+    "/accounts/oidc/callback/": ("stranger", None),
+    "/healthz": ("stranger", None),
+    "/": ("outsider", None),
+    "/faults/": ("outsider", "outsider"),
+    "/faults.csv": ("outsider", None),
+    "/faults-over-time.json": ("outsider", None),
+    "/detectors/": ("outsider", None),
+    "/accounts/": ("outsider", "outsider"),
+    "/faults/{fault}/": ("viewer", "operator"),
+    f"{PACK}/": ("viewer", None),
+    f"{PACK}/charts/voltages.json": ("viewer", None),
+    f"{PACK}/cycles/1770000000000/": ("viewer", None),
+    f"{PACK}/cycles.csv": ("viewer", None),
+    f"{PACK}/report/": ("viewer", None),
+    f"{PACK}/repair/": ("operator", "operator"),
+    f"{PACK}/upload/": ("operator", "operator"),
+    f"{PACK}/preview/": (None, "operator"),
+    f"{PACK}/settings/": ("admin", "admin"),
+    "/add-pack/?fleet={fleet}": ("admin", "admin"),
+    **{
+        f"{MANAGE}/{tab}/": ("admin", "admin")
+        for tab in ("packs", "types", "types/new", "types/{type}", "people", "tokens", "notifications", "settings")
+    },
+    "/manage/": ("any admin", "site admin"),
+    "/status/": ("site admin", None),
+    "/metrics": ("site admin", None),
+    "/admin/": ("site admin", None),
+    "/admin/fleet/fault/": ("site admin", "site admin"),
+    f"{API}/docs": ("stranger", None),
+    f"{API}/openapi.json": ("stranger", None),
+    f"{API}/packs": ("outsider", "admin"),
+    f"{API}/packs/p1": ("viewer", None),
+    f"{API}/packs/p1/diagnosis": ("viewer", None),
+    f"{API}/packs/p1/repairs": ("viewer", "operator"),
+    f"{API}/packs/p1/telemetry": ("viewer", "operator"),
+    f"{API}/uploads/{{upload}}": ("viewer", None),
+    f"{API}/faults": ("outsider", None),
+    f"{API}/faults/{{fault}}": ("viewer", None),
+    f"{API}/faults/{{fault}}/triage": (None, "operator"),
+    f"{API}/faults/triage": (None, "outsider"),
+    "/accounts/logout/": (None, "outsider"),
+}
+NEVER_ANSWER = {"api/v1/", "api/<path:rest>"}
+BODIES = {
+    f"{API}/packs": {"serial": "p1", "chemistry": "nmc", "capacity_ah": 1, "fleet": "Vans"},
+    f"{API}/packs/p1/repairs": {"at": "2020-01-01T00:00Z", "cells": [1], "note": "x"},
+    f"{API}/faults/{{fault}}/triage": {"action": "comment", "reason": "x"},
+    f"{API}/faults/triage": {"action": "comment", "reason": "x", "faults": []},
+}
+SECRET_NAME = "Only its own people may read this"
+
+
+@pytest.fixture
+def ids(faulty):
+    Pack.objects.update(name=SECRET_NAME)
+    pack_type = faulty.fleet.pack_types.create(name="A type")
+    return {
+        "fleet": faulty.fleet_id,
+        "fault": faulty.faults.get().pk,
+        "upload": faulty.uploads.get().pk,
+        "type": pack_type.pk,
+    }
+
+
+def client_of(user):
+    client = Client(headers={"Authorization": f"Bearer {Token.issue(user=user)}"})
+    client.force_login(user)
+    return client
+
+
+def answers(client, ids):
+    """For each route and method: the role that it needs, whether it let this client in, and what it said."""
+    for route, needs in ROUTES.items():
+        for method, least in zip(("get", "post"), needs, strict=True):
+            if least:
+                body = {"data": BODIES.get(route, {}), "content_type": "application/json"}
+                response = getattr(client, method)(
+                    route.format(**ids), **body if method == "post" and API in route else {}
+                )
+                assert response.status_code < 500 or route == "/healthz", route
+                sent_away = "login/?next=" in response.get("Location", "")
+                yield (
+                    f"{method} {route}",
+                    least,
+                    not sent_away and response.status_code not in (401, 403, 404),
+                    response.getvalue(),
+                )
+
+
+def test_the_table_has_every_route(ids):
+    def routes(patterns, prefix=""):
+        for each in patterns:
+            if not isinstance(each, URLResolver):
+                yield prefix + str(each.pattern)
+            elif each.app_name != "admin":  # one check guards the whole Django admin
+                yield from routes(each.url_patterns, prefix + str(each.pattern))
+
+    listed = {resolve(route.format(**ids).partition("?")[0]).route for route in ROUTES}
+    assert set(routes(get_resolver().url_patterns)) - listed == NEVER_ANSWER
+
+
+@pytest.mark.parametrize("role", ROLES)
+def test_each_role_reaches_just_its_routes(role, ids, member, admin_user):
+    client = Client()
+    if role != "stranger":
+        user = admin_user if role == "site admin" else member("admin", "Buses") if role == "outsider" else member(role)
+        user.is_staff = True  # which alone opens nothing
+        user.save()
+        client = client_of(user)
+    for route, least, let_in, content in answers(client, ids):
+        may = (
+            role in ("outsider", "admin", "site admin")
+            if least == "any admin"
+            else ROLES.index(role) >= ROLES.index(least)
+        )
+        assert let_in == may, route
+        if role in ("stranger", "outsider"):
+            assert SECRET_NAME.encode() not in content and b"collapsed" not in content and b"Vans" not in content, route
+
+
+def test_a_packs_token_only_uploads_and_reads_its_uploads(ids, faulty):
+    client = Client(headers={"Authorization": f"Bearer {Token.issue(pack=faulty)}"})
+    reached = {route for route, least, let_in, _ in answers(client, ids) if let_in and least != "stranger"}
+    assert reached == {f"post {API}/packs/p1/telemetry", f"get {API}/uploads/{{upload}}"}
+
+
+def test_another_fleets_rows_cannot_be_changed_through_ones_own_pages(ids, faulty, member, make_pack):
+    own, client = make_pack("own", "Buses"), client_of(member("admin", "Buses"))
+    Token.issue(pack=faulty)
+    token, viewer = faulty.tokens.get(), member("viewer").memberships.get()
+    destination = faulty.fleet.destinations.create(name="x", url="json://127.0.0.1:9")
+    for path, form in (
+        ("tokens", {"revoke": token.pk}),
+        ("tokens", {"serial": "p1"}),
+        ("people", {"remove": viewer.pk}),
+        ("notifications", {"remove": destination.pk}),
+        ("notifications", {"test": destination.pk}),
+        ("types", {"delete_type": ids["type"]}),
+        (f"types/{ids['type']}", {"name": "Taken"}),
+    ):
+        client.post(f"/manage/{own.fleet_id}/{path}/", form)
+    client.post("/accounts/", {"revoke": token.pk})
+    client.post("/faults/", {"faults": f"{ids['fault']}:1", "action": "resolve", "reason": "x"})
+    client.post(
+        f"{API}/faults/triage", BODIES[f"{API}/faults/triage"] | {"faults": [{"id": ids["fault"]}]}, "application/json"
+    )
+    page = client.post("/packs/own/settings/", {"chemistry": "nmc", "capacity_ah": 1, "pack_type": ids["type"]})
+    assert "pack_type" in page.context["form"].errors
+    assert (faulty.tokens.get(), faulty.fleet.pack_types.get().name, faulty.faults.get().events.count()) == (
+        token,
+        "A type",
+        1,
+    )
+    assert (
+        Membership.objects.filter(pk=viewer.pk).exists()
+        and not Fleet.objects.get(name="Vans").destinations.get().deliveries.exists()
+    )
+
+
+def test_markup_stays_text_on_every_page(ids, faulty, admin_user, member):
+    markup = "<i>x</i>"
+    (
+        Pack.objects.update(name=markup, cell_type=markup),
+        Fleet.objects.update(name=markup),
+        faulty.fleet.pack_types.update(name=markup),
+    )
+    Fleet.objects.get().destinations.create(name=markup, url="json://127.0.0.1:9").deliveries.create(
+        title=markup, error=markup
+    )
+    Token.issue(user=admin_user, name=markup)
+    client = client_of(admin_user)
+    client.post(f"/faults/{ids['fault']}/", {"action": "comment", "reason": markup})
+    client.post(f"{PACK}/repair/", {"cells": "1", "at": "2026-01-01T00:00", "note": markup})
+    pages = {route: content for route, *_, content in answers(client, ids) if API not in route and ".csv" not in route}
+    client.force_login(admin_user)
+    pages |= {name: client.get(f"{PACK}/charts/{name}.json").content for name in ("timeline", "peers", "heat-map")}
+    assert [route for route, content in pages.items() if b"<i>" in content] == []
+    assert sum(b"&lt;i&gt;x" in content for content in pages.values()) > 20
