@@ -16,7 +16,7 @@ def run() -> Figures:
     scenario = vehicle("van", 2, 730)
     log = scenario.log(epoch_s=(time.time() // DAY_S - 735) * DAY_S)
     history, times_s = log[: -UPLOADS * ROWS], {"young": [], "old": []}
-    with fresh_server() as api:
+    with fresh_server() as (_, api):
         for serial, days in (("young", 183), ("old", 730)):
             add_pack(api, serial, scenario.spec)
             own = history.between(log.time_s[-1] - days * DAY_S, log.time_s[-1])

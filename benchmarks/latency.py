@@ -29,7 +29,7 @@ def _alarm_s(api: httpx.Client, serial: str) -> float:
 def run() -> Figures:
     scenario = vehicle("van", 4, 365, cells=24)
     year = scenario.log(epoch_s=(time.time() // DAY_S - 370) * DAY_S)
-    with fresh_server() as api:
+    with fresh_server() as (_, api):
         idle_s = median(_alarm_s(api, f"idle-{number}") for number in range(ALARMS))
         backlog = []
         for number in range(BACKLOG_PACKS):

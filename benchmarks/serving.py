@@ -11,17 +11,17 @@ import httpx
 from diagnostics.plain import plain_csv
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
-from tests.servers import running
+from tests.servers import Server, running
 
 
 @contextmanager
-def fresh_server() -> Iterator[httpx.Client]:
+def fresh_server(*flags: str) -> Iterator[tuple[Server, httpx.Client]]:
     with (
         tempfile.TemporaryDirectory() as folder,
-        running(Path(folder) / "home", "--no-demo") as server,
+        running(Path(folder) / "home", "--no-demo", *flags) as server,
         server.client() as api,
     ):
-        yield api
+        yield server, api
 
 
 def add_pack(api: httpx.Client, serial: str, spec: PackSpec) -> None:

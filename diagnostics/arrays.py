@@ -53,7 +53,7 @@ def block_means(values: Floats, starts: Ints) -> Floats:
     """The mean of the rows from each start to the next, without the missing readings."""
     missing = np.isnan(values)
     if not missing.any():
-        count = np.diff(starts, append=len(values))
+        count = np.concatenate((starts[1:], [len(values)])) - starts
         return np.add.reduceat(values, starts, axis=0) / count.reshape(-1, *[1] * (values.ndim - 1))
     count = np.add.reduceat(~missing, starts, axis=0, dtype=np.int64)
     return np.add.reduceat(np.where(missing, 0.0, values), starts, axis=0) / np.where(count > 0, count, np.nan)
@@ -66,7 +66,9 @@ def starts_of(labels: NDArray[Any]) -> Ints:
 
 def runs(mask: Mask) -> list[tuple[int, int]]:
     """The half-open index range of each run of true values."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    edges = (padded[1:] != padded[:-1]).nonzero()[0].tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 

@@ -192,5 +192,10 @@ def diagnose(
         notes.append(
             f"Findings cover the log's last {wording.duration(LOOK_BACK_S)}, from {wording.date(recent[0].start_s)}."
         )
-    cycles = [(span, measure(Segment.of(log, span, spec), spec, detectors)) for span in recent]
+
+    def measured(span: Span) -> Measured:
+        looking = [each for each in detectors if span.end_s >= spans[-1].end_s - each.look_back_s]
+        return span, measure(Segment.of(log, span, spec), spec, looking)
+
+    cycles = list(map(measured, recent))
     return replace(judge(cycles, spec, detectors, repairs), notes=notes)

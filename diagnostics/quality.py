@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, runs, spread
-from diagnostics.kernels.filters import stuck
+from diagnostics.kernels.filters import mark_stuck, repeats
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 
@@ -27,6 +27,7 @@ _CONFIRMING_RISE_C = 10.0
 class Screened:
     log: Telemetry  # untrusted readings are blank
     left_out: dict[tuple[str, str], Mask] = field(default_factory=dict)  # by (reading, reason)
+    median_v: Floats | None = None  # of each sample, where screening found it on its way and no voltage is missing
 
 
 def possible_current_a(current_a: Floats, spec: PackSpec) -> Floats:
@@ -48,9 +49,13 @@ def screen(raw: Telemetry, spec: PackSpec) -> Screened:
 
     in_series = spec.cells_per_voltage(float(median(voltage_v[voltage_v > 0]))) if spec.layout == "modules" else 1
     out_of_range = (voltage_v < 0.005 * in_series) | (voltage_v >= 4.999 * in_series)
-    leave_out("voltage_v", "marker", out_of_range | (in_series > 1 and np.isin(voltage_v, _VOLTAGE_MARKERS)))
+    leave_out(
+        "voltage_v", "marker", out_of_range | np.isin(voltage_v, _VOLTAGE_MARKERS) if in_series > 1 else out_of_range
+    )
     leave_out("current_a", "marker", np.isnan(possible_current_a(current_a, spec)))
-    impossible_c = (temperature_c <= -40) | (temperature_c > 1200) | np.isin(temperature_c, _TEMPERATURE_MARKERS)
+    impossible_c = (temperature_c <= -40) | (temperature_c > 1200)
+    if highest(temperature_c.ravel()) >= min(_TEMPERATURE_MARKERS):
+        impossible_c |= np.isin(temperature_c, _TEMPERATURE_MARKERS)
     leave_out("temperature_c", "marker", impossible_c)
     soc_percent = np.where((log.soc_percent >= 0) & (log.soc_percent <= 101), log.soc_percent, np.nan)
 
@@ -76,7 +81,8 @@ def screen(raw: Telemetry, spec: PackSpec) -> Screened:
             fell = (deviation_v < -0.5).any(axis=1)
         leave_out("temperature_c", "probe", _lone_probes(temperature_c, fell))
         leave_out("current_a", "blip", _unanswered_current(current_a, pack_v, spec, woke, in_series))
-    return Screened(replace(log, soc_percent=soc_percent, **readings), left_out)
+    whole = len(log) > 1 and not np.isnan(voltage_v).any()
+    return Screened(replace(log, soc_percent=soc_percent, **readings), left_out, pack_v if whole else None)
 
 
 def _unchanged_filled_in(log: Telemetry) -> Telemetry:
@@ -100,6 +106,8 @@ def _unchanged_filled_in(log: Telemetry) -> Telemetry:
 def _blips(values: Floats, jump: float, woke: Mask) -> Mask:
     """Jumps that are undone within a few samples, and nonsense just after waking."""
     mask = np.zeros(values.shape, bool)
+    if not highest(values.ravel()) - lowest(values.ravel()) > jump:
+        return mask
     for column in np.flatnonzero(highest(values, axis=0) - lowest(values, axis=0) > jump):
         rows = np.flatnonzero(np.isfinite(values[:, column]))
         series, session = values[rows, column], np.cumsum(woke)[rows]
@@ -140,13 +148,14 @@ def _unanswered_current(current_a: Floats, pack_v: Floats, spec: PackSpec, woke:
 def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec, in_series: int) -> Mask:
     moves_v = np.abs(np.diff(voltage_v[:, :: max(1, voltage_v.shape[1] // 12)], axis=0))
     resolution_v = min(float(moves_v[moves_v > 0].min(initial=1.0)), 0.02)
-    mask = stuck(voltage_v, pack_v, max(0.02 * in_series, 3 * resolution_v), 8)
+    mask, still = np.zeros(voltage_v.shape, bool), repeats(voltage_v, 8)
+    mark_stuck(mask, still, pack_v, max(0.02 * in_series, 3 * resolution_v), 8)
     # At rest nothing moves far, but live readings flicker.
     flickers = np.cumsum(np.append(False, (moves_v > 0).mean(axis=1) > 0.5))
-    mask |= stuck(voltage_v, flickers.astype(float), 40.0, 40)
+    mark_stuck(mask, still, flickers.astype(float), 40.0, 40)
     # When most cells freeze, the median freezes with them, but the load still tells.
     if spec.capacity_ah and resolution_v < 0.01:
-        mask |= stuck(voltage_v, current_a, 0.4 * spec.capacity_ah, 12)
+        mark_stuck(mask, still, current_a, 0.4 * spec.capacity_ah, 12)
     # A logger that repeats its last frame freezes the current too. No cell carries a load for long unmoved.
     repeated = (voltage_v[1:] == voltage_v[:-1]).all(axis=1) & (
         np.abs(current_a[1:]) > 0.05 * (spec.capacity_ah or np.inf)
@@ -161,6 +170,8 @@ def _loose_wires(deviation_v: Floats, off_scale: Mask) -> Mask:
     """Two neighbours share a sense wire. When it floats, one gains what the other loses."""
     mask = np.zeros(deviation_v.shape, bool)
     jump_v = np.diff(deviation_v, axis=0)
+    if highest(np.abs(jump_v).ravel()) <= 0.015 and highest(np.abs(deviation_v).ravel()) <= 0.3:
+        return mask
     opposed = (np.abs(jump_v[:, 1:]) > 0.015) & (np.abs(jump_v[:, 1:] + jump_v[:, :-1]) < 0.3 * np.abs(jump_v[:, 1:]))
     far = np.abs(deviation_v) > 0.3
     for cell in np.flatnonzero(opposed.any(axis=0) | (far[:, 1:] | far[:, :-1]).any(axis=0)):

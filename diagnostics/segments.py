@@ -65,6 +65,8 @@ class Segment:
     @cached_property
     def median_v(self) -> Floats:
         """NaN where so many cells are missing that the rest are no fair sample."""
+        if self.screened.median_v is not None:
+            return self.screened.median_v
         seen = np.isfinite(self.log.voltage_v).sum(axis=1)
         return np.where(2 * seen > seen.max(), median(self.log.voltage_v), np.nan)
 
@@ -91,6 +93,8 @@ class Segment:
     @cached_property
     def bled_h(self) -> Floats:
         """Hours that each cell's balancing resistor was on since the sample before the segment."""
+        if not self.own.balancing.size:
+            return np.broadcast_to(0.0, self.own.voltage_v.shape)
         dt_s = np.diff(self.log.time_s, prepend=self.log.time_s[0])[self.first :]
         flags = np.zeros_like(self.own.voltage_v)
         flags[:, : self.own.balancing.shape[1]] = np.nan_to_num(self.own.balancing)

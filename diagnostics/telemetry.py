@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from diagnostics.arrays import Floats, Mask, starts_of
+from diagnostics.arrays import Floats, Mask, highest, lowest, starts_of
 
 # Every log is rounded to these steps when it is read, so that storing it as integers loses nothing.
 STEPS_PER_UNIT = {
@@ -70,8 +70,14 @@ class Telemetry:
 
 def _rounded(values: Floats, steps: int) -> Floats:
     # Beyond this size a value is no reading, and would not fit the stored integers.
-    fits = np.abs(values) < 1e15 / steps
-    return np.ascontiguousarray(np.rint(np.where(fits, values, np.nan) * steps) / steps + 0.0, dtype=np.float64)
+    rounded = np.array(values, np.float64, order="C")
+    if max(highest(rounded.ravel()), -lowest(rounded.ravel())) >= 1e15 / steps:
+        rounded[np.abs(rounded) >= 1e15 / steps] = np.nan
+    rounded *= steps
+    np.rint(rounded, out=rounded)
+    rounded /= steps
+    rounded += 0.0  # no negative zero
+    return rounded
 
 
 def concatenate(logs: Sequence[Telemetry]) -> Telemetry:

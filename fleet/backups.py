@@ -120,6 +120,7 @@ def _fill(archive: zipfile.ZipFile, tables: dict[str, list[str]]) -> None:
     with connection.cursor() as cursor:
         for statement in connection.ops.sql_flush(no_style(), list(tables)):
             cursor.execute(statement)
+        cursor.execute("SET CONSTRAINTS ALL DEFERRED")
         for table, columns in tables.items():
             with archive.open(f"{table}.tsv") as rows, _copying(table, columns, "FROM STDIN") as copy:
                 while piece := rows.read(2**20):

@@ -5,16 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from diagnostics.telemetry import Telemetry, concatenate, merge
-from fleet.codec import decode_telemetry, encode_telemetry
+from fleet.codec import decode_telemetry, encode_telemetry, rows_in_a_chunk
 from fleet.models import Chunk, Pack
 
-CHUNK_READINGS = 200_000  # bounds what a small upload has to rewrite
 _CHUNKS_A_QUERY = 16
 
 
 def store(pack: Pack, log: Telemetry) -> int:
     """Merge the log in, and count the instants at which it differs from what stays stored. Needs the storing lock."""
-    chunk_rows = min(8192, max(256, CHUNK_READINGS // log.cell_count))
+    chunk_rows = rows_in_a_chunk(log.cell_count)
     differing = 0
     while len(log):
         # Either side can be far larger than memory should hold, so they are merged a few chunks at a time.

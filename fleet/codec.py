@@ -1,6 +1,8 @@
 """Telemetry, records and chart data as bytes. The first byte is the format's version. Nothing is pickled."""
 
 import json
+import threading
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,15 @@ from diagnostics.arrays import Floats, highest, hold
 from diagnostics.telemetry import STEPS_PER_UNIT, Telemetry
 
 FORMAT = b"\x01"
+CHUNK_READINGS = 200_000  # bounds what a small upload has to rewrite
+
+
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_per_thread = _PerThread()
 
 
 def compress(data: bytes, level: int = 3) -> bytes:
@@ -20,7 +31,7 @@ def compress(data: bytes, level: int = 3) -> bytes:
 def decompress(data: bytes | memoryview) -> bytes:
     if bytes(data[:1]) != FORMAT:
         raise ValueError(f"Stored format {data[0]} is newer than this release reads. Upgrade Packwarden.")
-    return zstandard.decompress(data[1:])
+    return _per_thread.decompressor.decompress(data[1:])
 
 
 def encode_arrays(arrays: dict[str, np.ndarray], level: int = 3) -> bytes:
@@ -30,7 +41,27 @@ def encode_arrays(arrays: dict[str, np.ndarray], level: int = 3) -> bytes:
 
 
 def decode_arrays(data: bytes | memoryview) -> dict[str, np.ndarray]:
-    return safetensors.numpy.load(decompress(data))
+    """Read-only. A verdict opens a thousand of these, most with the same header, so headers are parsed only once."""
+    raw = decompress(data)
+    start = 8 + int.from_bytes(raw[:8], "little")
+    return {name: np.ndarray(shape, kind, raw, start + offset) for name, shape, kind, offset in _layout(raw[8:start])}
+
+
+@lru_cache(maxsize=4096)
+def _layout(header: bytes) -> list[tuple[str, list[int], np.dtype, int]]:
+    """Safetensors names a type by its kind and its bits, as in F32."""
+    return [
+        (name, each["shape"], _kind(each["dtype"]), each["data_offsets"][0])
+        for name, each in json.loads(header).items()
+    ]
+
+
+def _kind(name: str) -> np.dtype:
+    return np.dtype(bool if name == "BOOL" else f"<{name[0].lower()}{int(name[1:]) // 8}")
+
+
+def rows_in_a_chunk(cells: int) -> int:
+    return min(8192, max(256, CHUNK_READINGS // cells))
 
 
 def encode_telemetry(log: Telemetry) -> bytes:

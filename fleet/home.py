@@ -1,12 +1,15 @@
 """Where this installation keeps its state."""
 
+import ctypes
 import hashlib
 import os
 import secrets
 import stat
+import sys
 from contextlib import suppress
 from pathlib import Path
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 MAX_SOCKET_FOLDER_LENGTH = 80  # a socket's whole path must fit in about 100 bytes
 
 
@@ -73,3 +76,6 @@ def configure_numerics() -> None:
     # For the processes started from here: glibc would hand every large array back to the kernel, and fault it in again.
     os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 * 2**20))
     os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(128 * 2**20))
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):  # and for this one
+        mallopt(_M_MMAP_THRESHOLD, int(os.environ["MALLOC_MMAP_THRESHOLD_"]))
+        mallopt(_M_TRIM_THRESHOLD, int(os.environ["MALLOC_TRIM_THRESHOLD_"]))

@@ -24,6 +24,7 @@ from diagnostics.detectors.base import (
 )
 from diagnostics.detectors.charge_curves import comparable, constant_current_rows, without_holes
 from diagnostics.kernels.dtw import dtw_distances
+from diagnostics.kernels.filters import crossings
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
 
@@ -47,7 +48,8 @@ FEATURES = ("height", "place", "area")
 def ic_curves(charge_ah: Floats, voltage_v: Floats, grid_v: Floats) -> Floats:
     """Smoothed dQ/dV in Ah/V, one column a cell, between the grid's points."""
     # Sorting makes a noisy rising curve invertible without moving it.
-    below_ah = np.stack([np.interp(grid_v, column, charge_ah) for column in np.sort(voltage_v.T, axis=1)], axis=1)
+    rising_v = np.sort(np.ascontiguousarray(voltage_v.T))
+    below_ah = crossings(np.tile(grid_v + 1e-9, (len(rising_v), 1)), rising_v, charge_ah).T
     rows, half = np.arange(len(grid_v) - 1), SETTINGS.window // 2
     gained_ah = below_ah[np.minimum(rows + half + 1, len(grid_v) - 1)] - below_ah[np.maximum(rows - half, 0)]
     return gained_ah / (SETTINGS.window * SETTINGS.step_v)
@@ -113,12 +115,14 @@ def _capacity_ratio(charge: Floats, voltage_v: Floats, median_v: Floats) -> Floa
     for _ in range(8):
         place = charge + fit[:, :1] + fit[:, 1:2] * centred
         inside = (place >= charge[0]) & (place <= charge[-1])
-        steepness = np.interp(place, charge, slope)
-        jacobian = np.stack([steepness, steepness * centred, np.ones_like(place)], axis=2) * inside[..., None]
+        steepness = np.interp(place, charge, slope) * inside
+        jacobian = np.stack([steepness, steepness * centred, inside], axis=1)
         residual_v = voltage_v.T - np.interp(place, charge, median_v) - fit[:, 2:]
-        normal = jacobian.transpose(0, 2, 1) @ jacobian + 1e-3 * np.eye(3)
-        step = np.linalg.solve(normal, jacobian.transpose(0, 2, 1) @ residual_v[..., None])[..., 0]
+        normal = jacobian @ jacobian.transpose(0, 2, 1) + 1e-3 * np.eye(3)
+        step = np.linalg.solve(normal, jacobian @ residual_v[..., None])[..., 0]
         fit += np.clip(step, -0.05, 0.05)
+        if np.abs(step).max() < 2e-4:
+            break
     good = (inside.mean(axis=1) > 0.6) & (np.sqrt(((residual_v * inside) ** 2).mean(axis=1)) < 0.005)
     return np.where(good, 1 / (1 + fit[:, 1]), np.nan)
 

@@ -51,6 +51,16 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     time_s, voltage_v, temperature_c = segment.log.time_s, segment.log.voltage_v, segment.log.temperature_c
     in_series = spec.cells_per_voltage(float(median(segment.median_v)))
     low_v, high_v = (in_series * limit for limit in SAFE_RANGE_V[spec.chemistry])
+    (least_v, most_v), hottest_c = (
+        (edge(voltage_v.ravel()) for edge in (lowest, highest)),
+        highest(temperature_c.ravel()),
+    )
+    warmed_c = hottest_c - lowest(temperature_c.ravel())
+    is_cool = not (
+        hottest_c > spec.thresholds.hot_c or warmed_c >= min(SETTINGS.confirming_rise_c, SETTINGS.fast_rise_c)
+    )
+    if is_cool and not (least_v < low_v or most_v > high_v):  # as nearly always
+        return {"events": np.empty((0, 6)), "hottest_c": hottest_c}
     earlier = np.maximum(np.minimum(np.searchsorted(time_s, time_s - SETTINGS.window_s), np.arange(len(time_s)) - 1), 0)
     events = []
 
@@ -107,7 +117,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
                     lowest(voltage_v[down, cell][:3]),
                 )
             )
-    return {"events": np.array(events, float).reshape(-1, 6), "hottest_c": highest(temperature_c.ravel())}
+    return {"events": np.array(events, float).reshape(-1, 6), "hottest_c": hottest_c}
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:

@@ -31,6 +31,8 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     rows = []
     for kind, name in enumerate(_READINGS):
         missing: Mask = np.isnan(getattr(segment.own, name)).reshape(len(time_s), -1)
+        if not missing.any():
+            continue
         # Probes and the current are optional, and come and go with a logger's mode. Only lies count for them.
         causes = {
             cause: mask[first:].reshape(missing.shape)

@@ -6,7 +6,7 @@ import numpy as np
 
 from diagnostics.arrays import Floats, Mask, median, spread
 from diagnostics.detectors.fast_blocks import FastBlocks
-from diagnostics.kernels.filters import low_pass
+from diagnostics.kernels.filters import low_pass, over_doubt, window_shifts
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,11 @@ def _moves(pack_v: Floats) -> list[Floats]:
 
 def _bend_v(moved: Floats | np.floating, apart_v: Floats) -> Floats:
     """A cell whose charge differs from the rest meets each bend of the voltage curve at its own moment."""
-    return SETTINGS.bend_share * np.minimum(moved / SETTINGS.bend_charge, 1) ** 2 * (apart_v + SETTINGS.hidden_apart_v)
+    return _bend_share(moved) * (apart_v + SETTINGS.hidden_apart_v)
+
+
+def _bend_share(moved: Floats | np.floating) -> Floats:
+    return SETTINGS.bend_share * np.minimum(moved / SETTINGS.bend_charge, 1) ** 2
 
 
 def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
@@ -69,19 +73,18 @@ def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
     if load[:, 0].std() > 3 * median(changes_v.std(axis=0)):
         load /= load.std(axis=0) + 1e-12
         changes_v -= load @ np.linalg.solve(load.T @ load + 1e-3 * np.eye(4), load.T @ changes_v)
-    sums_v = np.cumsum(np.cumsum(np.pad(changes_v, ((2, 0), (0, 0))), axis=0), axis=0)
     found = []
     for width in (width for width in ((4,) if blocks.is_slow else (4, 16)) if len(blocks) >= 2 * width + 2):
         at = np.arange(width, len(blocks) - width + 1)
-        shift_v = (sums_v[2 * width :] - 2 * sums_v[width:-width] + sums_v[: -2 * width]) / width
+        shift_v = window_shifts(changes_v, width)
         some = slice(None, None, max(1, len(at) // 100))
         shift_v -= median(shift_v[some], axis=0)
         noise_v = np.maximum(spread(shift_v[some], axis=0), 0.2 * SETTINGS.least_v)
         # What the close look would put down to a bend in the curve is not worth one.
         moved = np.abs(blocks.charge[at + width - 1] - blocks.charge[np.maximum(at - 6, 0)])
-        bend_v = _bend_v(moved[:, None], np.abs(blocks.deviation_v[at - 1]))
-        sigmas = np.abs(shift_v) / (np.maximum(0.7 * noise_v, median(noise_v)) + bend_v)
-        rows = np.flatnonzero(sigmas.max(axis=1) > SETTINGS.screen_sigmas)
+        noise_v, apart_v = np.maximum(0.7 * noise_v, median(noise_v)), blocks.deviation_v[width - 1 :]
+        sigmas, most = over_doubt(shift_v, noise_v, _bend_share(moved), apart_v, SETTINGS.hidden_apart_v)
+        rows = np.flatnonzero(most > SETTINGS.screen_sigmas)
         rows = rows[at[rows] >= blocks.first - SETTINGS.afters[-1]]
         # A moment at which all cells are unsettled is the load's doing.
         crowded = sigmas[rows] / np.maximum(0.4 * median(sigmas[rows]), 1)[:, None]

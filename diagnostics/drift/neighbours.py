@@ -102,7 +102,7 @@ def frozen(blocks: Blocks) -> Mask:
                 mask[max(first - 1, 0) : stop + 2, cell] = True
     # A cell that was left out for a while may only seem to be back, while the pack is too still to tell.
     blank = np.isnan(blocks.deviation_v)
-    for row, cell in np.argwhere(blank[:-3] & blank[1:-2] & blank[2:-1] & ~blank[3:]):
+    for row, cell in np.argwhere(blank[:-3] & blank[1:-2] & blank[2:-1] & ~blank[3:]) if blank.any() else ():
         unmoved = np.abs(blocks.median_v[row + 3 : row + 30] - blocks.median_v[row + 3]) <= _MOVED_V
         mask[row + 3 : row + 3 + np.argmin(np.append(unmoved, False)), cell] = True
     return mask

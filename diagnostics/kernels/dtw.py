@@ -19,16 +19,36 @@ def dtw_distances(reference: Floats, curves: Floats) -> Floats:
 @numba.njit(cache=True, fastmath=True)
 def _warp(reference: Floats, curves: Floats) -> Floats:
     # Each entry needs its left neighbour, so one curve cannot be vectorised; many side by side can.
+    # Memory is the limit, so each pass over the curves fills four rows of the table.
     points, lanes = curves.shape
     far = np.float32(1e30)
-    row = np.full((points, lanes), far, np.float32)
-    left, diagonal = np.empty(lanes, np.float32), np.zeros(lanes, np.float32)
-    for value in reference:
-        left[:] = far
+    row, diagonal = np.full((points, lanes), far, np.float32), np.zeros(lanes, np.float32)
+    left_a, left_b, left_c, left_d = (
+        np.empty(lanes, np.float32),
+        np.empty(lanes, np.float32),
+        np.empty(lanes, np.float32),
+        np.empty(lanes, np.float32),
+    )
+    singly = len(reference) % 4
+    for value in reference[:singly]:
+        left_a[:] = far
         for j in range(points):
             for lane in range(lanes):
                 above = row[j, lane]
-                left[lane] = row[j, lane] = min(min(above, diagonal[lane]), left[lane]) + abs(value - curves[j, lane])
-                diagonal[lane] = above
+                row[j, lane] = min(min(above, diagonal[lane]), left_a[lane]) + abs(value - curves[j, lane])
+                left_a[lane], diagonal[lane] = row[j, lane], above
+        diagonal[:] = far
+    for i in range(singly, len(reference), 4):
+        value_a, value_b, value_c, value_d = reference[i], reference[i + 1], reference[i + 2], reference[i + 3]
+        left_a[:] = left_b[:] = left_c[:] = left_d[:] = far
+        for j in range(points):
+            for lane in range(lanes):
+                above, own = row[j, lane], curves[j, lane]
+                a = min(min(above, diagonal[lane]), left_a[lane]) + abs(value_a - own)
+                b = min(min(left_a[lane], left_b[lane]), a) + abs(value_b - own)
+                c = min(min(left_b[lane], left_c[lane]), b) + abs(value_c - own)
+                d = min(min(left_c[lane], left_d[lane]), c) + abs(value_d - own)
+                left_a[lane], left_b[lane], left_c[lane], left_d[lane] = a, b, c, d
+                row[j, lane], diagonal[lane] = d, above
         diagonal[:] = far
     return row[points - 1].copy()

@@ -17,22 +17,60 @@ def low_pass(along: Floats, values: Floats, constant: float) -> Floats:
 
 
 @numba.njit(cache=True)
-def stuck(values: Floats, witness: Floats, min_move: float, min_samples: int) -> Mask:
-    """Readings that repeat exactly, for `min_samples` or more, while the witness moves by `min_move` or more."""
+def repeats(values: Floats, min_samples: int) -> Ints:
+    """The start, the stop and the column of each run of `min_samples` or more equal readings."""
     rows, columns = values.shape
-    out = np.zeros((rows, columns), np.bool_)
-    first = np.zeros(columns, np.int64)
+    found, count = np.empty((rows * columns // min_samples + 1, 3), np.int32), 0
+    length, longest = np.ones(columns, np.int32), 1
     for row in range(1, rows + 1):
+        for column in range(columns if longest >= min_samples else 0):
+            if length[column] >= min_samples and (row == rows or values[row, column] != values[row - 1, column]):
+                found[count, 0], found[count, 1], found[count, 2] = row - length[column], row, column
+                count += 1
+        longest = 1
+        for column in range(columns if row < rows else 0):
+            length[column] = length[column] + 1 if values[row, column] == values[row - 1, column] else 1
+            longest = max(longest, length[column])
+    return found[:count]
+
+
+@numba.njit(cache=True)
+def mark_stuck(mask: Mask, repeated: Ints, witness: Floats, min_move: float, min_samples: int) -> None:
+    """Mark the runs that last `min_samples` or more while the witness moves by `min_move` or more."""
+    for start, stop, column in repeated:
+        if stop - start >= min_samples and np.nanmax(witness[start:stop]) - np.nanmin(witness[start:stop]) >= min_move:
+            mask[start:stop, column] = True
+
+
+@numba.njit(cache=True)
+def window_shifts(changes: Floats, width: int) -> Floats:
+    """From a series' changes: the mean of each `width` rows less that of the `width` before."""
+    rows, columns = changes.shape
+    sums, level = np.zeros((rows + 2, columns)), np.zeros(columns)
+    for row in range(rows):
         for column in range(columns):
-            if row < rows and values[row, column] == values[row - 1, column]:
-                continue
-            start = first[column]
-            if row - start >= min_samples and not np.isnan(values[start, column]):
-                seen = witness[start:row]
-                if np.nanmax(seen) - np.nanmin(seen) >= min_move:
-                    out[start:row, column] = True
-            first[column] = row
+            level[column] += changes[row, column]
+            sums[row + 2, column] = sums[row + 1, column] + level[column]
+    out = np.empty((rows + 2 - 2 * width, columns))
+    for row in range(len(out)):
+        for column in range(columns):
+            out[row, column] = (
+                sums[row + 2 * width, column] - 2 * sums[row + width, column] + sums[row, column]
+            ) / width
     return out
+
+
+@numba.njit(cache=True, error_model="numpy")
+def over_doubt(shifts: Floats, noise: Floats, share: Floats, apart: Floats, hidden: float) -> tuple[Floats, Floats]:
+    """Each shift's size over its column's noise plus its row's share of how far it stands apart; and each row's most."""
+    out, most = np.empty(shifts.shape), np.zeros(len(shifts))
+    for row in range(len(shifts)):
+        for column in range(shifts.shape[1]):
+            out[row, column] = abs(shifts[row, column]) / (
+                noise[column] + share[row] * (abs(apart[row, column]) + hidden)
+            )
+        most[row] = out[row].max()
+    return out, most
 
 
 @numba.njit(cache=True)

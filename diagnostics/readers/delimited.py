@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from diagnostics.readers.errors import ReadError, quoted
@@ -22,7 +23,8 @@ _VALUE = re.compile(r"[-+\u2212(]?[.,]?\d[\d\s.,:/'T+Z)eE-]*$")
 _UNIT = re.compile(
     r"[\[(]?\s*(m?[vas]|m?ah|k?wh?|sec|min|h|%|volts?|amps?|[°º]?\s?[cfk]|deg\s?[cf]|℃|℉)\s*[\])]?$", re.I
 )
-_PREAMBLE_LINES = 200
+_PREAMBLE_LINES, _SHOWN_ROWS = 200, 30
+_PLAIN_NUMBERS = re.compile(r"(?:(?:-?\d+(?:\.\d*)?)?\n)*")
 
 
 def to_utf8(data: bytes) -> bytes:
@@ -82,19 +84,19 @@ def read_delimited(data: bytes) -> Table:
     lines = data[: 16 * 1024 * 1024].split(b"\n", _PREAMBLE_LINES)[:_PREAMBLE_LINES]
     sample = [line[: 1024 * 1024].decode(errors="replace") for line in lines]
     delimiter = _delimiter(sample)
-    rows = [_fields(line, delimiter) for line in sample]
+    rows = _first_rows(sample, delimiter)
     check_size(1, max(map(len, rows)))
     header, first, names = header_place(rows)
     body = data[sum(len(line) + 1 for line in lines[:first]) :]
     if delimiter == " ":
         body, delimiter = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", body)), "\t"
     width = max(len(names), Counter(len(row) for row in rows[first:] if any(row)).most_common(1)[0][0])
-    check_size(body.count(b"\n") + 1, width)
+    check_size(int(np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n"))) + 1, width)
     notes: list[str] = []
     if lines[header] + b"\n" in body:
         body = body.replace(lines[header] + b"\n", b"")
     body = _without_cut_off_end(body, delimiter, notes)
-    shown = [row for row in rows[first : first + 30] if any(row)]
+    shown = [row for row in rows[first : first + _SHOWN_ROWS] if any(row)]
     columns = _parse(body, delimiter, width, shown)
     if overfull := int(columns.pop().cast(pl.String).str.strip_chars().str.len_bytes().gt(0).sum()):
         if overfull > len(columns[0]) / 2:
@@ -112,9 +114,21 @@ def read_delimited(data: bytes) -> Table:
         and not columns[-1].cast(pl.String).str.strip_chars().str.len_bytes().sum()
     ):
         width, names, columns = width - 1, names[: width - 1], columns[:-1]  # a delimiter at the end of every line
-    commas = any(re.fullmatch(r"-?\d+,\d+", field) for row in shown for field in row)
-    points = any(re.fullmatch(r"-?[\d,]+\.(\d{1,2}|\d{4,})", field) for row in shown for field in row)
+    commas = any("," in field and re.fullmatch(r"-?\d+,\d+", field) for row in shown for field in row)
+    points = commas and any(re.fullmatch(r"-?[\d,]+\.(\d{1,2}|\d{4,})", field) for row in shown for field in row)
     return Table(names + [""] * (width - len(names)), columns, notes, decimal_comma=commas and not points)
+
+
+def _first_rows(sample: Sequence[str], delimiter: str) -> list[list[str]]:
+    """Up to where wide rows of numbers have surely begun."""
+    rows, alike = [], 0
+    for line in sample:
+        rows.append(row := _fields(line, delimiter))
+        is_data = len(row) >= 12 and sum(bool(_VALUE.match(field)) for field in row[:12]) >= 9
+        alike = alike + 1 if is_data and len(row) == len(rows[-min(2, len(rows))]) else 0
+        if alike == _SHOWN_ROWS:
+            break
+    return rows
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
@@ -144,6 +158,8 @@ def _delimiter(sample: Sequence[str]) -> str:
 
 def _without_cut_off_end(body: bytes, delimiter: str, notes: list[str]) -> bytes:
     """A last line with no line end may have lost fields, or digits of its last one."""
+    if body.endswith(b"\n"):
+        return body
     complete, _, last = body.rpartition(b"\n")
     lines = complete[-1_000_000:].rsplit(b"\n", 20)[-20:]
     earlier = [_fields(line.decode(errors="replace"), delimiter) for line in lines if line.strip()]
@@ -165,7 +181,9 @@ def _parse(
     """The columns, and one more that holds whatever overflows them."""
 
     def looks_numeric(index: int) -> bool:
-        return index < width and all(re.fullmatch(r"(-?\d+\.?\d*)?", row[index]) for row in shown if index < len(row))
+        return index < width and bool(
+            _PLAIN_NUMBERS.fullmatch("".join([f"{row[index]}\n" for row in shown if index < len(row)]))
+        )
 
     def read(fast: bool, quote: str | None = '"') -> pl.DataFrame:
         schema = {f"c{index}": pl.Float64 if fast and looks_numeric(index) else pl.String for index in range(width + 1)}

@@ -125,8 +125,12 @@ class _TableReader:
             values, balancing = np.abs(values), (values < 0).astype(float)
         volts = units.to_volts(values, unit)
         # A BMS has more inputs than most packs have cells, and fills the spare ones with a marker.
-        marked = (volts == 0) | (np.abs(volts - 65.535) < 0.002)
-        spare = (marked | np.isnan(volts)).all(axis=0) & marked.any(axis=0)
+        spare = np.zeros(volts.shape[1], bool)
+        for column in reversed(range(len(spare))):
+            marked = (volts[:, column] == 0) | (np.abs(volts[:, column] - 65.535) < 0.002)
+            spare[column] = marked.any() and (marked | np.isnan(volts[:, column])).all()
+            if not spare[column]:
+                break
         count = max(
             int(np.flatnonzero(~spare).max(initial=-1)) + 1 or len(spare),
             min(int(self.options.settled.get("cells", 0)), len(spare)),

@@ -42,7 +42,11 @@ def _to_pull(faults: FaultQuerySet) -> FaultQuerySet:
 
 def fleet(request: HttpRequest) -> HttpResponse:
     visible = roles.packs_of(request.user).filter(_in_chosen_fleet(request, "fleet"))
-    faults = roles.faults_of(request.user).filter(_in_chosen_fleet(request, "pack__fleet")).select_related("pack")
+    faults = (
+        roles.faults_of(request.user)
+        .filter(_in_chosen_fleet(request, "pack__fleet"))
+        .select_related("pack", "assignee")
+    )
     packs, state, search = visible.with_state(), request.GET.get("status", ""), text_asked(request, "search")
     counts = dict(packs.order_by().values_list("state").annotate(Count("pk")))
     if state in STATES:

@@ -185,7 +185,7 @@ def test_a_newcomer_signs_in_uploads_a_log_and_sees_the_fault(server, page):
     follow(page, "Add a pack")
     page.get_by_label("Serial").fill("in-browser")
     page.get_by_label("Chemistry").select_option("nmc")
-    page.get_by_label("Capacity (Ah)").fill("150")
+    page.get_by_label("Capacity (Ah)", exact=True).fill("150")
     page.get_by_role("button", name="Add the pack").click()
     page.get_by_label("Log file").set_input_files({"name": "van.csv", "mimeType": "text/csv", "buffer": plain_csv(log)})
     expect(page.locator("#chart-preview .scatterlayer .trace").first).to_be_attached(timeout=60_000)

@@ -60,7 +60,7 @@ def test_shuffled_overlapping_pieces_give_what_diagnose_gives(make_pack, work, n
     scenario, log = LOGS[name]()
     pack, random = make_pack(capacity_ah=scenario.spec.capacity_ah), np.random.default_rng(pieces + int(10 * turns))
     edges = [0, *np.sort(random.integers(1, len(log), pieces - 1)), len(log)]
-    with mock.patch.object(chunks, "CHUNK_READINGS", 3000), mock.patch.object(diagnosing, "_TURN_UPLOADS", 2):
+    with mock.patch.object(codec, "CHUNK_READINGS", 3000), mock.patch.object(diagnosing, "_TURN_UPLOADS", 2):
         for piece in random.permutation(pieces):
             ingest.receive(pack, plain_csv(log[max(edges[piece] - random.integers(200), 0) : edges[piece + 1]]))
             if random.random() < turns:
@@ -112,7 +112,7 @@ def test_an_upload_that_breaks_diagnosis_is_set_aside_and_blocks_nothing(pack, w
     with mock.patch.object(
         diagnosing,
         "remeasure",
-        lambda pack, start_s, end_s: 1 / 0 if start_s == START_S else remeasure(pack, start_s, end_s),
+        lambda pack, start_s, *rest: 1 / 0 if start_s == START_S else remeasure(pack, start_s, *rest),
     ):
         work()
     assert dict(Upload.objects.values_list("pk", "state")) == {bad.pk: "failed", good.pk: "diagnosed"}

@@ -20,7 +20,13 @@ from tests.receivers import serving
 
 def test_the_deployment_check_is_clean_behind_tls():
     for url, code in (("https://127.0.0.1:8443", 0), ("", 1)):
-        done = packwarden("check", "--deploy", "--fail-level", "WARNING", env=os.environ | {"PACKWARDEN_URL": url})
+        done = packwarden(
+            "check",
+            "--deploy",
+            "--fail-level",
+            "WARNING",
+            env=os.environ | {"PACKWARDEN_URL": url, "DJANGO_ALLOW_ASYNC_UNSAFE": ""},
+        )
         assert done.returncode == code, done.stderr
 
 

@@ -1,0 +1,74 @@
+"""How many vehicles this machine keeps up with, from HTTP to verdict. The load comes from the same cores."""
+
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import httpx
+
+from benchmarks.serving import add_pack, fresh_server, is_diagnosed, send, wait_until
+from benchmarks.timing import Figures
+from benchmarks.vehicles import ROWS_A_DAY, ROWS_AN_UPLOAD, standard_vehicle
+from diagnostics.arrays import DAY_S
+from diagnostics.plain import plain_csv
+from fleet.embedded.application import web_command
+from tests.servers import Server, free_port
+
+PACKS, DAYS = 10, 90
+UPLOADS_A_DAY = ROWS_A_DAY // ROWS_AN_UPLOAD
+
+
+def _drive(api: httpx.Client, bodies: list[bytes], serial: str) -> None:
+    """Each upload gets a verdict of its own: the next is sent only once it has one."""
+    for body in bodies:
+        upload_id = api.post(f"/packs/{serial}/telemetry", content=body).raise_for_status().json()["id"]
+        time.sleep(0.4)
+        wait_until(partial(is_diagnosed, api, upload_id), 0.15)
+
+
+def _only_stored_a_second(server: Server, body: bytes) -> float:
+    port = free_port()
+    command = [*web_command("127.0.0.1", port)[:-1], "benchmarks.bare:application"]
+    environment = server.environment | {"PYTHONPATH": str(Path(__file__).parent.parent)}
+    with (
+        subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as bare,
+        httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False) as client,
+        ThreadPoolExecutor(4) as pool,
+    ):
+
+        def store(_: object = None) -> bool:
+            with suppress(httpx.ConnectError):
+                return client.post("/", content=body).raise_for_status().is_success
+            return False
+
+        try:
+            wait_until(store, 0.2)
+            began = time.perf_counter()
+            return sum(pool.map(store, range(1000))) / (time.perf_counter() - began)
+        finally:
+            bare.terminate()
+
+
+def run() -> Figures:
+    scenario = standard_vehicle(DAYS + 2)
+    log = scenario.log(epoch_s=(time.time() // DAY_S - DAYS) * DAY_S)  # its last two days count as current
+    starts = range(DAYS * ROWS_A_DAY, len(log), ROWS_AN_UPLOAD)
+    bodies, serials = (
+        [plain_csv(log[first : first + ROWS_AN_UPLOAD]) for first in starts],
+        [f"van-{n}" for n in range(PACKS)],
+    )
+    with fresh_server() as (server, api), ThreadPoolExecutor(PACKS) as pool:
+        for serial in serials:
+            add_pack(api, serial, scenario.spec)
+        for upload_id in [send(api, serial, log[: starts[0]]) for serial in serials]:
+            wait_until(partial(is_diagnosed, api, upload_id), 0.5)
+        for day in (bodies[:UPLOADS_A_DAY], bodies[UPLOADS_A_DAY:]):  # the first warms the workers up
+            began = time.perf_counter()
+            list(pool.map(partial(_drive, api, day), serials))
+        rate = PACKS * UPLOADS_A_DAY / (time.perf_counter() - began)
+        bare_rate = _only_stored_a_second(server, bodies[0])
+    yield "vehicles kept up with", f"{rate * DAY_S / UPLOADS_A_DAY:,.0f} ({rate:.1f} uploads a second)"
+    yield "against an endpoint that only stores the body", f"{rate / bare_rate:.3f} times its {bare_rate:.0f} a second"
