@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
 
-.PHONY: run test check install
+.PHONY: run test check install screenshots
 
 run: install
 	@exec $(BIN)/packwarden up --port $(PORT) $(ARGS)
@@ -19,6 +19,9 @@ check: .venv/.dev
 	$(BIN)/lint-imports
 
 install: .venv/.installed
+
+screenshots: .venv/.dev
+	$(BIN)/python -m docs.screenshots
 
 # The browser tests are never skipped. Root can install Debian's Chromium; others get Playwright's own.
 .PHONY: browser

@@ -18,9 +18,11 @@ from django.db import connection
 from fleet.models import Fault, Pack
 pack, fault = Pack.objects.get(serial="year"), Fault.objects.earliest("pk")
 def copy(row, **changes):
-    return type(row)(**{field.attname: getattr(row, field.attname) for field in row._meta.fields} | changes | {"id": None})
+    own = {field.attname: getattr(row, field.attname) for field in row._meta.fields}
+    return type(row)(**own | changes | {"id": None})
 numbers = range(Pack.objects.count(), %d)
-packs = Pack.objects.bulk_create(copy(pack, serial=f"copy-{n}", status="ok" if n %% 20 else "warning") for n in numbers)
+packs = [copy(pack, serial=f"copy-{n}", status="ok" if n %% 20 else "warning") for n in numbers]
+Pack.objects.bulk_create(packs)
 Fault.objects.bulk_create(copy(fault, pack_id=each.pk) for each in packs if each.status != "ok")
 connection.cursor().execute("ANALYZE")
 """

@@ -1,4 +1,4 @@
-"""Two workers against one on a backlog of many packs, beside what two processes of the same sums gain with no database."""
+"""Two workers against one on a backlog of many packs, beside what two processes gain that share nothing."""
 
 import time
 from concurrent.futures import ProcessPoolExecutor

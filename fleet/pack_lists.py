@@ -34,6 +34,8 @@ def _rows(data: bytes) -> list[tuple[int, dict[str, str]]]:
         raise BadList(f"The list is larger than {MAX_BYTES // 10**6} MB.")
     try:
         text = to_utf8(data).decode(errors="replace")
+        if text.encode() != data and re.search("[\u00a1-\u00ff]{4}|\u00c3[\u00a0-\u00bf]", text):
+            raise BadList("The list's letters are in no encoding that can be told. Save it as UTF-8.")
         heading = next((line for line in text.splitlines() if "serial" in line.lower()), "")
         delimiter = max(",;\t|", key=heading.count)
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=True)
@@ -54,14 +56,20 @@ def _rows(data: bytes) -> list[tuple[int, dict[str, str]]]:
             raise BadList(
                 f"Line {number} has a value under no heading. Is there a comma in a value that is not quoted?"
             )
-    return [(number, dict(zip(names, row, strict=False))) for number, row in rows]
+    named = [(number, dict(zip(names, row, strict=False))) for number, row in rows]
+    figures = [(number, row.get(name, "")) for number, row in named for name in _NUMBERS]
+    with_commas = delimiter == ";" or any("," in figure for _, figure in figures)
+    for number, figure in figures:
+        if re.fullmatch(r"[1-9]\d{0,2}[,.]\d{3}", figure) and with_commas:
+            raise BadList(
+                f"Line {number}: in {quoted(figure)}, the mark may be decimal or for thousands. Write 1400 or 1.4."
+            )
+    return named
 
 
 def _fields(row: dict[str, str], types: dict[str, int]) -> dict[str, Any]:
     fields: dict[str, Any] = row | {name: row.get(name, "").lower() for name in ("chemistry", "layout")}
     for name in set(_NUMBERS) & set(row):
-        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", row[name]):
-            raise ValueError(f"{name}: {quoted(row[name])} may have a decimal comma or a thousands comma. Use a point.")
         fields[name] = row[name].replace(",", ".")
     if row.get("pack_type"):
         if row["pack_type"] not in types:

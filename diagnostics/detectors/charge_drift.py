@@ -141,7 +141,9 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
         return "Its neighbours have lost as much over the same days, as the cells of one monitor board do."
     if analysis.balancing_known:
         bled = analysis.bled[fall.end] - analysis.bled[fall.start]
-        if fall.loss < LEAK_SETTINGS.min_loss + SETTINGS.bled_error * max(bled[cell], median(bled)):
+        # A cell that was bled more than most stood high, and may have lost as much again unlogged.
+        doubt = SETTINGS.bled_error * median(bled) + max(bled[cell] - median(bled), 0)
+        if fall.loss < LEAK_SETTINGS.min_loss + doubt:
             return "What it has lost is within the doubt about how much balancing took."
         return None
     rate = fall.loss / (analysis.test.days[fall.end] - analysis.test.days[fall.start])

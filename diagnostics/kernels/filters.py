@@ -62,7 +62,7 @@ def window_shifts(changes: Floats, width: int) -> Floats:
 
 @numba.njit(cache=True, error_model="numpy")
 def over_doubt(shifts: Floats, noise: Floats, share: Floats, apart: Floats, hidden: float) -> tuple[Floats, Floats]:
-    """Each shift's size over its column's noise plus its row's share of how far it stands apart; and each row's most."""
+    """Each shift over its column's noise plus its row's share of how far it stands apart; and each row's most."""
     out, most = np.empty(shifts.shape), np.zeros(len(shifts))
     for row in range(len(shifts)):
         for column in range(shifts.shape[1]):

@@ -176,8 +176,17 @@ def test_sizes_are_steady_from_one_upload_to_the_next():
 
 @pytest.mark.parametrize(
     ("seed", "day"),
-    [(600187, 20), (600279, 57), (600468, 19.1), (600468, 72.1), (700499, 8), (700650, 15), (700690, 35)],
-    ids=["small loose wire", "balancing asleep", "LFP fans out", "LFP scatters", "first top", "flat start", "frozen"],
+    [(600187, 20), (600279, 57), (600468, 19.1), (600468, 72.1), (700499, 8), (700650, 15), (700690, 35), (800204, 12)],
+    ids=[
+        "small loose wire",
+        "balancing asleep",
+        "LFP fans out",
+        "LFP scatters",
+        "first top",
+        "flat start",
+        "frozen",
+        "bled",
+    ],
 )
 def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
     scenario, _ = fleet_study.case(seed)

@@ -296,3 +296,9 @@ def test_a_mangled_file_gives_telemetry_or_a_named_error(how, edits):
         assert len(str(error)) > 15
     else:
         assert len(log) and np.all(np.diff(log.time_s) > 0)
+
+
+def test_millivolts_with_a_thousands_point_are_read_as_millivolts():
+    rows = "".join(f"{1_770_000_000 + second};-1,5;3.812;3.809;3.811\n" for second in range(20))
+    log = read_log(f"time;Current (A);Cell 1 (mV);Cell 2 (mV);Cell 3 (mV)\n{rows}".encode()).log
+    assert log.voltage_v[0].tolist() == [3.812, 3.809, 3.811]

@@ -71,7 +71,7 @@ def test_results_converge_as_the_step_shrinks():
         battery.run([duty.Step(-1.0, 1600, dt_s=dt_s)])
         return np.concatenate([battery.state.soc, battery.state.core_c / 100])
 
-    errors = [np.abs(final(dt_s) - final(0.05)).max() for dt_s in (16, 4, 1)]
+    errors = [np.abs(final(dt_s) - final(0.05)).max() for dt_s in (8, 2, 0.5)]
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
 
 

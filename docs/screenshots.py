@@ -1,0 +1,20 @@
+"""Writes the README's screenshots from a fresh demo fleet: `make screenshots`."""
+
+import tempfile
+from pathlib import Path
+
+import tests.environment  # noqa: F401  (never a real installation's URLs)
+from tests.browsers import chromium, sign_in
+from tests.servers import running
+
+with tempfile.TemporaryDirectory() as folder, running(Path(folder) / "home") as server, chromium() as browser:
+    page = browser.new_page(base_url=server.url, viewport={"width": 1280, "height": 1000})
+    sign_in(page, "admin", server.password)
+    page.get_by_text("The demo packs are simulated").wait_for(timeout=600_000)
+    for name, path, scheme in (("fleet", "/", "light"), ("pack", "/packs/demo-van-05/", "dark")):
+        page.emulate_media(color_scheme=scheme)
+        page.set_viewport_size({"width": 1280, "height": 1000 if name == "fleet" else 1290})
+        page.goto(path, wait_until="networkidle")
+        for chart in page.locator(".chart").all():
+            chart.locator(".main-svg").first.wait_for()
+        page.screenshot(path=Path(__file__).with_name(f"{name}.png"))
