@@ -1,13 +1,16 @@
 """How many vehicles this machine keeps up with, from HTTP to verdict. The load comes from the same cores."""
 
+import json
 import subprocess
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import httpx
+import psutil
 
 from benchmarks.serving import add_pack, fresh_server, is_diagnosed, send, wait_until
 from benchmarks.timing import Figures
@@ -19,6 +22,26 @@ from tests.servers import Server, free_port
 
 PACKS, DAYS = 10, 90
 UPLOADS_A_DAY = ROWS_A_DAY // ROWS_AN_UPLOAD
+_SIZES = """
+from django.db import connection
+with connection.cursor() as cursor:
+    cursor.execute("VACUUM FULL")
+    cursor.execute('''SELECT pg_total_relation_size('fleet_chunk'),
+        pg_total_relation_size('fleet_record') + pg_total_relation_size('fleet_cycle'),
+        (SELECT avg(length(body))::int FROM fleet_upload WHERE fresh)''')
+    print(list(cursor.fetchone()))
+"""
+
+
+def _processor_s(server: Server) -> Counter[str]:
+    spent_s: Counter[str] = Counter()
+    for child in psutil.Process(server.process.pid).children():
+        command = " ".join(child.cmdline())
+        part = next((name for name in ("granian", "celery", "valkey") if name in command), "postgres")
+        for process in (child, *child.children(recursive=True)):
+            with suppress(psutil.NoSuchProcess):
+                spent_s[part] += sum(process.cpu_times()[:4])
+    return spent_s
 
 
 def _drive(api: httpx.Client, bodies: list[bytes], serial: str) -> None:
@@ -66,9 +89,18 @@ def run() -> Figures:
         for upload_id in [send(api, serial, log[: starts[0]]) for serial in serials]:
             wait_until(partial(is_diagnosed, api, upload_id), 0.5)
         for day in (bodies[:UPLOADS_A_DAY], bodies[UPLOADS_A_DAY:]):  # the first warms the workers up
-            began = time.perf_counter()
+            began, before_s = time.perf_counter(), _processor_s(server)
             list(pool.map(partial(_drive, api, day), serials))
         rate = PACKS * UPLOADS_A_DAY / (time.perf_counter() - began)
+        spent_s = _processor_s(server) - before_s
+        sizes = json.loads(server.command("shell", "-v0", "-c", _SIZES).stdout)
         bare_rate = _only_stored_a_second(server, bodies[0])
     yield "vehicles kept up with", f"{rate * DAY_S / UPLOADS_A_DAY:,.0f} ({rate:.1f} uploads a second)"
+    yield (
+        "processor time an upload",
+        ", ".join(f"{part} {1000 * each_s / PACKS / UPLOADS_A_DAY:.0f} ms" for part, each_s in spent_s.items()),
+    )
+    telemetry, records, body = (size / 1000 for size in sizes)
+    each_day = f"telemetry {telemetry / PACKS / DAYS:.0f} kB, records {records / PACKS / DAYS:.0f} kB"
+    yield "database a vehicle-day", f"{each_day}, kept uploads {body * UPLOADS_A_DAY:.0f} kB"
     yield "against an endpoint that only stores the body", f"{rate / bare_rate:.3f} times its {bare_rate:.0f} a second"

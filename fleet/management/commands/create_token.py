@@ -23,4 +23,4 @@ class Command(BaseCommand):
                 if options["user"]
                 else "There is no admin yet. Run `packwarden up` first."
             )
-        self.stdout.write(Token.issue(user=user))
+        self.stdout.write(Token.issue(user=user, name="The command line"))
