@@ -11,6 +11,7 @@ from pathlib import Path
 
 import httpx
 import psutil
+import psycopg
 
 from benchmarks.serving import add_pack, fresh_server, is_diagnosed, send, wait_until
 from benchmarks.timing import Figures
@@ -22,6 +23,13 @@ from tests.servers import Server, free_port
 
 PACKS, DAYS = 10, 90
 UPLOADS_A_DAY = ROWS_A_DAY // ROWS_AN_UPLOAD
+_WAITING = "SELECT serial FROM fleet_upload JOIN fleet_pack p ON p.id = pack_id WHERE state = 'stored'"
+_CONNECTION = """
+import json
+from django.db import connection
+given = connection.get_connection_params()
+print(json.dumps({key: given.get(key) for key in ("host", "port", "user", "password", "dbname")}))
+"""
 _SIZES = """
 from django.db import connection
 with connection.cursor() as cursor:
@@ -44,12 +52,17 @@ def _processor_s(server: Server) -> Counter[str]:
     return spent_s
 
 
-def _drive(api: httpx.Client, bodies: list[bytes], serial: str) -> None:
-    """Each upload gets a verdict of its own: the next is sent only once it has one."""
-    for body in bodies:
-        upload_id = api.post(f"/packs/{serial}/telemetry", content=body).raise_for_status().json()["id"]
-        time.sleep(0.4)
-        wait_until(partial(is_diagnosed, api, upload_id), 0.15)
+def _drive(api: httpx.Client, database: psycopg.Connection, bodies: list[bytes], serials: list[str]) -> None:
+    """Each upload gets a verdict of its own: a pack sends the next only once it has one.
+
+    Vehicles do not ask for their verdicts, so one query finds those that are ready, and the web server is spared.
+    """
+    left = {serial: list(bodies) for serial in serials}
+    while (waiting := {serial for (serial,) in database.execute(_WAITING)}) or any(left.values()):
+        for serial in serials:
+            if left[serial] and serial not in waiting:
+                api.post(f"/packs/{serial}/telemetry", content=left[serial].pop(0)).raise_for_status()
+        time.sleep(0.1)
 
 
 def _only_stored_a_second(server: Server, body: bytes) -> float:
@@ -83,14 +96,17 @@ def run() -> Figures:
         [plain_csv(log[first : first + ROWS_AN_UPLOAD]) for first in starts],
         [f"van-{n}" for n in range(PACKS)],
     )
-    with fresh_server() as (server, api), ThreadPoolExecutor(PACKS) as pool:
+    with (
+        fresh_server() as (server, api),
+        psycopg.connect(**json.loads(server.command("shell", "-v0", "-c", _CONNECTION).stdout), autocommit=True) as db,
+    ):
         for serial in serials:
             add_pack(api, serial, scenario.spec)
         for upload_id in [send(api, serial, log[: starts[0]]) for serial in serials]:
             wait_until(partial(is_diagnosed, api, upload_id), 0.5)
         for day in (bodies[:UPLOADS_A_DAY], bodies[UPLOADS_A_DAY:]):  # the first warms the workers up
             began, before_s = time.perf_counter(), _processor_s(server)
-            list(pool.map(partial(_drive, api, day), serials))
+            _drive(api, db, day, serials)
         rate = PACKS * UPLOADS_A_DAY / (time.perf_counter() - began)
         spent_s = _processor_s(server) - before_s
         sizes = json.loads(server.command("shell", "-v0", "-c", _SIZES).stdout)

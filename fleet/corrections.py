@@ -8,6 +8,7 @@ from diagnostics.readers import ReadError, ReadOptions
 from fleet.ingest import kept_body, read_and_store
 from fleet.locks import lock_for_storing
 from fleet.models import Pack, Upload
+from fleet.models.packs import MAX_ATTEMPTS
 
 
 def apply_correction(pack: Pack) -> None:
@@ -16,6 +17,7 @@ def apply_correction(pack: Pack) -> None:
     If one that was stored can no longer be read, nothing changes, and the pack says why.
     """
     own = Pack.objects.filter(pk=pack.pk)
+    _count_attempt(pack)
     with transaction.atomic():
         lock_for_storing(pack.pk)
         pack.refresh_from_db()
@@ -27,6 +29,19 @@ def apply_correction(pack: Pack) -> None:
         except ReadError as error:
             own.update(correction_error=str(error))
         own.update(correction=None)
+
+
+def _count_attempt(pack: Pack) -> None:
+    """Before the work and apart from it, so that a correction which kills its worker is counted too."""
+    pack.refresh_from_db()
+    if not pack.correction:
+        return
+    unchanged = Pack.objects.filter(pk=pack.pk, correction=pack.correction)
+    if (attempts := pack.correction.get("attempts", 0)) < MAX_ATTEMPTS:
+        unchanged.update(correction=pack.correction | {"attempts": attempts + 1})
+    else:
+        error = f"Reading them broke off {MAX_ATTEMPTS} times. The worker's log has the cause."
+        unchanged.update(correction=None, correction_error=error)
 
 
 def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from diagnostics.verdict import SEVERITIES
 from fleet.celery import app
 from fleet.models import Delivery, DetectorTally, Fault, Pack, Upload
 from fleet.models.packs import STATES
+from fleet.queues import CHORES
 
 BEHIND_S = {True: 300.0, False: 3600.0}  # for fresh data, and for history
 RATE_OVER = timedelta(minutes=5)
@@ -33,7 +34,8 @@ def services() -> dict[str, bool]:
         with app.connection_for_write() as broker:
             broker.ensure_connection(max_retries=0)
             answers["broker"] = True
-            answers["worker"] = bool(app.control.ping(timeout=2, limit=1, connection=broker))
+            diagnosing = {"pattern": rf"(?!{CHORES}-\d+@)", "matcher": "pcre"}  # a worker is named for its queues
+            answers["worker"] = bool(app.control.ping(timeout=2, limit=1, connection=broker, **diagnosing))
     except (OperationalError, RedisError, OSError):
         pass
     return answers

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, Floats, median
+from diagnostics.arrays import DAY_S, median
 from diagnostics.detectors.base import (
     Detector,
     History,
@@ -150,7 +150,8 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
     if rate < _blind_rate(analysis, spec):
         return "It has lost no more than this pack's balancing, which is not logged, can take from a cell."
     at_top = fits.level[fall.end] + fits.at_top
-    if at_top[cell] - median(at_top) > -SETTINGS.below_the_pack and rate < _bleed_rate(analysis, spec, always=True):
+    above = at_top[cell] - fall.beyond_end - median(at_top)
+    if above > -SETTINGS.below_the_pack and rate < _bleed_rate(analysis, spec, always=True):
         return (
             "It has lost charge, but still stands above the median at the top of a charge, so balancing explains that."
         )
@@ -179,14 +180,10 @@ def _bleed_rate(analysis: Analysis, spec: PackSpec, *, always: bool = False) -> 
 
 
 def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
-    fits, test, levels = analysis.fits, analysis.test, analysis.drift[:, cell]
-    covariance, seen = fits.covariance[cell], np.flatnonzero(np.isfinite(levels))
+    fits, seen = analysis.fits, np.flatnonzero(np.isfinite(analysis.drift[:, cell]))
     scale_error = SETTINGS.lfp_scale_error if spec.chemistry == "lfp" else SETTINGS.nmc_scale_error
     # A pack that balances without logging it bleeds the other cells down after a leaking one.
     hidden = _bleed_rate(analysis, spec) if spec.bleed_ohm and not analysis.balancing_known else 0.0
-
-    def until(day: int) -> Floats:
-        return np.where(np.arange(len(levels)) <= day, levels, np.nan)
 
     def ohms(course: Course) -> tuple[float, float, float]:
         ohm, least, most = (
@@ -199,7 +196,7 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
         middle = (low + high) // 2
         low, high = (low, middle) if analysis.fall(cell, int(seen[middle])) else (middle, high)
     replayed = seen[np.unique(np.linspace(len(seen) - 1, high, SETTINGS.history_points).round().astype(int))]
-    courses = [test.course(until(day), covariance, scale_error) for day in replayed]
+    courses = [analysis.course(cell, int(day), scale_error) for day in replayed]
     course, now_s = courses[-1], fits.day_s[-1]
     ohm, *ohm_range = ohms(course)
     since_s = now_s + course.onset_day * DAY_S

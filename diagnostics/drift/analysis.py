@@ -1,6 +1,8 @@
 """From blocks to each cell's course: the stages in their order, and what each must clear away for the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -8,9 +10,12 @@ from diagnostics.arrays import DAY_S, Floats, highest, median, starts_of
 from diagnostics.detectors.base import Skip
 from diagnostics.drift.blocks import Blocks
 from diagnostics.drift.cell_fit import CellFits, CellModel
+from diagnostics.drift.fresh import SETTINGS as FRESH_SETTINGS
+from diagnostics.drift.fresh import Hours
 from diagnostics.drift.leaks import Fall, LeakTest
 from diagnostics.drift.neighbours import Group, LooseWire, find_groups, frozen, loose_wires, rose_alone, sudden_change
 from diagnostics.drift.pack_curve import PackCurve, fit_pack_curve
+from diagnostics.drift.trends import Course
 from diagnostics.spec import PackSpec
 
 MIN_DAYS = 4
@@ -33,14 +38,35 @@ class Analysis:
     wires: list[LooseWire]
     balancing_known: bool
     bled: Floats  # days x cells: the logged balancing that was added back
+    hours: Callable[[int], Hours] | None  # up to a day; None where the curve is too flat for an hour to tell much
+
+    def _levels(self, cell: int, until_day: int) -> Floats:
+        return np.where(np.arange(len(self.drift)) <= until_day, self.drift[:, cell], np.nan)
+
+    def _fresh_fall(self, cell: int, until_day: int) -> Fall | None:
+        return self.hours(until_day).fall(cell, self.test.leeway(self._oddness(cell))) if self.hours else None
+
+    def _oddness(self, cell: int) -> float:
+        fits = self.fits
+        first_level = np.nan_to_num(median(fits.level[:3, cell]))
+        return float(
+            abs(fits.capacity[cell] - 1) + abs(first_level) + _RESISTANCE_AS_CHARGE * abs(fits.resistance[cell])
+        )
+
+    def _daily_fall(self, cell: int, until_day: int) -> Fall | None:
+        return self.test.fall(self._levels(cell, until_day), self.fits.covariance[cell], self._oddness(cell))
 
     def fall(self, cell: int, until_day: int | None = None) -> Fall | None:
-        fits, levels = self.fits, self.drift[:, cell].copy()
-        if until_day is not None:
-            levels[until_day + 1 :] = np.nan
-        first_level = np.nan_to_num(median(fits.level[:3, cell]))
-        oddness = abs(fits.capacity[cell] - 1) + abs(first_level) + _RESISTANCE_AS_CHARGE * abs(fits.resistance[cell])
-        return self.test.fall(levels, fits.covariance[cell], float(oddness))
+        day = len(self.drift) - 1 if until_day is None else until_day
+        return self._daily_fall(cell, day) or self._fresh_fall(cell, day)
+
+    def course(self, cell: int, until_day: int, relative_error: float) -> Course:
+        """A leak's course as it looked on a day. Its first days are too few to size it by, so hours serve then."""
+        daily = self.test.course(self._levels(cell, until_day), self.fits.covariance[cell], relative_error)
+        is_old = daily.onset_day < self.test.days[max(until_day - int(FRESH_SETTINGS.fresh_days), 0)]
+        if not self.hours or (is_old and self._daily_fall(cell, until_day)) or not self._fresh_fall(cell, until_day):
+            return daily
+        return self.hours(until_day).course(cell, float(self.fits.day_s[-1]))
 
 
 def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
@@ -70,7 +96,7 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
             model.refit(fits, cell, blocks.day >= restarts.get(cell, 0))
 
     refit(refitted)
-    bled = _bled(blocks, model, fits, spec)
+    bled, bled_since = _bled(blocks, model, fits, spec)
     drift = _against_the_pack(fits.level + bled)
     for group in find_groups(drift, level_error):
         if (day := sudden_change(group.course, level_error, _REPLACED, rises_only=False)) is not None:
@@ -100,12 +126,18 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
         balances_unseen=balances_unseen,
         flat=spec.chemistry == "lfp",
     )
-    suspects = sorted({*test.suspects(drift).tolist(), *refitted, *restarts})
+
+    def hours(day: int) -> Hours:
+        return Hours.until(day, model, drift, fits.residual_v + model.slope_v[:, None] * bled_since)
+
+    fresh = [] if test.flat else hours(days - 1).suspects
+    suspects = sorted({*test.suspects(drift).tolist(), *fresh, *refitted, *restarts})
     if late := [cell for cell in suspects if cell not in refitted and cell not in restarts]:
         refit(late)
         drift, groups = cleaned()
     known, bled = blocks.bled_h is not None, np.broadcast_to(bled, drift.shape)
-    return Analysis(blocks, curve, fits, drift, test, suspects, groups, restarts, wires, known, bled)
+    hourly = None if test.flat else cache(hours)
+    return Analysis(blocks, curve, fits, drift, test, suspects, groups, restarts, wires, known, bled, hourly)
 
 
 def _daily_error(covariance: Floats) -> Floats:
@@ -120,19 +152,20 @@ def _against_the_pack(levels: Floats) -> Floats:
     return levels - np.nan_to_num(median(levels - median(levels, axis=0)))[:, None]
 
 
-def _bled(blocks: Blocks, model: CellModel, fits: CellFits, spec: PackSpec) -> Floats | float:
-    """The charge that balancing has taken from each cell by each day."""
+def _bled(blocks: Blocks, model: CellModel, fits: CellFits, spec: PackSpec) -> tuple[Floats | float, Floats | float]:
+    """The charge that balancing has taken from each cell by each day, and by each block beyond its day's figure."""
     if blocks.bled_h is None or not blocks.bled_h[-1].any():
-        return 0.0
+        return 0.0, 0.0
     information = model.slope_v**2 / model.variance
     hours = blocks.by_day(information[:, None] * blocks.bled_h) / blocks.by_day(information)[:, None]
     if spec.bleed_ohm and spec.capacity_ah:
         bleeding = np.diff(blocks.bled_h.sum(axis=1), prepend=0).clip(0)
-        return hours * np.average(blocks.median_v, weights=bleeding + 1e-12) / spec.bleed_ohm / spec.capacity_ah
-    # The resistor is not known, but the cells that it bled show what an hour of it takes.
-    steps_h = np.diff(hours, axis=0) - median(np.diff(hours, axis=0))[:, None]
-    steps = np.nan_to_num(np.diff(_against_the_pack(fits.level), axis=0))
-    squares = (steps_h**2).sum(axis=0)
-    telling = squares > 0.1 * squares.max()
-    per_hour = median(-(steps_h * steps).sum(axis=0)[telling] / squares[telling])
-    return hours * max(float(np.nan_to_num(per_hour)), 0.0)
+        per_hour = float(np.average(blocks.median_v, weights=bleeding + 1e-12)) / spec.bleed_ohm / spec.capacity_ah
+    else:
+        # The resistor is not known, but the cells that it bled show what an hour of it takes.
+        steps_h = np.diff(hours, axis=0) - median(np.diff(hours, axis=0))[:, None]
+        steps = np.nan_to_num(np.diff(_against_the_pack(fits.level), axis=0))
+        squares = (steps_h**2).sum(axis=0)
+        telling = squares > 0.1 * squares.max()
+        per_hour = max(float(np.nan_to_num(median(-(steps_h * steps).sum(axis=0)[telling] / squares[telling]))), 0.0)
+    return hours * per_hour, (blocks.bled_h - hours[blocks.day]) * per_hour

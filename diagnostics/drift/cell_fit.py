@@ -33,6 +33,7 @@ class CellFits:
     resistance_error: Floats
     at_top: Floats  # what a cell's voltage reads as at the top of a charge, over its level
     misfit: Floats  # against that of the usual cell
+    residual_v: Floats  # blocks x cells; NaN where a cell was not seen
 
 
 class CellModel:
@@ -130,6 +131,7 @@ class CellModel:
             ),
             at_top=self.top_weight @ (fixed @ terms),
             misfit=np.where(unseen.max(axis=0) > 0.5, np.inf, misfit / (median(misfit) + 1e-9)),
+            residual_v=np.where(seen, residual_v, np.nan),
         )
 
     def refit(self, fits: CellFits, cell: int, usable: Mask) -> None:
@@ -172,6 +174,8 @@ class CellModel:
             if round_ > 1 and np.abs(moved).max() < max(3e-4, 0.2 * np.sqrt(np.diag(covariance).min())):
                 break
         capacity = 1 / (1 + terms[0])
+        left_v = target_v[:, 0] - slope_v * levels[blocks.day, 0] - design @ solved[:, 0]
+        fits.residual_v[:, cell] = np.where(usable, left_v, np.nan)
         fits.level[:, cell] = np.where(blocks.by_day(usable.astype(int)) > 0, levels[:, 0] * capacity, np.nan)
         # A level is a voltage over a slope, and the flatter a day's stretch of the curve, the less sure its slope.
         day_slope_v = blocks.by_day(weight * slope_v**2) / (blocks.by_day(weight * slope_v) + 1e-12) + 1e-6

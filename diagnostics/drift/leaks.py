@@ -21,7 +21,7 @@ class Settings:
     sudden_loss: float = 0.008  # and if it came at once
     suspect_sigmas: float = 4.0  # a cell is looked at closely from here
     odd_share: float = 0.25
-    flat_leeway: float = 0.015
+    flatleeway: float = 0.015
     flat_sigmas: float = 8.0  # errors on LFP's flat curve have longer tails
     flat_fanning: float = 0.006  # what a tenth of the cells seem to lose, on a day that fans them out
     usual_oddness: float = 0.01
@@ -39,6 +39,7 @@ class Fall:
     loss: float
     start: int  # indexes of days
     end: int
+    beyond_end: float = 0.0  # the part of the loss that the last day's level does not show yet
 
 
 class LeakTest:
@@ -67,10 +68,10 @@ class LeakTest:
         width = spread(levels) + 1e-9
         self.shrunk = np.minimum(width[first] / width[last], 1.0) if flat else np.ones(len(first))
 
-    def _leeway(self, oddness: float) -> float:
+    def leeway(self, oddness: float) -> float:
         """On LFP's flat curve, a day that misses the telling stretches can misplace a cell by whole percents."""
         if self.flat:
-            return SETTINGS.flat_leeway + oddness
+            return SETTINGS.flatleeway + oddness
         return SETTINGS.odd_share * oddness * min(oddness / (3 * SETTINGS.usual_oddness), 1.0)
 
     def suspects(self, levels: Floats) -> np.ndarray:
@@ -87,7 +88,7 @@ class LeakTest:
         ongoing = np.flatnonzero(self.falls.ends == self.days[-1])
         fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + min(began_days_ago, -self.days[0])))]
         span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
-        least = SETTINGS.min_loss + self._leeway(SETTINGS.usual_oddness) / 4
+        least = SETTINGS.min_loss + self.leeway(SETTINGS.usual_oddness) / 4
         loss = max(self.sigmas * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
         return float(loss / span_days)
 
@@ -97,7 +98,7 @@ class LeakTest:
         `oddness` is how far the cell stands from the rest in any case. A day or two on a stretch of the
         curve that it has seldom seen can move its level by a share of that.
         """
-        leeway = self._leeway(oddness)
+        leeway = self.leeway(oddness)
         seen = np.flatnonzero(np.isfinite(levels))
         if len(seen) < 3:
             return None

@@ -7,7 +7,7 @@ Levels are in rated capacities, and times in days before the last level.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -116,6 +116,15 @@ class Course:
     rate_range: tuple[float, float]
     growth_per_day: tuple[float, float] | None  # of the rate's logarithm; None unless it is surely growing
 
+    @classmethod
+    def weighed(cls, onset: Floats, rate: Floats, doubt: Floats, weight: Floats) -> "Course":
+        """The steady course that sums up many candidates."""
+        low, middle, high = _quantiles(
+            (rate[:, None] + doubt[:, None] * _NORMAL_QUANTILES).ravel(), np.repeat(weight, len(_NORMAL_QUANTILES))
+        )
+        middle = max(middle, 1e-9)
+        return cls(_quantiles(onset, weight)[1], None, middle, (max(low, 0.1 * middle), max(high, middle)), None)
+
 
 def fit_course(days: Floats, levels: Floats, whitener: Floats, relative_error: float) -> Course:
     """Average over steady, growing and changing courses, by how well each explains the levels."""
@@ -186,16 +195,10 @@ def fit_course(days: Floats, levels: Floats, whitener: Floats, relative_error: f
         growth[likely],
     )
     doubt = np.hypot(error[likely] * np.sqrt(scale), relative_error * rate)
-    low, middle, high = _quantiles(
-        (rate[:, None] + doubt[:, None] * _NORMAL_QUANTILES).ravel(), np.repeat(weight, len(_NORMAL_QUANTILES))
-    )
     slowest, _, fastest = _quantiles(growth, weight)
-    middle = max(middle, 1e-9)
-    return Course(
-        onset_day=_quantiles(onset, weight)[1],
+    return replace(
+        Course.weighed(onset, rate, doubt, weight),
         ended_day=_quantiles(end, weight)[1] if has_ended else None,
-        rate=middle,
-        rate_range=(max(low, 0.1 * middle), max(high, middle)),
         growth_per_day=(0.7 * slowest, 1.3 * fastest) if slowest > 0 else None,  # the grid of doubling times is coarse
     )
 

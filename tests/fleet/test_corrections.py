@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
@@ -6,6 +8,7 @@ from django.core.management import CommandError, call_command
 from diagnostics.plain import plain_csv
 from fleet import chunks, diagnosing, ingest
 from fleet.models import Pack, Upload
+from fleet.models.packs import MAX_ATTEMPTS
 from tests.logs import changed, leaking_van, resting
 
 
@@ -57,3 +60,15 @@ def test_a_correction_that_would_lose_an_upload_changes_nothing(admin_client, pa
     diagnosing.take_turn(pack.pk)
     assert (len(chunks.load(pack)), pack.uploads.get().state) == (300, "diagnosed")
     assert "are unchanged" in admin_client.get("/packs/p1/").content.decode()
+
+
+def test_a_correction_that_kills_its_worker_is_given_up_and_blocks_nothing(admin_client, pack, monkeypatch):
+    ingest.receive(pack, plain_csv(resting()))
+    ingest.ask_for_correction(pack, "", {"map": "temperature_unit=F"})
+    monkeypatch.setattr("fleet.corrections.read_and_store", Mock(side_effect=SystemExit))
+    for _ in range(MAX_ATTEMPTS):
+        with pytest.raises(SystemExit):
+            diagnosing.take_turn(pack.pk)
+    diagnosing.take_turn(pack.pk)
+    assert (len(chunks.load(pack)), pack.uploads.get().state) == (300, "diagnosed")
+    assert "broke off 4 times" in admin_client.get("/packs/p1/").content.decode()

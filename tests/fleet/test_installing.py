@@ -113,12 +113,21 @@ def test_the_compose_files_commands_run_as_separate_processes(django_db_setup, t
     assert not is_healthy("scheduler")
     parts = [name for name, service in services.items() if service["command"][0] == "serve"]
     with ExitStack() as stack, (tmp_path / "out").open("w") as out:
-        for name in parts:
-            process = stack.enter_context(
-                subprocess.Popen(local(services[name]["command"]), env=environment, stdout=out, stderr=out)
-            )
+
+        def start(name):
+            command = local(services[name]["command"])
+            process = stack.enter_context(subprocess.Popen(command, env=environment, stdout=out, stderr=out))
             stack.callback(process.terminate)
-        server = Server(process, f"http://127.0.0.1:{port}", environment, tmp_path / "out")
+            return process
+
+        server = Server(start("web"), f"http://127.0.0.1:{port}", environment, tmp_path / "out")
+        start("chores")
+        server.wait_for(lambda: is_healthy("chores") and is_healthy("web"))
+        secure = {"X-Forwarded-Proto": "https"}
+        health = httpx.get(f"{server.url}/healthz", headers=secure, trust_env=False, timeout=30).json()
+        assert health == {"database": True, "broker": True, "worker": False}  # chores alone diagnose nothing
+        for name in sorted(set(parts) - {"web", "chores"}):
+            start(name)
         for name in ("web", "worker", "scheduler"):
             server.wait_for(lambda: is_healthy(name))  # noqa: B023
         with server.client() as api:
