@@ -77,7 +77,9 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
 
 def judge(history: History, spec: PackSpec) -> Judgement:
     rows = np.concatenate([record["untrue"] for _, record in history])
-    ever_live = {int(probe) + 1 for _, record in history for probe in np.flatnonzero(record["live_probes"])}
+    ever_live = {
+        probe + 1 for _, record in history for probe, live in enumerate(record["live_probes"].tolist()) if live
+    }
     faults = []
     for kind, column in sorted({(int(row[0]), int(row[1])) for row in rows}):
         own = rows[(rows[:, 0] == kind) & (rows[:, 1] == column)]

@@ -12,6 +12,7 @@ from diagnostics.arrays import DAY_S, Floats, Mask, median, spread
 from diagnostics.drift.blocks import Blocks
 from diagnostics.drift.pack_curve import PackCurve
 from diagnostics.kernels.filters import weighted_sums
+from diagnostics.kernels.residuals import add_clipped, add_levels
 
 _CORRELATION = 3.0  # neighbouring blocks share their errors, so each counts as a third
 _UNKNOWN_LEVEL = 0.3  # of capacity: the doubt about a day with no information
@@ -103,8 +104,8 @@ class CellModel:
             level, terms, covariance, fixed_covariance = self._solve(
                 self.slope_v, fixed, sizes, 1 / (_CORRELATION * self.variance), target_v
             )
-            fitted_v = self.slope_v[:, None] * level[blocks.day] + fixed @ terms
-            residual_v = np.where(seen, self.deviation_v - fitted_v, 0.0)
+            fitted_v = fixed @ terms
+            residual_v = add_levels(fitted_v, self.slope_v, level, blocks.day, self.deviation_v)
             if round_ == 2:
                 break
             if round_ == 0:
@@ -114,11 +115,10 @@ class CellModel:
                     float(np.nan_to_num(median((observed / self.variance)[observed > 0]))), 0.02
                 )
                 self.variance = np.maximum((cells * observed + 12 * expected) / (cells + 12), 0.7 * expected)
-            reach_v = 4 * np.sqrt(self.variance)[:, None]
-            target_v = fitted_v + np.clip(residual_v, -reach_v, reach_v)
+            target_v = add_clipped(fitted_v, residual_v, 4 * np.sqrt(self.variance))
         information = self.slope_v**2 / self.variance
-        unseen = blocks.by_day(information[:, None] * ~seen) / blocks.by_day(information)[:, None]
-        misfit = np.sqrt((residual_v**2 / self.variance[:, None]).mean(axis=0))
+        unseen = weighted_sums(blocks.day, information, ~seen) / blocks.by_day(information)[:, None]
+        misfit = np.sqrt(1 / self.variance @ residual_v**2 / len(blocks))
         return CellFits(
             day_s=blocks.by_day(information * blocks.time_s) / blocks.by_day(information),
             level=level,
@@ -129,7 +129,7 @@ class CellModel:
             resistance_error=np.full(
                 cells, np.sqrt(self.as_resistance @ fixed_covariance[1:5, 1:5] @ self.as_resistance)
             ),
-            at_top=self.top_weight @ (fixed @ terms),
+            at_top=self.top_weight @ fixed @ terms,
             misfit=np.where(unseen.max(axis=0) > 0.5, np.inf, misfit / (median(misfit) + 1e-9)),
             residual_v=np.where(seen, residual_v, np.nan),
         )

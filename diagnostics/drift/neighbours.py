@@ -93,7 +93,7 @@ def frozen(blocks: Blocks) -> Mask:
     voltage_v = hold(blocks.deviation_v + blocks.median_v[:, None])
     mask = np.zeros(voltage_v.shape, bool)
     # The blocks' half-precision leaves a frozen value a little unsteady, the more the further it is from the pack.
-    still = np.abs(np.diff(voltage_v, axis=0)) <= 1e-4 + 1e-3 * np.abs(np.nan_to_num(blocks.deviation_v[1:]))
+    still = np.abs(np.diff(voltage_v, axis=0)) <= 1e-4 + 1e-3 * np.fmax(np.abs(blocks.deviation_v[1:]), 0)
     for cell in np.flatnonzero(
         (still[1:] & still[:-1] & (np.abs(blocks.median_v[2:] - blocks.median_v[:-2]) > 0.002)[:, None]).any(axis=0)
     ):

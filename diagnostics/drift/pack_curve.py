@@ -11,6 +11,7 @@ import numpy as np
 from diagnostics.arrays import Floats, median, spread, starts_of
 from diagnostics.capacity import TYPICAL_SOC, TYPICAL_V
 from diagnostics.drift.blocks import Blocks
+from diagnostics.kernels.filters import weighted_sums
 from diagnostics.kernels.placement import best_placement
 
 _KNOT_SPACING = {"nmc": 0.035, "lfp": 0.02}
@@ -150,7 +151,7 @@ def _refine(blocks: Blocks, starts: Floats, chemistry: str, rounds: int) -> Pack
             )
             own = np.add.reduceat(weight * slope_v**2, first_blocks) + 1 / 0.05**2
             chain = np.stack([np.append(0, -link), own + np.append(link, 0) + np.append(0, link)])
-            cross = np.add.reduceat(weighted * slope_v[:, None], first_blocks)
+            cross = weighted_sums(blocks.segment, slope_v, weighted)
             pull = np.add.reduceat(weight * slope_v * blocks.median_v, first_blocks) + np.diff(
                 link * slipped, prepend=0, append=0
             )
