@@ -184,16 +184,13 @@ def _loose_wires(deviation_v: Floats, off_scale: Mask) -> Mask:
         offset_v = np.zeros(len(pair))
         for row in np.flatnonzero(opposed[:, cell])[:200] + 1:
             before, after = pair[max(row - 6, 0) : row], pair[row : row + 6]
-            every_v = median(deviation_v[row : row + 6], axis=0) - median(deviation_v[max(row - 6, 0) : row], axis=0)
-            moved_v = every_v[columns]
+            moved_v = median(after, axis=0) - median(before, axis=0)
+            if not (len(before) > 2 and abs(moved_v[0]) > 0.015 and abs(moved_v.sum()) < 0.3 * abs(moved_v[0])):
+                continue
             noise_v = highest(np.concatenate([spread(before, axis=0), spread(after, axis=0)]))
             # At a knee of the voltage curve all cells fan out, and two of them are bound to go opposite ways.
-            noise_v = np.fmax(noise_v, spread(np.delete(every_v, columns)))
-            if (
-                len(before) > 2
-                and abs(moved_v[0]) > max(0.015, 6 * noise_v)
-                and abs(moved_v.sum()) < 0.3 * abs(moved_v[0])
-            ):
+            every_v = median(deviation_v[row : row + 6], axis=0) - median(deviation_v[max(row - 6, 0) : row], axis=0)
+            if not abs(moved_v[0]) <= 6 * np.fmax(noise_v, spread(np.delete(every_v, columns))):
                 offset_v[row:] += moved_v[0]
         if offset_v.any():
             levels_v = np.unique(offset_v)

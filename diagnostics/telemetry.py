@@ -1,7 +1,7 @@
 """The one in-memory log."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -105,16 +105,20 @@ def merge(logs: Sequence[Telemetry]) -> tuple[Telemetry, int]:
     log = concatenate(logs)
     if np.all(np.diff(log.time_s) > 0):
         return log, 0
-    log = log[np.argsort(log.time_s, kind="stable")]
-    starts = starts_of(log.time_s)
-    instant = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(log)))
-    differs: Mask = np.zeros(len(log), bool)
-    kept = {}
+    order = np.argsort(log.time_s, kind="stable")
+    starts = starts_of(log.time_s[order])
+    counts = np.diff(starts, append=len(log))
+    merged, repeated = log[order[starts]], counts > 1
+    if not repeated.any():
+        return merged, 0
+    rivals = log[order[np.repeat(repeated, counts)]]
+    starts, instant = starts_of(rivals.time_s), np.repeat(np.arange(repeated.sum()), counts[repeated])
+    differs: Mask = np.zeros(len(rivals), bool)
     for name in READINGS:
-        values = getattr(log, name)
-        rows = np.arange(len(log), dtype=np.int32).reshape(-1, *[1] * (values.ndim - 1))
-        first = np.minimum.reduceat(np.where(np.isnan(values), len(log), rows), starts, axis=0)
-        found = np.take_along_axis(values, np.minimum(first, len(log) - 1), axis=0)
-        kept[name] = np.where(first < len(log), found, np.nan)
-        differs |= (np.abs(values - kept[name][instant]) > 0).reshape(len(log), -1).any(axis=1)
-    return replace(log, time_s=log.time_s[starts], **kept), len(np.unique(instant[differs]))
+        values = getattr(rivals, name)
+        rows = np.arange(len(rivals), dtype=np.int32).reshape(-1, *[1] * (values.ndim - 1))
+        first = np.minimum.reduceat(np.where(np.isnan(values), len(rivals), rows), starts, axis=0)
+        found = np.take_along_axis(values, np.minimum(first, len(rivals) - 1), axis=0)
+        getattr(merged, name)[repeated] = kept = np.where(first < len(rivals), found, np.nan)
+        differs |= (np.abs(values - kept[instant]) > 0).reshape(len(rivals), -1).any(axis=1)
+    return merged, len(np.unique(instant[differs]))

@@ -7,6 +7,7 @@ import numpy as np
 from diagnostics.arrays import Floats, Mask, median, spread
 from diagnostics.detectors.fast_blocks import FastBlocks
 from diagnostics.kernels.filters import low_pass, over_doubt, window_shifts
+from diagnostics.kernels.steps import best_onset, fit_step, orthonormal
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,21 @@ def find_steps(blocks: FastBlocks, noise_floor_v: float) -> list[Step]:
     if len(blocks) < SETTINGS.least_before + SETTINGS.afters[0]:
         return []
     steps: list[Step] = []
-    for near, cell in sorted(set(_candidates(blocks))):
+    if not (candidates := sorted(set(_candidates(blocks)))):
+        return []
+    load = _load_terms(blocks)
+    for near, cell in candidates:
         not_before = max((step.onset for step in steps if step.cell == cell), default=0)
-        if near - not_before >= 4 and (step := _Suspect(blocks, cell, not_before, noise_floor_v).step_near(near)):
+        if near - not_before >= 4 and (step := _Suspect(blocks, load, cell, not_before, noise_floor_v).step_near(near)):
             steps.append(step)
     return steps
 
 
 def _moves(pack_v: Floats) -> list[Floats]:
     """Cells that are read a moment apart differ by a share of the change from or to the next sample."""
-    return [np.diff(pack_v, prepend=pack_v[0]), np.diff(pack_v, append=pack_v[-1])]
+    moves_v = np.zeros(len(pack_v) + 1)
+    moves_v[1:-1] = pack_v[1:] - pack_v[:-1]
+    return [moves_v[:-1], moves_v[1:]]
 
 
 def _bend_v(moved: Floats | np.floating, apart_v: Floats) -> Floats:
@@ -97,29 +103,24 @@ def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
     return found
 
 
-def _orthonormal(columns: list[Floats]) -> Floats:
-    terms = np.column_stack(columns)
-    terms = terms - terms.mean(axis=0)
-    terms /= np.linalg.norm(terms, axis=0) + 1e-9
-    left, sizes, _ = np.linalg.svd(
-        np.column_stack([np.full(len(terms), len(terms) ** -0.5), terms]), full_matrices=False
-    )
-    return left[:, sizes > 1e-3]
+def _load_terms(blocks: FastBlocks) -> Floats:
+    """The time, the current and its lags."""
+    current_a = blocks.current_a - blocks.current_a[0]
+    lags = [
+        low_pass(blocks.time_s, current_a, max(lag_s, count * blocks.block_s))
+        for lag_s, count in ((15.0, 1), (100.0, 5))
+    ]
+    return np.column_stack([blocks.time_s - blocks.time_s[0], current_a, *lags])
 
 
 class _Suspect:
     """One cell, fitted closely around one moment."""
 
-    def __init__(self, blocks: FastBlocks, cell: int, not_before: int, noise_floor_v: float) -> None:
+    def __init__(self, blocks: FastBlocks, load: Floats, cell: int, not_before: int, noise_floor_v: float) -> None:
         self.blocks, self.cell, self.not_before, self.noise_floor_v = blocks, cell, not_before, noise_floor_v
-        self.others: Mask = np.arange(blocks.deviation_v.shape[1]) != cell
-        self.rest_v = blocks.pack_v - blocks.deviation_v[:, cell] / self.others.sum()  # the others' mean
-        current_a = blocks.current_a - blocks.current_a[0]
-        lags = [
-            low_pass(blocks.time_s, current_a, max(lag_s, count * blocks.block_s))
-            for lag_s, count in ((15.0, 1), (100.0, 5))
-        ]
-        self.load = np.column_stack([self.rest_v, current_a, *lags, *_moves(self.rest_v)])
+        self.count = blocks.deviation_v.shape[1]
+        self.rest_v = blocks.pack_v - blocks.deviation_v[:, cell] / (self.count - 1)  # the others' mean
+        self.load = np.column_stack([load, self.rest_v, *_moves(self.rest_v)])
 
     def step_near(self, near: int) -> Step | None:
         onset = self._best_onset(near)
@@ -127,8 +128,9 @@ class _Suspect:
         if onset - first < SETTINGS.least_before:
             return None
         for after in (after for after in SETTINGS.afters if onset + after <= len(self.blocks)):
-            step, promise = self._test(slice(first, onset + after), onset)
-            if step or (promise < 0.5 if self.blocks.is_slow else after >= 13 and promise < 0.35):
+            hopeless = 0.5 if self.blocks.is_slow else 0.35 if after >= 13 else 0.0
+            step, promise = self._test(slice(first, onset + after), onset, hopeless)
+            if step or promise < hopeless:
                 return step
         return None
 
@@ -142,59 +144,56 @@ class _Suspect:
         """The deviations, a basis for all that a sound cell's may do, and whether the load was steady."""
         values_v, rest_v = self.blocks.deviation_v[rows], self.rest_v[rows]
         if self.blocks.is_slow:
-            return values_v, _orthonormal([self.blocks.time_s[rows], self.load[rows]]), False
+            return values_v, orthonormal(self.load[rows]), False
         time = np.linspace(-1, 1, len(rest_v))
         smooth = np.polynomial.legendre.legvander(time, 4)
         wobble_v = rest_v - smooth @ np.linalg.solve(smooth.T @ smooth + 1e-9 * np.eye(5), smooth.T @ rest_v)
         noise_v = float(spread(np.diff(values_v[:, self.cell])))
         if np.abs(wobble_v).max() > max(2 * noise_v, 0.0008):
-            return values_v, _orthonormal([self.blocks.time_s[rows], self.load[rows]]), False
+            return values_v, orthonormal(self.load[rows]), False
         # Under a steady load only an RC transient is left. Each cell's share of it is learnt before the onset,
         # which leaves a fit with few terms, and so with the power to see a millivolt within seconds.
         before = slice(0, max(onset - rows.start - 2, 2))
         centred_v = rest_v - wobble_v - (rest_v - wobble_v)[before].mean()
         share = centred_v[before] @ values_v[before] / (centred_v[before] @ centred_v[before] + before.stop * 0.002**2)
-        return values_v - centred_v[:, None] * share, _orthonormal([self.blocks.time_s[rows]]), True
+        return values_v - centred_v[:, None] * share, orthonormal(self.load[rows, :1].copy()), True
 
     def _best_onset(self, near: int) -> int:
         # In a slow log a short soon drains its cell, and that slope would draw the onset later.
         reach = 3 if self.blocks.is_slow else 16
         rows = slice(self._window_start(near), min(near + reach, len(self.blocks)))
-        onsets = np.arange(max(near - reach, rows.start + 1), min(near + reach - 1, rows.stop))
-        if not len(onsets):
+        first, stop = max(near - reach, rows.start + 1), min(near + reach - 1, rows.stop)
+        if first >= stop:
             return near
         values_v, basis, _ = self._explained(rows, near)
-        shapes = (np.arange(rows.start, rows.stop)[:, None] >= onsets).astype(float)
-        shapes -= basis @ (basis.T @ shapes)
-        return int(onsets[np.argmax(np.abs(values_v[:, self.cell] @ shapes) / (np.linalg.norm(shapes, axis=0) + 1e-6))])
+        return rows.start + best_onset(values_v[:, self.cell].copy(), basis, first - rows.start, stop - rows.start)
 
-    def _test(self, rows: slice, onset: int) -> tuple[Step | None, float]:
-        """The step if it is beyond doubt, and how near it comes to that."""
-        cell, others, after = self.cell, self.others, np.arange(rows.start, rows.stop) >= onset
-        values_v, basis, steady = self._explained(rows, onset)
-        freedom = len(after) - basis.shape[1] - 1
-        shape = after - basis @ (basis.T @ after)
-        if freedom < 6 or shape @ shape < 0.05 or self.blocks.missing[onset - 2 : rows.stop, cell].mean() > 0.2:
+    def _test(self, rows: slice, onset: int, hopeless: float) -> tuple[Step | None, float]:
+        """The step if it is beyond doubt, and how near it comes to that. Under `hopeless`, it may come less near."""
+        cell, (values_v, basis, steady) = self.cell, self._explained(rows, onset)
+        shape, shift_v, residual_v = fit_step(values_v[:, cell].copy(), basis, onset - rows.start)
+        freedom, power = len(shape) - len(basis) - 1, shape @ shape
+        missing = self.blocks.missing[onset - 2 : rows.stop, cell]
+        if freedom < 6 or power < 0.05 or np.count_nonzero(missing) > 0.2 * len(missing):
             return None, 1.0
-        unexplained_v = values_v - basis @ (basis.T @ values_v)
-        sizes_v = shape @ unexplained_v / (shape @ shape)
-        residual_v = unexplained_v[:, cell] - shape * sizes_v[cell]
         # The mean includes this cell, so it shows only part of its own step and noise.
-        whole = len(others) / others.sum()
-        own_v, size_v = whole * residual_v, float(whole * sizes_v[cell])
-        others_v = sizes_v - median(sizes_v[others])
+        whole = self.count / (self.count - 1)
+        own_v, size_v = whole * residual_v, whole * shift_v
         # Errors that last over several blocks do not average out as white noise would.
-        memory = float(np.clip(own_v[1:] @ own_v[:-1] / (own_v @ own_v + 1e-18) - (0.1 if steady else 0), 0, 0.9))
-        noise_v = max(np.sqrt(own_v @ own_v / freedom * (1 + memory) / (1 - memory)), self.noise_floor_v)
-        error_v = max(
-            noise_v / np.sqrt(shape @ shape) * (1 + 6 / freedom),
-            0.7 * float(spread(others_v[others])) if others.sum() > 4 else 0,
-        )
+        memory = min(max(own_v[1:] @ own_v[:-1] / (own_v @ own_v + 1e-18) - (0.1 if steady else 0), 0), 0.9)
+        noise_v = max((own_v @ own_v / freedom * (1 + memory) / (1 - memory)) ** 0.5, self.noise_floor_v)
+        error_v = noise_v / power**0.5 * (1 + 6 / freedom)
+        sigmas = SETTINGS.quiet_sigmas + 0.35 * np.log(max(self.count, 5) / 5) if steady else SETTINGS.sigmas
+        if (promise := abs(size_v) / (sigmas * error_v)) < hopeless:
+            return None, promise
+        others, after = np.arange(self.count) != cell, np.arange(rows.start, rows.stop) >= onset
+        sizes_v = shape @ values_v / power
+        others_v = sizes_v - median(sizes_v[others])
+        error_v = max(error_v, 0.7 * float(spread(others_v[others])) if self.count > 5 else 0)
         # The load's own step is known only so well, and a cell with more resistance feels that more.
         fitted_v = self.blocks.deviation_v[rows, cell] - residual_v - sizes_v[cell] * after
         error_v = float(np.hypot(error_v, 0.1 * (fitted_v[after].mean() - fitted_v[~after][-after.sum() :].mean())))
         error_v += self._bend_error_v(slice(max(onset - 6, 0), rows.stop), onset)
-        sigmas = SETTINGS.quiet_sigmas + 0.35 * np.log(max(len(others), 5) / 5) if steady else SETTINGS.sigmas
         promise = abs(size_v) / max(sigmas * error_v, SETTINGS.least_v)
         if promise < 1 or others_v[cell] / size_v < 0.6 or not _sharp_and_lasting(own_v / size_v + after, after):
             return None, promise

@@ -1,0 +1,64 @@
+"""Least squares for one step in a short window. A real drive asks for thousands, each too small for NumPy."""
+
+import numba
+import numpy as np
+
+from diagnostics.arrays import Floats
+
+
+@numba.njit(cache=True)
+def _project_out(values: Floats, basis: Floats) -> float:
+    """In place. Returns the sum of the squares that are left."""
+    for vector in basis:
+        share = 0.0
+        for row in range(len(values)):
+            share += vector[row] * values[row]
+        for row in range(len(values)):
+            values[row] -= share * vector[row]
+    left = 0.0
+    for value in values:
+        left += value * value
+    return left
+
+
+@numba.njit(cache=True)
+def orthonormal(terms: Floats) -> Floats:
+    """One row for a constant, and one for each column that the ones before it do not explain."""
+    basis, count = np.full((terms.shape[1] + 1, len(terms)), len(terms) ** -0.5), 1
+    for column in range(terms.shape[1]):
+        vector = basis[count]
+        for row in range(len(terms)):
+            vector[row] = terms[row, column]
+        whole = _project_out(vector, basis[:1]) ** 0.5 + 1e-9
+        left = _project_out(vector, basis[:count]) ** 0.5
+        if left > 1.4e-3 * whole:
+            for row in range(len(terms)):
+                vector[row] /= left
+            count += 1
+    return basis[:count]
+
+
+@numba.njit(cache=True)
+def fit_step(values: Floats, basis: Floats, onset: int) -> tuple[Floats, float, Floats]:
+    """What the basis leaves of a unit step at `onset`, that step's size in the values, and their residual."""
+    shape, residual = np.empty(len(values)), np.empty(len(values))
+    for row in range(len(values)):
+        shape[row], residual[row] = row >= onset, values[row]
+    power, size = _project_out(shape, basis) + 1e-12, 0.0
+    _project_out(residual, basis)
+    for row in range(len(values)):
+        size += shape[row] * residual[row] / power
+    for row in range(len(values)):
+        residual[row] -= size * shape[row]
+    return shape, size, residual
+
+
+@numba.njit(cache=True)
+def best_onset(values: Floats, basis: Floats, first: int, stop: int) -> int:
+    """The onset, from `first` to before `stop`, whose step leaves the least."""
+    best, least = first, np.inf
+    for onset in range(first, stop):
+        left = _project_out(fit_step(values, basis, onset)[2], basis[:0])
+        if left < least:
+            best, least = onset, left
+    return best
