@@ -1,6 +1,6 @@
 """Working vehicles judged at the end of every day, as in service: leaks found, ranges that hold, and false alarms."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from diagnostics import pipeline
 from diagnostics.arrays import DAY_S
 from diagnostics.detectors import DETECTORS
 from diagnostics.segments import Segment, cut
-from simulator.faults import Short
+from simulator.faults import LookAlike, Short
 from simulator.fleets import vehicle, with_leak, with_look_alikes, with_lying_sensors
 from simulator.scenario import EPOCH_S, Scenario
 from simulator.studies.report import Progress, Report, Table, in_parallel, silently
@@ -21,6 +21,7 @@ DAYS = 75
 LEAKS_PERCENT_PER_DAY = (0.02, 0.03, 0.05, 0.1, 0.2, 0.5, 1.0)
 LOST_PERCENT = 2.5
 RETIRED_PERCENT = 12.0  # a vehicle whose cell has lost this much is taken off the road
+_LOOK_ALIKES = ("low_capacity", "high_resistance", "imbalance")
 _PAPERS = ("ic_dtw", "short_resistance")
 
 
@@ -71,6 +72,8 @@ class Run:
     product: Outcome
     papers: Outcome
     floor_percent_per_day: float | None
+    planted: set[tuple[str, int]] = field(default_factory=set)  # look-alikes, by kind and cell
+    named: set[tuple[str, int]] = field(default_factory=set)  # on the last day
 
 
 def run_vehicle(seed: int) -> Run:
@@ -105,7 +108,10 @@ def run_vehicle(seed: int) -> Run:
             holds.append(size.ohm_range[0] <= short.ohm <= size.ohm_range[1])
         floor = diagnosis.floor.percent_per_day if diagnosis.floor else None
     product.range_holds = holds
-    return Run(seed, spec.chemistry, leak, scenario.duration_s / DAY_S / 365.25, product, papers, floor)
+    planted = {(fault.kind, fault.cell) for fault in scenario.faults if isinstance(fault, LookAlike)}
+    signs = [finding.sign for finding in diagnosis.findings if finding.sign.kind in _LOOK_ALIKES]
+    named = {(sign.kind, cell) for sign in signs for cell in sign.cells or (sign.cell or 0,)}
+    return Run(seed, spec.chemistry, leak, scenario.duration_s / DAY_S / 365.25, product, papers, floor, planted, named)
 
 
 def _found(runs: list[Run], method: str) -> dict[str, Any]:
@@ -123,6 +129,15 @@ def _false_alarms(runs: list[Run], method: str) -> dict[str, Any]:
     count, years = sum(len(getattr(run, method).false_cells) for run in runs), sum(run.years for run in runs)
     bound = chi2.ppf(0.95, 2 * count + 2) / 2  # one-sided, for a Poisson count
     return {"count": count, "per_vehicle_year": round(count / years, 4), "upper_95": round(bound / years, 4)}
+
+
+def _look_alikes(runs: list[Run], kind: str) -> dict[str, Any]:
+    planted = [(run, each) for run in runs for each in run.planted if each[0] == kind]
+    return {
+        "planted": len(planted),
+        "named": sum(each in run.named for run, each in planted),
+        "seeds_with_another": [run.seed for run in runs if any(each[0] == kind for each in run.named - run.planted)],
+    }
 
 
 def summarise(runs: list[Run]) -> Report:
@@ -159,6 +174,7 @@ def summarise(runs: list[Run]) -> Report:
             chemistry: round(float(np.median(values)), 3) for chemistry, values in floors.items() if values
         },
         "by_size": by_size,
+        "look_alikes": {kind: _look_alikes(runs, kind) for kind in _LOOK_ALIKES},
     }
 
     def cells(found: dict[str, Any]) -> list[str]:
@@ -206,7 +222,15 @@ def summarise(runs: list[Run]) -> Report:
         "Smallest leak ruled out on the last day, median, in percent a day: "
         f"{figures['median_stated_floor_percent_per_day']}.",
     ]
-    return Report(figures, [Table("Leaks found", columns, rows)], lines)
+    look_alikes = Table(
+        "Look-alikes on the last day",
+        ["Kind", "Planted", "Named", "Vehicles with one that was not planted"],
+        [
+            [kind, str(row["planted"]), str(row["named"]), str(len(row["seeds_with_another"]))]
+            for kind, row in figures["look_alikes"].items()
+        ],
+    )
+    return Report(figures, [Table("Leaks found", columns, rows), look_alikes], lines)
 
 
 def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:

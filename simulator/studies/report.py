@@ -4,7 +4,8 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
-from multiprocessing import get_context
+from multiprocessing import get_context, parent_process
+from threading import Thread
 from typing import Any, TypeVar
 
 Progress = Callable[[Iterable[Any], int], Iterable[Any]]  # wraps results as they come, given their number
@@ -29,8 +30,19 @@ class Report:
     lines: list[str] = field(default_factory=list)
 
 
+def _end_with_parent() -> None:
+    """A pool's processes would wait for ever if the study were killed."""
+
+    def watch() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    Thread(target=watch, daemon=True).start()
+
+
 def in_parallel(work: Callable[[Any], Result], cases: Sequence[Any], progress: Progress) -> list[Result]:
     if len(cases) <= 2:
         return list(progress(map(work, cases), len(cases)))
-    with ProcessPoolExecutor(min(os.cpu_count() or 1, len(cases)), get_context("spawn")) as pool:
+    with ProcessPoolExecutor(min(os.cpu_count() or 1, len(cases)), get_context("spawn"), _end_with_parent) as pool:
         return list(progress(pool.map(work, cases), len(cases)))

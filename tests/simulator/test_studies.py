@@ -37,6 +37,16 @@ def test_the_fleet_study_counts_finds_and_false_alarms():
     assert figures["range_coverage"] == 0.5
 
 
+def test_the_fleet_study_counts_look_alikes_by_kind_and_cell():
+    planted, named = {("imbalance", 3), ("low_capacity", 4)}, {("imbalance", 3), ("imbalance", 4)}
+    run = fleet.Run(7, "nmc", 0.0, 1.0, fleet.Outcome(set()), fleet.Outcome(set()), 0.03, planted, named)
+    assert fleet.summarise([run]).figures["look_alikes"] == {
+        "low_capacity": {"planted": 1, "named": 0, "seeds_with_another": []},
+        "high_resistance": {"planted": 0, "named": 0, "seeds_with_another": []},
+        "imbalance": {"planted": 1, "named": 1, "seeds_with_another": [7]},
+    }
+
+
 def test_the_fleet_study_judges_a_vehicle_day_by_day():
     run = fleet.run_vehicle(7_700_011)
     assert run.leak >= 0.1
