@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from django.db import InterfaceError, InternalError, OperationalError, transaction
+import psycopg
+from django.db import InterfaceError, InternalError, OperationalError, connection, transaction
 from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
@@ -162,8 +163,16 @@ def _recent_cycles(pack: Pack) -> list[pipeline.Measured]:
     for detector in DETECTORS:
         wanted |= Q(detector=detector.name, cycle__end_s__gte=now_s - detector.look_back_s)
     records = Record.objects.filter(wanted, cycle__pack=pack, cycle__start_s__gte=now_s - LOOK_BACK_S - DAY_S)
-    for cycle_id, name, state, reason, data in records.values_list("cycle_id", "detector", "state", "reason", "data"):
+    for cycle_id, name, state, reason, data in _in_binary(
+        records.values_list("cycle_id", "detector", "state", "reason", "data")
+    ):
         cycles[cycle_id][1][name] = pipeline.Outcome(
             state, reason or None, None if data is None else decode_arrays(data)
         )
     return list(cycles.values())
+
+
+def _in_binary(rows: QuerySet) -> list[tuple[Any, ...]]:
+    """Django asks for text, in which PostgreSQL spells every byte as two."""
+    with connection.wrap_database_errors, psycopg.Cursor(connection.connection) as cursor:
+        return cursor.execute(*rows.query.sql_with_params(), binary=True).fetchall()

@@ -129,6 +129,7 @@ CELERY_BROKER_TRANSPORT_OPTIONS = {"socket_connect_timeout": 2, "max_retries": 0
 CELERY_BROKER_CONNECTION_RETRY_ON_STARTUP = True
 CELERY_BROKER_CONNECTION_MAX_RETRIES = None
 CELERY_WORKER_PREFETCH_MULTIPLIER = 1
+CELERY_DB_REUSE_MAX = 1000  # tasks; Celery would otherwise connect anew for each
 CELERY_BEAT_SCHEDULE = {
     "sweep": {"task": "fleet.tasks.sweep", "schedule": 10.0, "options": {"expires": 10}},
     "prune": {"task": "fleet.tasks.prune", "schedule": 3600.0, "options": {"expires": 3600, "queue": "backlog"}},
