@@ -21,6 +21,16 @@ def test_a_cycle_is_cut_into_charge_rest_discharge_and_rest():
     assert [span.kind for span in cut(scenario.log(), scenario.spec)] == ["charge", "rest", "discharge", "rest"]
 
 
+@given(st.lists(st.tuples(st.integers(0, 6), *[st.sampled_from([3.6, 3.7, np.nan])] * 2), min_size=1, max_size=12))
+def test_merging_keeps_each_instants_first_reading_and_counts_disputes(rows):
+    table = np.array(rows)
+    log, differing = merge([Telemetry.of(table[:, 0], None, table[:, 1:])])
+    assert log.time_s.tolist() == sorted(set(table[:, 0]))
+    seen = [[own[np.isfinite(own)] for own in table[table[:, 0] == at_s, 1:].T] for at_s in log.time_s]
+    np.testing.assert_equal(log.voltage_v, [[np.append(own, np.nan)[0] for own in cells] for cells in seen])
+    assert differing == sum(any(len(set(own)) > 1 for own in cells) for cells in seen)
+
+
 def test_segments_cover_every_sample_once_and_have_a_longest_length():
     log = resting(samples=5000, interval_s=60)
     spans = cut(log, PackSpec(capacity_ah=5))
