@@ -69,6 +69,8 @@ class Diagnosis:
             other = "other " if any(finding.sign.kind == "short" for finding in self.findings) else ""
             size = wording.leak_rate(floor.percent_per_day, of="") if floor.percent_per_day else None
             ohm = f"{wording.figure(floor.ohm)} ohm"
+            if other and self.spec.layout == "cell":
+                return f"This cell's data can show a short of {ohm} or less."
             over = f" over the last {wording.duration(span_s)}" if (span_s := self.keenest.floor_span_s) else ""
             caveats = "".join(f" {each.facts['caveat']}" for each in self.judgements.values() if "caveat" in each.facts)
             if self.repaired_lately:

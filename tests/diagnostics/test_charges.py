@@ -54,9 +54,9 @@ def one_cell(steps, ohm=None, cell=ZHANG_NMC532, soc=0.0):
 
 @pytest.mark.parametrize(("cell", "cycles", "ohm"), [(ZHANG_NMC532, 1, 20), (ZHANG_NMC532, 3, 60), (GHOSH_LFP, 3, 40)])
 def test_a_single_cells_short_shows_in_its_charge_balance(cell, cycles, ohm):
-    finding = of_kind(report_of(one_cell((duty.cc_cv(1.0), duty.constant_current(-1.0)) * cycles, ohm, cell)), "short")[
-        1
-    ]
+    report = report_of(one_cell((duty.cc_cv(1.0), duty.constant_current(-1.0)) * cycles, ohm, cell))
+    finding = of_kind(report, "short")[1]
+    assert "other leak" not in report["assurance"]  # there is no other cell
     assert finding["short_ohm"] == pytest.approx(ohm, rel=0.2)
     assert finding["short_ohm_range"][0] < ohm < finding["short_ohm_range"][1]
 

@@ -100,8 +100,9 @@ class Command(StandaloneCommand):
         from rich.text import Text
 
         console = Console(file=self.stdout._out, markup=False, highlight=False)
-        console.print(Text(report["status"].upper(), COLOURS[report["status"]]), report["assurance"])
-        if report["findings"]:
+        status = Text(report["status"].upper(), COLOURS[report["status"]])
+        if count := len(report["findings"]):
+            console.print(status, f"{count} finding{'s' * (count > 1)}")
             findings = Table("Cell", "Kind", "Severity", "What the data shows, and what to do", box=box.SIMPLE_HEAD)
             for finding in report["findings"]:
                 words = Text.assemble(finding["summary"], "\n", (finding["next_step"], "italic"))
@@ -112,6 +113,9 @@ class Command(StandaloneCommand):
                     words,
                 )
             console.print(findings)
+            console.print(report["assurance"])
+        else:
+            console.print(status, report["assurance"])
         detectors = Table("Detector", "State", "Flagged", "Reason", box=box.SIMPLE_HEAD)
         for name, detector in report["detectors"].items():
             detectors.add_row(name, detector["state"], ", ".join(map(str, detector["flagged"])), detector["reason"])
