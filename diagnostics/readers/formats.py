@@ -13,6 +13,7 @@ from diagnostics.readers.errors import ReadError, TooLarge, quoted
 from diagnostics.readers.table import Table, check_size
 
 MAX_JSON_DEPTH = 8
+MAX_JSON_PARTS = 6_000_000  # objects and lists: an empty one costs 3 bytes in a file and 70 in memory
 
 
 def read_table(data: bytes) -> Table:
@@ -61,6 +62,9 @@ def _read_workbook(data: bytes) -> Table:
 
 
 def _read_json(text: bytes) -> Table:
+    check_size(text.count(b","), 1)
+    if text.count(b"{") + text.count(b"[") > MAX_JSON_PARTS:
+        raise TooLarge(f"The JSON has more than {MAX_JSON_PARTS:,} objects and lists. Send it in several parts.")
     notes: list[str] = []
     try:
         try:
@@ -119,6 +123,8 @@ def _json_columns(document: Any) -> dict[str, list[Any]]:
 def _flattened(record: dict[str, Any], depth: int = 1) -> dict[str, Any]:
     if depth > MAX_JSON_DEPTH:
         raise TooLarge(f"The JSON is nested more than {MAX_JSON_DEPTH} deep.")
+    if dict not in map(type, record.values()):
+        return record
     flat: dict[str, Any] = {}
     for name, value in record.items():
         if isinstance(value, dict):

@@ -264,6 +264,8 @@ def test_files_of_different_packs_are_not_joined():
         lambda: ("time," + ",".join(f"v{n}" for n in range(1, 1026)) + "\n1773576000" + ",3.7" * 1025).encode(),
         lambda: zipped(**{"xl/workbook.xml": "", "xl/worksheets/sheet1.xml": '<c r="A1"/><c r="ZZ1000000"/>'}),
         lambda: b"[" * 100_000,
+        lambda: b"[" + b"{}," * 7_000_000 + b"{}]",
+        lambda: b'{"time":[' + b"0," * 65_000_000 + b"0]}",
         lambda: b'{"a":' * 20 + b"1" + b"}" * 20,
     ],
 )
