@@ -51,13 +51,17 @@ def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
 
 def falls_with_neighbours(levels: Floats, cell: int, start: int, end: int) -> bool:
     """Whether a cell is one of a group whose drift is still too small to be found by itself."""
-    drop = median(levels[max(start - 1, 0) : start + 2], axis=0) - median(levels[end - 1 : end + 2], axis=0)
-    drop -= median(drop)
-    alike = drop > max(0.45 * drop[cell], 0)
-    # One member may hide behind a low self-discharge of its own.
-    return any(
-        alike[first : first + MIN_GROUP + 1].sum() >= MIN_GROUP for first in range(max(cell - MIN_GROUP, 0), cell + 1)
-    )
+
+    def shared(drop: Floats, share: float) -> bool:
+        drop = drop - median(drop)
+        alike = drop > max(share * drop[cell], 0)
+        # One member may hide behind a low self-discharge of its own.
+        firsts = range(max(cell - MIN_GROUP, 0), cell + 1)
+        return any(alike[first : first + MIN_GROUP + 1].sum() >= MIN_GROUP for first in firsts)
+
+    around = median(levels[max(start - 1, 0) : start + 2], axis=0) - median(levels[end - 1 : end + 2], axis=0)
+    # A board whose readings swing from day to day shows only on the very days that the fall was sized by.
+    return shared(around, 0.45) or shared(levels[start] - levels[end], 0.6)
 
 
 def sudden_change(course: Floats, level_error: Floats, least: float, *, rises_only: bool) -> int | None:

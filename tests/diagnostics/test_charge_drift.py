@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from diagnostics.arrays import DAY_S
+from diagnostics.drift.neighbours import falls_with_neighbours
 from simulator.battery import joined, ohm_for_leak
 from simulator.faults import LookAlike, Short
 from simulator.fleets import with_faults, with_leak, with_look_alikes
@@ -198,3 +199,11 @@ def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
 def test_a_fast_leak_is_found_on_its_first_day_of_driving():
     scenario = with_faults(van(24, days=11), "", Short(5, 55, 9.5 * DAY_S))
     assert day_of(the_short(scenario)["detected_at"]) < 11
+
+
+@pytest.mark.parametrize("members", [range(0, 5), range(12, 18), range(19, 24)], ids=str)
+def test_a_board_that_swings_from_day_to_day_explains_its_cells_fall_and_no_others(members):
+    levels = 1e-4 * np.random.default_rng(5).standard_normal((12, 24))
+    levels[:, members] -= 0.01 * np.array([1, 0, 1, 0, 1, 0, 0, 1, 1, 0, 0, 1])[:, None]
+    levels[:, 7] -= 0.001 * np.arange(12)
+    assert [cell for cell in (*members, 7) if falls_with_neighbours(levels, cell, 3, 11)] == list(members)
