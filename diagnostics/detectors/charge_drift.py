@@ -39,7 +39,10 @@ class Settings:
     nmc_scale_error: float = 0.015  # of a rate, from the slope of the learnt curve
     lfp_scale_error: float = 0.12
     below_the_pack: float = 0.002  # of capacity: balancing takes no cell further than this under the median
+    below_a_balancing_pack: float = 0.005  # the same, with more caution, where the pack is known to balance
+    top_error: float = 0.1  # of what a cell's capacity differs by: the doubt about where it stands at the top
     bled_error: float = 0.25  # of what the flags show: a BMS can go on balancing while its logger sleeps
+    bled_lately_days: float = 14.0
     resistive: float = 0.15
     strongest_bleed_ohm: float = 20.0
     history_points: int = 8
@@ -139,19 +142,22 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
             return "Its neighbour has gained what it has lost, as with a fault in the sense wire between them."
     if falls_with_neighbours(fits.level, cell, fall.start, fall.end):
         return "Its neighbours have lost as much over the same days, as the cells of one monitor board do."
+    days = analysis.test.days[fall.end] - analysis.test.days[fall.start]
     if analysis.balancing_known:
         bled = analysis.bled[fall.end] - analysis.bled[fall.start]
         # A cell that was bled more than most stood high, and may have lost as much again unlogged.
         doubt = SETTINGS.bled_error * median(bled) + max(bled[cell] - median(bled), 0)
-        if fall.loss < LEAK_SETTINGS.min_loss + doubt:
+        if fall.loss < max(LEAK_SETTINGS.min_loss, LEAK_SETTINGS.min_rate * days) + doubt:
             return "What it has lost is within the doubt about how much balancing took."
         return None
-    rate = fall.loss / (analysis.test.days[fall.end] - analysis.test.days[fall.start])
+    rate = fall.loss / days
     if rate < _blind_rate(analysis, spec):
         return "It has lost no more than this pack's balancing, which is not logged, can take from a cell."
     at_top = fits.level[fall.end] + fits.at_top
     above = at_top[cell] - fall.beyond_end - median(at_top)
-    if above > -SETTINGS.below_the_pack and rate < _bleed_rate(analysis, spec, always=True):
+    below = SETTINGS.below_a_balancing_pack if spec.bleed_ohm else SETTINGS.below_the_pack
+    below += SETTINGS.top_error * abs(fits.capacity[cell] - 1)
+    if above > -below and rate < _bleed_rate(analysis, spec, always=True):
         return (
             "It has lost charge, but still stands above the median at the top of a charge, so balancing explains that."
         )
@@ -179,11 +185,20 @@ def _bleed_rate(analysis: Analysis, spec: PackSpec, *, always: bool = False) -> 
     return share * _ohm(analysis, spec, 1.0) / (spec.bleed_ohm or SETTINGS.strongest_bleed_ohm)
 
 
+def _hidden_rate(analysis: Analysis, cell: int, spec: PackSpec) -> float:
+    """What balancing may hide of a leak, as it bleeds the other cells down after the leaking one."""
+    if not analysis.balancing_known:
+        return _bleed_rate(analysis, spec) if spec.bleed_ohm else 0.0
+    days = analysis.test.days
+    first = min(int(np.searchsorted(days, -SETTINGS.bled_lately_days)), len(days) - 2)
+    bled = analysis.bled[-1] - analysis.bled[first]
+    return SETTINGS.bled_error * max(float(median(bled) - bled[cell]), 0.0) / -days[first]
+
+
 def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
     fits, seen = analysis.fits, np.flatnonzero(np.isfinite(analysis.drift[:, cell]))
     scale_error = SETTINGS.lfp_scale_error if spec.chemistry == "lfp" else SETTINGS.nmc_scale_error
-    # A pack that balances without logging it bleeds the other cells down after a leaking one.
-    hidden = _bleed_rate(analysis, spec) if spec.bleed_ohm and not analysis.balancing_known else 0.0
+    hidden = _hidden_rate(analysis, cell, spec)
 
     def ohms(course: Course) -> tuple[float, float, float]:
         ohm, least, most = (
@@ -237,7 +252,7 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
             )
     else:
         summary = f"{name} has lost {rate} against the other {spec.element}s since {began}, {like}."
-    if hidden:
+    if hidden and not analysis.balancing_known:
         summary += " This pack's balancing is not logged and may hide part of the leak."
     detected_s = float(analysis.blocks.time_s[analysis.blocks.day == seen[high]][-1])
     return Sign(

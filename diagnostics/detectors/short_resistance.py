@@ -42,6 +42,7 @@ class Settings:
     sigmas: float = 8.0
     wide_overlap: float = 0.3  # of capacity; on less, only a loss of `large_loss` counts
     large_loss: float = 0.04
+    flat_doubt_v: tuple[float, float] = (0.005, 0.02)  # by which two LFP charges differ: settled, and not yet
 
 
 SETTINGS = Settings()
@@ -117,9 +118,8 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
     )
     first_v, settled_v, high_v = marks_v[:, 0].max(axis=0), marks_v[:, 1].max(axis=0), marks_v[:, 2].min(axis=0)
     # A hard short leaves so brief a charge that only its unsettled start overlaps the one before.
-    low_v = np.where(
-        high_v - settled_v >= SETTINGS.min_rise_v, settled_v, np.maximum(first_v, high_v - 2 * SETTINGS.min_rise_v)
-    )
+    settled = high_v - settled_v >= SETTINGS.min_rise_v
+    low_v = np.where(settled, settled_v, np.maximum(first_v, high_v - 2 * SETTINGS.min_rise_v))
     usable = high_v - low_v >= SETTINGS.min_rise_v
     if 2 * usable.sum() <= len(usable):
         return None
@@ -157,6 +157,9 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
         np.where(wide, SETTINGS.min_loss, SETTINGS.large_loss), SETTINGS.min_loss_per_day * (end_s - start_s) / DAY_S
     )
     least_ah = np.maximum(least * spec.capacity_ah, SETTINGS.sigmas * noise_ah)
+    if spec.chemistry == "lfp":  # a low cell can still be on the flat part while the rest are compared at the top
+        flattest = np.maximum(ah_per_v, np.gradient(first_ah, axis=1) / np.gradient(levels_v, axis=1))
+        least_ah = np.fmax(least_ah, np.where(settled, *SETTINGS.flat_doubt_v) * (weight * flattest).sum(axis=1))
     # A changed resistance or sensor offset shifts the voltage, and so shows as a loss that varies along the curve.
     uniform = scatter_ah < 0.3 * loss_ah
     # Only a cell that is now below the rest can be told from one that is being balanced down to them.

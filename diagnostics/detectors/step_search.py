@@ -202,7 +202,10 @@ class _Suspect:
     def _bend_error_v(self, around: slice, onset: int) -> float:
         apart_v = np.abs(self.blocks.deviation_v[around.start : onset, self.cell]).max()
         swing = min(np.ptp(self.rest_v[around]) / 0.3, 0.5)
-        return float(_bend_v(np.ptp(self.blocks.charge[around]), apart_v) + SETTINGS.bend_share * swing * apart_v)
+        # A whole bend, such as a weak cell's knee, can pass within a hole in the log, and then looks sharp.
+        unseen = max(abs(self.blocks.charge[onset] - self.blocks.charge[onset - 1]) / SETTINGS.bend_charge - 1, 0)
+        bend_v = _bend_v(np.ptp(self.blocks.charge[around]), apart_v) * (1 + 3 * unseen)
+        return float(bend_v + SETTINGS.bend_share * swing * apart_v)
 
 
 def _sharp_and_lasting(level: Floats, after: Mask) -> bool:

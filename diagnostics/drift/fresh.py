@@ -27,7 +27,7 @@ class Settings:
     outlier: float = 8.0  # spreads of the other cells' falls
     neighbour_share: float = 0.4
     hours_alike: float = 3.0  # the hours of one drive or charge share their errors
-    relative_error: float = 0.05  # of a rate: the fixed terms take up a little of a fall within a day
+    relative_error: float = 0.12  # of a rate: the fixed terms take up a part of a fall within a day
 
 
 SETTINGS = Settings()

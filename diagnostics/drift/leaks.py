@@ -1,6 +1,6 @@
 """Which falling levels are leaks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -21,9 +21,12 @@ class Settings:
     sudden_loss: float = 0.008  # and if it came at once
     suspect_sigmas: float = 4.0  # a cell is looked at closely from here
     odd_share: float = 0.25
-    flatleeway: float = 0.015
+    flat_leeway: float = 0.015
     flat_sigmas: float = 8.0  # errors on LFP's flat curve have longer tails
     flat_fanning: float = 0.006  # what a tenth of the cells seem to lose, on a day that fans them out
+    flat_slope_per_day: float = 0.0001  # flat days shrink the levels, and so hide how unequal self-discharge is
+    flat_first_days: int = 7  # of use, over which an old imbalance can come to light bit by bit
+    flat_first_loss: float = 0.07  # what a fall from the record's start must reach within them
     usual_oddness: float = 0.01
     outlier: float = 2.0  # spreads of the other cells' own falls
     outlier_when_in_doubt: float = 4.5
@@ -51,6 +54,8 @@ class LeakTest:
         line = np.column_stack([np.ones(len(days)), days])
         self.scatter = np.diag(spread(levels - line @ np.linalg.lstsq(line, levels)[0]) ** 2)
         self.noise: Noise = learn_noise(days, levels, covariance + self.scatter)
+        if flat:
+            self.noise = replace(self.noise, slope_per_day=max(self.noise.slope_per_day, SETTINGS.flat_slope_per_day))
         self.whitener = self.noise.whitener(days, covariance + self.scatter)
         sigmas, self.error = self.falls.test(self.whitener, levels)
         self.crowd = self.falls.crowd(sigmas)
@@ -71,8 +76,12 @@ class LeakTest:
     def leeway(self, oddness: float) -> float:
         """On LFP's flat curve, a day that misses the telling stretches can misplace a cell by whole percents."""
         if self.flat:
-            return SETTINGS.flatleeway + oddness
+            return SETTINGS.flat_leeway + oddness
         return SETTINGS.odd_share * oddness * min(oddness / (3 * SETTINGS.usual_oddness), 1.0)
+
+    def _least_at_first(self, falls: Falls, oddness: float = 0.0) -> Floats:
+        young = falls.ends <= self.days[: SETTINGS.flat_first_days][-1]
+        return (SETTINGS.flat_first_loss + 1.5 * oddness) * (self.flat & young & (falls.starts <= self.days[1]))
 
     def suspects(self, levels: Floats) -> np.ndarray:
         sigmas, _ = self.falls.test(self.whitener, np.nan_to_num(levels))
@@ -88,7 +97,7 @@ class LeakTest:
         ongoing = np.flatnonzero(self.falls.ends == self.days[-1])
         fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + min(began_days_ago, -self.days[0])))]
         span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
-        least = SETTINGS.min_loss + self.leeway(SETTINGS.usual_oddness) / 4
+        least = max(SETTINGS.min_loss + self.leeway(SETTINGS.usual_oddness) / 4, self._least_at_first(self.falls)[fall])
         loss = max(self.sigmas * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
         return float(loss / span_days)
 
@@ -123,6 +132,7 @@ class LeakTest:
             loss >= np.maximum(SETTINGS.min_loss + leeway / 4, SETTINGS.min_rate * (falls.ends - falls.starts))
         ) & (gradual | large)
         possible &= (falls.ends == days[-1]) | (loss >= SETTINGS.min_past_loss)
+        possible &= loss >= self._least_at_first(falls, oddness)
         # A cell that was gaining on the rest and has stopped gaining has lost nothing.
         before, after = (np.interp(edge, days, levels[seen]) for edge in (falls.starts, falls.ends))
         possible &= before - after > np.maximum(0.6 * loss, self.least_drop[alike])

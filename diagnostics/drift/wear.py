@@ -54,7 +54,9 @@ def look_alikes(analysis: Analysis, spec: PackSpec) -> list[Sign]:
     resistive = resistance > _SIGMAS * fits.resistance_error
     # A bad joint shows most in load steps, which leave diffusion out. Cells read at different moments
     # can seem to as well, so a step figure counts only as far as the slow fit bears it out.
-    resistance = np.fmax(resistance, np.minimum(analysis.blocks.step_excess, 2.5 * resistance))
+    # A weak cell's steps also hold its quicker fall along the curve.
+    in_steps = analysis.blocks.step_excess - np.where(weak, lost, 0)
+    resistance = np.fmax(resistance, np.minimum(in_steps, 2.5 * resistance))
     resistive &= 100 * resistance >= limits.high_resistance_percent[0]
 
     level, level_error = _recent(fits)

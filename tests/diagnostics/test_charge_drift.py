@@ -177,16 +177,19 @@ def test_sizes_are_steady_from_one_upload_to_the_next():
 
 @pytest.mark.parametrize(
     ("seed", "day"),
-    [(600187, 20), (600279, 57), (600468, 19.1), (600468, 72.1), (700499, 8), (700650, 15), (700690, 35), (800204, 12)],
-    ids=[
-        "small loose wire",
-        "balancing asleep",
-        "LFP fans out",
-        "LFP scatters",
-        "first top",
-        "flat start",
-        "frozen",
-        "bled",
+    [
+        pytest.param(600187, 20, id="small loose wire"),
+        pytest.param(600279, 57, id="balancing asleep"),
+        pytest.param(600468, 19.1, id="LFP fans out"),
+        pytest.param(600468, 72.1, id="LFP scatters"),
+        pytest.param(700499, 8, id="first top"),
+        pytest.param(700650, 15, id="flat start"),
+        pytest.param(700690, 35, id="frozen"),
+        pytest.param(800204, 12, id="bled"),
+        pytest.param(1000234, 3, id="LFP charges that barely overlap"),
+        pytest.param(1000258, 75, id="LFP self-discharge"),
+        pytest.param(3005598, 5, id="LFP imbalance reads too large"),
+        pytest.param(2000076, 48, id="bled just below the median"),
     ],
 )
 def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
@@ -194,6 +197,21 @@ def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
     scenario = replace(scenario, duration_s=day * DAY_S)
     leaking = {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
     assert set(of_kind(report_of(scenario), "short")) <= leaking
+
+
+@pytest.mark.parametrize(
+    ("seed", "day"),
+    [
+        pytest.param(1000109, 55.7654, id="weak cell bled at the top"),
+        pytest.param(1000144, 71, id="self-discharge beside balancing"),
+        pytest.param(1000354, 5.85, id="LFP imbalance comes to light"),
+        pytest.param(1000514, 69, id="knee within a hole"),
+    ],
+)
+def test_a_look_alike_raises_no_short_in_the_middle_of_a_record(seed, day):
+    scenario, _ = fleet_study.case(seed)
+    report = report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))
+    assert set(of_kind(report, "short")) <= {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
 
 
 def test_a_fast_leak_is_found_on_its_first_day_of_driving():
@@ -207,3 +225,18 @@ def test_a_board_that_swings_from_day_to_day_explains_its_cells_fall_and_no_othe
     levels[:, members] -= 0.01 * np.array([1, 0, 1, 0, 1, 0, 0, 1, 1, 0, 0, 1])[:, None]
     levels[:, 7] -= 0.001 * np.arange(12)
     assert [cell for cell in (*members, 7) if falls_with_neighbours(levels, cell, 3, 11)] == list(members)
+
+
+def test_a_weak_cells_quicker_fall_is_no_bad_joint():
+    scenario, _ = fleet_study.case(1000092)
+    planted = {fault.cell for fault in scenario.faults if fault.kind == "high_resistance"}
+    assert set(of_kind(report_of(scenario), "high_resistance")) == planted
+
+
+def test_a_leaks_range_allows_for_balancing_that_the_logger_slept_through():
+    holds = []
+    for seed in range(40, 44):
+        scenario = with_leak(van(seed, days=30, cells=24, bleed_ohm=33.0), 0.2, 5 * DAY_S)
+        low, high = the_short(with_sensors(scenario, logs_balancing=True))["short_ohm_range"]
+        holds.append(low <= scenario.faults[0].ohm <= high)
+    assert sum(holds) >= 3
