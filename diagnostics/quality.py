@@ -163,6 +163,11 @@ def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec
     for first, stop in runs(repeated):
         if stop - first >= 30 and resolution_v < 0.01 and spec.chemistry != "lfp":
             mask[first + 1 : stop + 1] = True
+    # A missing reading does not end a freeze, though what follows it may be too brief to show one.
+    for cell in np.flatnonzero(mask.any(axis=0)):
+        rows = np.flatnonzero(np.isfinite(voltage_v[:, cell]))
+        run = np.cumsum(np.diff(voltage_v[rows, cell], prepend=np.nan) != 0)
+        mask[rows, cell] = np.isin(run, run[mask[rows, cell]])
     return mask
 
 

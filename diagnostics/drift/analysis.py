@@ -22,6 +22,7 @@ MIN_DAYS = 4
 MIN_SWING = 0.1  # of capacity: less does not show the curve's slope
 _FAR_LEVEL, _FAR_CAPACITY, _FAR_RESISTANCE, _FAR_MISFIT = 0.017, 0.03, 0.2, 2.5  # past these, a cell is fitted alone
 _RESISTANCE_AS_CHARGE = 0.04  # of capacity: what twice the resistance reads as under a usual load
+_ODD = 0.04  # of capacity
 _REPLACED = 0.015  # of capacity, from one day to the next
 
 
@@ -44,7 +45,10 @@ class Analysis:
         return np.where(np.arange(len(self.drift)) <= until_day, self.drift[:, cell], np.nan)
 
     def _fresh_fall(self, cell: int, until_day: int) -> Fall | None:
-        return self.hours(until_day).fall(cell, self.test.leeway(self._oddness(cell))) if self.hours else None
+        oddness = self._oddness(cell)
+        # For some hours at a knee of the curve, a cell can seem to fall by all that it differs from the rest.
+        leeway = oddness if oddness > _ODD else self.test.leeway(oddness)
+        return self.hours(until_day).fall(cell, leeway) if self.hours else None
 
     def _oddness(self, cell: int) -> float:
         fits = self.fits
@@ -58,7 +62,10 @@ class Analysis:
 
     def fall(self, cell: int, until_day: int | None = None) -> Fall | None:
         day = len(self.drift) - 1 if until_day is None else until_day
-        return self._daily_fall(cell, day) or self._fresh_fall(cell, day)
+        fall = self._daily_fall(cell, day)
+        if fall and (self.test.is_urgent(fall) or any(self._daily_fall(cell, day - back) for back in (1, 2))):
+            return fall
+        return self._fresh_fall(cell, day)
 
     def course(self, cell: int, until_day: int, relative_error: float) -> Course:
         """A leak's course as it looked on a day. Its first days are too few to size it by, so hours serve then."""

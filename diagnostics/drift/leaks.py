@@ -27,6 +27,9 @@ class Settings:
     flat_slope_per_day: float = 0.0001  # flat days shrink the levels, and so hide how unequal self-discharge is
     flat_first_days: int = 7  # of use, over which an old imbalance can come to light bit by bit
     flat_first_loss: float = 0.07  # what a fall from the record's start must reach within them
+    urgent_rate: float = 0.003  # a day; a slower fall loses little by waiting for a second day to bear it out
+    urgent_loss: float = 0.015
+    flat_urgent_rate: float = 0.0075
     usual_oddness: float = 0.01
     outlier: float = 2.0  # spreads of the other cells' own falls
     outlier_when_in_doubt: float = 4.5
@@ -79,9 +82,9 @@ class LeakTest:
             return SETTINGS.flat_leeway + oddness
         return SETTINGS.odd_share * oddness * min(oddness / (3 * SETTINGS.usual_oddness), 1.0)
 
-    def _least_at_first(self, falls: Falls, oddness: float = 0.0) -> Floats:
-        young = falls.ends <= self.days[: SETTINGS.flat_first_days][-1]
-        return (SETTINGS.flat_first_loss + 1.5 * oddness) * (self.flat & young & (falls.starts <= self.days[1]))
+    def _least_at_first(self, falls: Falls, days: Floats, oddness: float = 0.0) -> Floats:
+        young = falls.ends <= days[: SETTINGS.flat_first_days][-1]
+        return (SETTINGS.flat_first_loss + 1.5 * oddness) * (self.flat & young & (falls.starts <= days[1]))
 
     def suspects(self, levels: Floats) -> np.ndarray:
         sigmas, _ = self.falls.test(self.whitener, np.nan_to_num(levels))
@@ -97,9 +100,12 @@ class LeakTest:
         ongoing = np.flatnonzero(self.falls.ends == self.days[-1])
         fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + min(began_days_ago, -self.days[0])))]
         span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
-        least = max(SETTINGS.min_loss + self.leeway(SETTINGS.usual_oddness) / 4, self._least_at_first(self.falls)[fall])
+        least = max(
+            SETTINGS.min_loss + self.leeway(SETTINGS.usual_oddness) / 4,
+            self._least_at_first(self.falls, self.days)[fall],
+        )
         loss = max(self.sigmas * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
-        return float(loss / span_days)
+        return float(loss / max(span_days - 1, 0.75 * span_days))  # a second day must bear it out
 
     def fall(self, levels: Floats, covariance: Floats, oddness: float) -> Fall | None:
         """The clearest fall in one cell's levels, if it is beyond doubt. Levels can be cut short to replay the past.
@@ -132,7 +138,7 @@ class LeakTest:
             loss >= np.maximum(SETTINGS.min_loss + leeway / 4, SETTINGS.min_rate * (falls.ends - falls.starts))
         ) & (gradual | large)
         possible &= (falls.ends == days[-1]) | (loss >= SETTINGS.min_past_loss)
-        possible &= loss >= self._least_at_first(falls, oddness)
+        possible &= loss >= self._least_at_first(falls, days, oddness)
         # A cell that was gaining on the rest and has stopped gaining has lost nothing.
         before, after = (np.interp(edge, days, levels[seen]) for edge in (falls.starts, falls.ends))
         possible &= before - after > np.maximum(0.6 * loss, self.least_drop[alike])
@@ -143,6 +149,12 @@ class LeakTest:
         best = int(np.argmax(sigmas))
         start, end = seen[np.searchsorted(days, [falls.starts[best], falls.ends[best]])].tolist()
         return Fall(float(sigmas[best]), float(loss[best]), start, end)
+
+    def is_urgent(self, fall: Fall) -> bool:
+        rate = fall.loss / (self.days[fall.end] - self.days[fall.start])
+        if self.flat:
+            return bool(rate >= SETTINGS.flat_urgent_rate)
+        return bool(rate >= SETTINGS.urgent_rate or fall.loss >= SETTINGS.urgent_loss)
 
     def _most_alike(self, falls: Falls) -> Ints:
         distance = np.abs(falls.starts[:, None] - self.falls.starts) + np.abs(falls.ends[:, None] - self.falls.ends)

@@ -206,6 +206,9 @@ def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
         pytest.param(1000144, 71, id="self-discharge beside balancing"),
         pytest.param(1000354, 5.85, id="LFP imbalance comes to light"),
         pytest.param(1000514, 69, id="knee within a hole"),
+        pytest.param(1100003, 49.8105, id="marker within a freeze"),
+        pytest.param(1100043, 46.5797, id="weak cell's knee by the hour"),
+        pytest.param(1100118, 40.9462, id="LFP cell that starts anew"),
     ],
 )
 def test_a_look_alike_raises_no_short_in_the_middle_of_a_record(seed, day):
