@@ -137,8 +137,9 @@ def _ohm(analysis: Analysis, spec: PackSpec, rate: float) -> float:
 
 def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | None:
     drift, fits = analysis.drift, analysis.fits
+    unequal = 1.6 if fall.loss < 0.05 else 3.0  # far along the curve, equal voltages are unequal charges
     for neighbour in {max(cell - 1, 0), min(cell + 1, drift.shape[1] - 1)} - {cell}:
-        if 0.6 * fall.loss < drift[fall.end, neighbour] - drift[fall.start, neighbour] < 1.6 * fall.loss:
+        if fall.loss / unequal < drift[fall.end, neighbour] - drift[fall.start, neighbour] < unequal * fall.loss:
             return "Its neighbour has gained what it has lost, as with a fault in the sense wire between them."
     if falls_with_neighbours(fits.level, cell, fall.start, fall.end):
         return "Its neighbours have lost as much over the same days, as the cells of one monitor board do."
@@ -147,6 +148,8 @@ def _excuse(analysis: Analysis, cell: int, fall: Fall, spec: PackSpec) -> str | 
         bled = analysis.bled[fall.end] - analysis.bled[fall.start]
         # A cell that was bled more than most stood high, and may have lost as much again unlogged.
         doubt = SETTINGS.bled_error * median(bled) + max(bled[cell] - median(bled), 0)
+        # One that was spared before seemed to gain then, so its line bends once it is bled with the rest.
+        doubt += days * _spared_rate(analysis, cell, fall.start)
         if fall.loss < max(LEAK_SETTINGS.min_loss, LEAK_SETTINGS.min_rate * days) + doubt:
             return "What it has lost is within the doubt about how much balancing took."
         return None
@@ -189,10 +192,15 @@ def _hidden_rate(analysis: Analysis, cell: int, spec: PackSpec) -> float:
     """What balancing may hide of a leak, as it bleeds the other cells down after the leaking one."""
     if not analysis.balancing_known:
         return _bleed_rate(analysis, spec) if spec.bleed_ohm else 0.0
+    return _spared_rate(analysis, cell, len(analysis.bled) - 1)
+
+
+def _spared_rate(analysis: Analysis, cell: int, day: int) -> float:
+    """What a cell may have seemed to gain up to that day, by being bled less than the rest while the logger slept."""
     days = analysis.test.days
-    first = min(int(np.searchsorted(days, -SETTINGS.bled_lately_days)), len(days) - 2)
-    bled = analysis.bled[-1] - analysis.bled[first]
-    return SETTINGS.bled_error * max(float(median(bled) - bled[cell]), 0.0) / -days[first]
+    first = max(min(int(np.searchsorted(days, days[day] - SETTINGS.bled_lately_days)), day - 1), 0)
+    bled = analysis.bled[day] - analysis.bled[first]
+    return SETTINGS.bled_error * max(float(median(bled) - bled[cell]), 0.0) / max(days[day] - days[first], 1.0)
 
 
 def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:

@@ -112,6 +112,13 @@ def frozen(blocks: Blocks) -> Mask:
     return mask
 
 
+def _without_load(off_v: Floats, c_rate: Floats) -> Floats:
+    """A resistive cell's answer to the load would hide a wire's steady offset. It shows in the load's steps."""
+    stepped = np.abs(np.diff(c_rate)) > 0.1
+    per_c_v = np.nan_to_num(median(np.diff(off_v, axis=0)[stepped] / np.diff(c_rate)[stepped, None], axis=0))
+    return off_v - (c_rate - median(c_rate))[:, None] * per_c_v
+
+
 def loose_wires(blocks: Blocks) -> tuple[Mask, list[LooseWire]]:
     """Neighbours that stand off from their usual voltages by equal and opposite amounts, for whole segments.
 
@@ -124,7 +131,7 @@ def loose_wires(blocks: Blocks) -> tuple[Mask, list[LooseWire]]:
     starts, wires = starts_of(blocks.segment), []
     sizes = np.diff(starts, append=len(blocks))
     for cell in np.flatnonzero((far[:, 1:] & far[:, :-1]).any(axis=0)).tolist():
-        own_v, next_v = off_v[:, cell], off_v[:, cell + 1]
+        own_v, next_v = _without_load(off_v[:, cell : cell + 2], blocks.c_rate).T
         opposed = far[:, cell] & far[:, cell + 1] & (own_v * next_v < 0)
         apart_v = (own_v - next_v) / 2
         matched = opposed & (np.abs(own_v + next_v) < 0.6 * np.abs(apart_v))

@@ -209,6 +209,8 @@ def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
         pytest.param(1100003, 49.8105, id="marker within a freeze"),
         pytest.param(1100043, 46.5797, id="weak cell's knee by the hour"),
         pytest.param(1100118, 40.9462, id="LFP cell that starts anew"),
+        pytest.param(1200255, 66, id="low cell that balancing has caught up with"),
+        pytest.param(1200530, 49.8722, id="loose wire beside a resistive cell"),
     ],
 )
 def test_a_look_alike_raises_no_short_in_the_middle_of_a_record(seed, day):
