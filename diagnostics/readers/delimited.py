@@ -46,9 +46,7 @@ def to_utf8(data: bytes) -> bytes:
     data = data.rstrip(b"\x00\x1a")  # left by a power cut, or by DOS
     if b"\x00" in data[:4096]:
         raise ReadError("This is not a text file, nor Parquet, xlsx, gzip, zstd or zip.")
-    if b"\r" not in data:
-        return data
-    return b"\n".join(data.splitlines()) + b"\n" * data.endswith((b"\r", b"\n"))
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
 def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:

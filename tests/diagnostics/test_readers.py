@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import tracemalloc
 import zipfile
 from datetime import UTC, datetime
 from functools import cache
@@ -17,6 +18,7 @@ from hypothesis import strategies as st
 
 from diagnostics.plain import plain_csv
 from diagnostics.readers import ReadError, ReadOptions, TooLarge, read_log, read_logs
+from diagnostics.readers.delimited import to_utf8
 from diagnostics.telemetry import Telemetry
 
 START_S = 1_773_576_000  # 15 March 2026, noon
@@ -272,6 +274,16 @@ def test_files_of_different_packs_are_not_joined():
 def test_limits_are_refused(make):
     with pytest.raises(TooLarge):
         read_log(make())
+
+
+def test_line_ends_cost_no_memory_of_their_own():
+    data = b"\r\n\r" * 300_000
+    tracemalloc.start()
+    text = to_utf8(data)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert text == b"\n" * 600_000
+    assert peak_bytes < 4 * len(data)
 
 
 @settings(max_examples=600)
