@@ -10,8 +10,8 @@ STANDALONE = ("convert", "diagnose", "simulate", "study", "live", "up", "train",
 
 
 def main() -> None:
-    from fleet.embedded.process import ServiceError
-    from fleet.home import HomeError, configure_numerics
+    from fleet.running.embedded.process import ServiceError
+    from fleet.running.home import HomeError, configure_numerics
 
     configure_numerics()
     if len(sys.argv) > 1 and sys.argv[1] in STANDALONE:

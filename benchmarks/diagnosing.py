@@ -8,8 +8,8 @@ import polars as pl
 from benchmarks.timing import Figures, best_s
 from benchmarks.vehicles import standard_vehicle
 from diagnostics.pipeline import diagnose
-from diagnostics.plain import plain_csv
 from diagnostics.readers import read_log
+from diagnostics.readers.plain import plain_csv
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 

@@ -10,8 +10,8 @@ from benchmarks.timing import Figures, best_s
 from benchmarks.vehicles import standard_vehicle
 from diagnostics.arrays import DAY_S
 from diagnostics.pipeline import diagnose
-from diagnostics.plain import plain_csv
 from diagnostics.readers import read_log
+from diagnostics.readers.plain import plain_csv
 
 
 def _time_s(days: int, cells: int) -> float:

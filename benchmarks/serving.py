@@ -8,7 +8,7 @@ from pathlib import Path
 
 import httpx
 
-from diagnostics.plain import plain_csv
+from diagnostics.readers.plain import plain_csv
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 from tests.servers import Server, running

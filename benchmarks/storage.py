@@ -5,9 +5,9 @@ from pathlib import Path
 
 from benchmarks.timing import Figures
 from benchmarks.vehicles import standard_vehicle
-from diagnostics.plain import plain_csv
 from diagnostics.readers import read_log
-from fleet.codec import encode_telemetry, rows_in_a_chunk
+from diagnostics.readers.plain import plain_csv
+from fleet.storage.codec import encode_telemetry, rows_in_a_chunk
 
 
 def run(path: str | None = None) -> Figures:

@@ -17,8 +17,8 @@ from benchmarks.serving import add_pack, fresh_server, is_diagnosed, send, wait_
 from benchmarks.timing import Figures
 from benchmarks.vehicles import ROWS_A_DAY, ROWS_AN_UPLOAD, standard_vehicle
 from diagnostics.arrays import DAY_S
-from diagnostics.plain import plain_csv
-from fleet.embedded.application import web_command
+from diagnostics.readers.plain import plain_csv
+from fleet.running.embedded.application import web_command
 from tests.servers import Server, free_port
 
 PACKS, DAYS = 10, 90

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.capacity import estimate_capacity_ah
 from diagnostics.detectors import DETECTORS
-from diagnostics.detectors.base import LOOK_BACK_S, Detector, Judgement, Leak, Record, Skip
+from diagnostics.health.capacity import estimate_capacity_ah
+from diagnostics.interface import LOOK_BACK_S, Detector, Judgement, Leak, Record, Skip
 from diagnostics.networks.cards import WeightsError
 from diagnostics.repairs import Repair, latest_by_time, spliced
 from diagnostics.segments import Segment, Span, cut

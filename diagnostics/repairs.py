@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from diagnostics.detectors.base import Judgement, Sign
+from diagnostics.interface import Judgement, Sign
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S
-from diagnostics.detectors.base import Judgement, Sign
+from diagnostics.interface import Judgement, Sign
 from diagnostics.spec import PackSpec
 
 KINDS = ("thermal_event", "short", "limit", "low_capacity", "high_resistance", "imbalance", "sensor")

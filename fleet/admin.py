@@ -9,9 +9,12 @@ from django.http import HttpRequest
 from django.utils.html import format_html
 
 from diagnostics.readers import ReadError
-from fleet import ingest, models, queues, triage
+from fleet import models
+from fleet.faults import triage
 from fleet.forms.triage import OrderFields
+from fleet.intake import ingest
 from fleet.models import Fault, FaultEvent, Pack, Upload
+from fleet.running import queues
 from fleet.views.faults import report_outcomes
 from fleet.views.paging import number_in
 

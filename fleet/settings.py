@@ -3,8 +3,8 @@ from urllib.parse import urlsplit
 
 from django.core.exceptions import ImproperlyConfigured
 
-from fleet import assets, connections, environment
-from fleet.home import secret_key
+from fleet.running import assets, connections, environment
+from fleet.running.home import secret_key
 
 PUBLIC_URL = environment.web_address("PACKWARDEN_URL")
 TOKEN_REQUESTS_A_MINUTE = environment.count("PACKWARDEN_TOKEN_RATE", 1200)
@@ -23,6 +23,7 @@ TIME_ZONE = "UTC"
 USE_TZ = True
 USE_I18N = False
 
+# Dotted paths keep their first names, which sessions and users' own settings hold. `diagnostics._moved` resolves them.
 INSTALLED_APPS = [
     "fleet",
     "fleet.site.SiteAdminsOnly",

@@ -1,6 +1,10 @@
-from fleet import delivery, demo, diagnosing, notifications, queues, retention
 from fleet.celery import app
+from fleet.faults import delivery, notifications
+from fleet.intake import demo
 from fleet.models import Pack
+from fleet.running import queues
+from fleet.storage import retention
+from fleet.workers import diagnosing
 
 
 @app.task

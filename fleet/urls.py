@@ -6,7 +6,7 @@ from django.contrib.auth.decorators import login_not_required
 from django.urls import include, path
 from django.views.decorators.csrf import csrf_exempt
 
-from fleet import sso
+from fleet.access import sso
 from fleet.api import api
 from fleet.api.problems import no_such_route
 from fleet.views import account, faults, health, manage_fleets, manage_packs, overview, pack, uploading

@@ -22,8 +22,8 @@ import psycopg
 import redis
 
 from diagnostics.arrays import DAY_S
-from diagnostics.plain import plain_csv
-from fleet.home import run_folder
+from diagnostics.readers.plain import plain_csv
+from fleet.running.home import run_folder
 from simulator.fleets import with_leak, with_look_alikes
 from tests.logs import van
 from tests.servers import running

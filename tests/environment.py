@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hypothesis import HealthCheck, settings
 
-from fleet.home import configure_numerics, run_folder
+from fleet.running.home import configure_numerics, run_folder
 
 for name in [name for name in os.environ if name.startswith("PACKWARDEN_") or name in ("DATABASE_URL", "BROKER_URL")]:
     del os.environ[name]

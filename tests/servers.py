@@ -13,7 +13,7 @@ from unittest import mock
 
 import httpx
 
-from fleet.home import run_folder
+from fleet.running.home import run_folder
 from tests.logs import MANAGE, packwarden
 
 PASSWORD = "a password for the tests"

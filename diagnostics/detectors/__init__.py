@@ -12,7 +12,7 @@ from diagnostics.detectors import (
     voltage_cnn,
     voltage_step,
 )
-from diagnostics.detectors.base import Detector
+from diagnostics.interface import Detector
 
 DETECTORS: tuple[Detector, ...] = (
     ic_dtw.DETECTOR,

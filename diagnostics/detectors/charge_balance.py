@@ -12,7 +12,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S, block_means, hold, median
-from diagnostics.detectors.base import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
+from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
 from diagnostics.quality import GAP_S
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec

@@ -12,7 +12,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, Floats, block_means, median, spread
-from diagnostics.detectors.base import (
+from diagnostics.interface import (
     Detector,
     History,
     Judgement,
@@ -22,10 +22,10 @@ from diagnostics.detectors.base import (
     require_charge_count,
     require_neighbours,
 )
-from diagnostics.detectors.charge_curves import comparable, constant_current_rows, without_holes
 from diagnostics.kernels.dtw import dtw_distances
 from diagnostics.kernels.filters import crossings
 from diagnostics.segments import Segment
+from diagnostics.signals.charge_curves import comparable, constant_current_rows, without_holes
 from diagnostics.spec import PackSpec
 
 

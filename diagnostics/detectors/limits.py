@@ -9,7 +9,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, runs
-from diagnostics.detectors.base import Detector, History, Judgement, Record, Sign
+from diagnostics.interface import Detector, History, Judgement, Record, Sign
 from diagnostics.segments import Segment
 from diagnostics.spec import SAFE_RANGE_V, PackSpec
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, Mask, runs
-from diagnostics.detectors.base import Detector, History, Judgement, Record, Sign
+from diagnostics.interface import Detector, History, Judgement, Record, Sign
 from diagnostics.quality import GAP_S, REASONS, describe
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec

@@ -12,7 +12,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, block_means, hold, median, spread
-from diagnostics.detectors.base import (
+from diagnostics.interface import (
     Detector,
     History,
     Judgement,
@@ -23,10 +23,10 @@ from diagnostics.detectors.base import (
     require_charge_count,
     require_neighbours,
 )
-from diagnostics.detectors.charge_curves import comparable, constant_current_rows, packed, without_holes
 from diagnostics.kernels.filters import crossings
 from diagnostics.quality import GAP_S
 from diagnostics.segments import Segment
+from diagnostics.signals.charge_curves import comparable, constant_current_rows, packed, without_holes
 from diagnostics.spec import PackSpec
 
 

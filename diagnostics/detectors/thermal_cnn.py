@@ -13,7 +13,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, Floats, block_means, hold, median, runs, spread, starts_of
-from diagnostics.detectors.base import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
+from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
 from diagnostics.networks.cards import Card, Weights, shipped
 from diagnostics.networks.thermal_input import (
     BIN_S,

@@ -12,7 +12,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, median, runs
-from diagnostics.detectors.base import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
+from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
 from diagnostics.networks.cards import Card, Weights, shipped
 from diagnostics.networks.voltage_input import FOREIGN, SURE, Discharge, probabilities
 from diagnostics.quality import GAP_S

@@ -6,7 +6,7 @@ from ninja.errors import HttpError, Throttled
 from ninja.security import HttpBearer
 
 from diagnostics.readers.errors import quoted
-from fleet import roles
+from fleet.access import roles
 from fleet.models import Pack, Role, Token
 
 

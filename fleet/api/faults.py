@@ -7,10 +7,11 @@ from ninja import Field, Router, Schema
 from ninja.pagination import paginate
 from pydantic import AwareDatetime
 
-from fleet import roles, triage
+from fleet.access import roles
 from fleet.api.access import user_of
 from fleet.api.paging import Paging
 from fleet.api.problems import documented
+from fleet.faults import triage
 from fleet.models import Fault
 from fleet.models.faults import OPEN_STATES
 

@@ -11,10 +11,11 @@ from ninja.pagination import paginate
 from pydantic import AwareDatetime
 
 from diagnostics.readers.errors import quoted
-from fleet import roles, triage
+from fleet.access import roles
 from fleet.api.access import find_pack, user_of
 from fleet.api.paging import Paging
 from fleet.api.problems import documented
+from fleet.faults import triage
 from fleet.models import Pack, Repair, Role, Status, Token
 from fleet.models.fleets import DEFAULT_FLEET
 

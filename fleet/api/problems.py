@@ -10,7 +10,7 @@ from django.http import Http404, HttpRequest, JsonResponse
 from ninja import NinjaAPI, Schema, errors
 
 from diagnostics.readers import TooLarge
-from fleet.triage import Conflict, Refused
+from fleet.faults.triage import Conflict, Refused
 
 logger = logging.getLogger(__name__)
 

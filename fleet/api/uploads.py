@@ -9,15 +9,17 @@ from ninja import Query, Router, Schema
 from ninja import Status as Answer
 from ninja.errors import HttpError
 
-from diagnostics.plain import plain_csv
 from diagnostics.readers import ReadError, ReadOptions, TooLarge
 from diagnostics.readers.containers import MAX_FILE_BYTES, MB
 from diagnostics.readers.errors import quoted
+from diagnostics.readers.plain import plain_csv
 from diagnostics.telemetry import concatenate
-from fleet import chunks, ingest, roles
+from fleet.access import roles
 from fleet.api.access import find_pack, pack_to_upload_to, token_of, user_of
 from fleet.api.problems import documented, problem
+from fleet.intake import ingest
 from fleet.models import Pack, Upload
+from fleet.storage import chunks
 
 router = Router(tags=["telemetry"])
 _FILE_AS_BODY = {

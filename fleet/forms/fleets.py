@@ -1,6 +1,6 @@
 from django import forms
 
-from fleet.delivery import BadDestination, service_for
+from fleet.faults.delivery import BadDestination, service_for
 from fleet.models import Destination, Fleet
 
 

@@ -8,8 +8,8 @@ from django.utils import timezone
 from diagnostics import wording
 from diagnostics.networks.cards import MAX_BYTES, Weights, WeightsError
 from diagnostics.spec import SpecError, Thresholds
-from fleet import queues
 from fleet.models import Fleet, Pack, PackType
+from fleet.running import queues
 
 _THRESHOLD_LABELS = {
     "short_critical_ohm": ["A short is critical to (ohm)"],

@@ -3,7 +3,7 @@ from datetime import datetime, time
 from django import forms
 from django.utils import timezone
 
-from fleet.triage import ACTIONS, Order, Refused
+from fleet.faults.triage import ACTIONS, Order, Refused
 
 
 class OrderFields(forms.Form):

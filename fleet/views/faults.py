@@ -11,14 +11,15 @@ from django.utils import timezone
 
 from diagnostics.detectors import DETECTORS
 from diagnostics.verdict import KINDS, SEVERITIES
-from fleet import roles, triage
+from fleet.access import roles
 from fleet.charts import CHARTS
-from fleet.evidence import evidence_of
+from fleet.charts.evidence import evidence_of
+from fleet.faults import triage
 from fleet.forms.triage import OrderFields
 from fleet.models import Fault, Role
 from fleet.models.faults import OPEN_STATES, FaultQuerySet
-from fleet.spreadsheets import csv_response
 from fleet.views.paging import number_in, page_of, text_asked
+from fleet.views.spreadsheets import csv_response
 
 _TABS = ("queue", "mine", "shelved", "closed", "all")
 _FAULT_CHARTS = ("drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "voltages")

@@ -9,9 +9,10 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import render
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from fleet import monitoring, roles
+from fleet.access import roles
 from fleet.api.problems import problem
 from fleet.models import Delivery, DetectorTally, Token, Upload
+from fleet.running import monitoring
 
 
 @login_not_required

@@ -8,7 +8,8 @@ from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect, render
 from django.views.decorators.cache import never_cache
 
-from fleet import notifications, roles
+from fleet.access import roles
+from fleet.faults import notifications
 from fleet.forms.fleets import DestinationForm, FleetForm
 from fleet.forms.people import MemberForm, PackTokenForm
 from fleet.models import Delivery, Destination, Fault, Role, Token

@@ -10,12 +10,14 @@ from django.shortcuts import get_object_or_404, redirect, render
 from django.urls import reverse
 from django.views.decorators.cache import never_cache
 
-from fleet import pack_lists, queues, roles
+from fleet.access import roles
+from fleet.forms import pack_lists
 from fleet.forms.packs import PackForm, PackListForm, PackTypeForm, WeightsForm
 from fleet.forms.uploads import UploadForm
-from fleet.locks import lock_everything
 from fleet.models import Fleet, Network, PackType, Role, Token
 from fleet.models.fleets import DEFAULT_FLEET, DEMO_FLEET
+from fleet.running import queues
+from fleet.storage.locks import lock_everything
 from fleet.views.paging import number_in, page_of, text_asked
 
 

@@ -9,12 +9,14 @@ from django.shortcuts import render
 from django.utils import timezone
 
 from diagnostics import wording
-from fleet import demo, monitoring, roles
+from fleet.access import roles
 from fleet.charts.faults import over_time
-from fleet.codec import jsonable
+from fleet.intake import demo
 from fleet.models import Role, Status
 from fleet.models.faults import FaultQuerySet
 from fleet.models.packs import STATES
+from fleet.running import monitoring
+from fleet.storage.codec import jsonable
 from fleet.views.paging import number_in, page_of, text_asked
 
 SOON = timedelta(days=7)

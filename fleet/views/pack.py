@@ -10,18 +10,19 @@ from django.shortcuts import redirect, render
 from django.utils.http import content_disposition_header
 
 from diagnostics import wording
-from fleet import roles, triage
+from fleet.access import roles
 from fleet.charts import CHARTS
+from fleet.charts.evidence import evidence_of
 from fleet.charts.faults import against_peers, peers_of, timeline
 from fleet.charts.figure import zone_offset_s
-from fleet.codec import jsonable
-from fleet.diagnosing import waiting_uploads
-from fleet.evidence import evidence_of
+from fleet.faults import triage
 from fleet.forms.packs import RepairForm
 from fleet.models import Fault, FaultEvent, Pack, Report, Role
-from fleet.reports import report_html, verdict_context
-from fleet.spreadsheets import csv_response
+from fleet.storage.codec import jsonable
 from fleet.views.paging import number_in, page_of
+from fleet.views.reports import report_html, verdict_context
+from fleet.views.spreadsheets import csv_response
+from fleet.workers.diagnosing import waiting_uploads
 
 ROWS = 10
 

@@ -7,12 +7,13 @@ from django.views.decorators.http import require_POST
 
 from diagnostics.readers import ReadError, TooLarge
 from diagnostics.segments import trusted
-from fleet import ingest, roles
+from fleet.access import roles
 from fleet.charts.figure import Evidence
 from fleet.charts.telemetry import readings_figure
-from fleet.codec import jsonable
 from fleet.forms.uploads import UploadForm
+from fleet.intake import ingest
 from fleet.models import Role, Upload
+from fleet.storage.codec import jsonable
 
 
 def upload(request: HttpRequest, serial: str) -> HttpResponse:

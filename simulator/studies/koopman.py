@@ -7,7 +7,7 @@ import numpy as np
 
 from diagnostics import pipeline
 from diagnostics.arrays import Floats
-from diagnostics.detectors.koopman_modes import arnoldi_modes, mean_divergence, predict
+from diagnostics.detectors.koopman.modes import arnoldi_modes, mean_divergence, predict
 from simulator.duty import Step
 from simulator.experiments import ghosh_pack
 from simulator.scenario import EPOCH_S, Scenario

@@ -1,19 +1,17 @@
 """What a study returns, and how it spreads its runs over the cores."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from multiprocessing import get_context, parent_process
 from threading import Thread
 from typing import Any, TypeVar
 
-Progress = Callable[[Iterable[Any], int], Iterable[Any]]  # wraps results as they come, given their number
+from simulator.progress import Progress as Progress
+from simulator.progress import silently as silently
+
 Result = TypeVar("Result")
-
-
-def silently(results: Iterable[Any], total: int) -> Iterable[Any]:
-    return results
 
 
 @dataclass(frozen=True)

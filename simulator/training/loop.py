@@ -11,7 +11,7 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from simulator.checks import ParameterError
-from simulator.studies.report import Progress, silently
+from simulator.progress import Progress, silently
 
 Loss = Callable[..., Tensor]  # of the outputs and each label
 _WARM_UP, _SETTLING = 0.05, 0.7  # shares of the run

@@ -14,7 +14,7 @@ from diagnostics.networks import inference
 from diagnostics.networks.cards import Card, Weights
 from diagnostics.networks.thermal_input import Estimates, excess_c, prepared
 from simulator.cells import OCV_SOC
-from simulator.studies.report import Progress, silently
+from simulator.progress import Progress, silently
 from simulator.training.loop import fit, tensors_of
 from simulator.training.parameters import Parameters
 from simulator.training.strings import NOISES_C, RANGES, Strings, log_uniform_ohm, paper_string, varied_string

@@ -16,7 +16,7 @@ from diagnostics.networks.voltage_input import FOREIGN as FOREIGN_FROM
 from diagnostics.networks.voltage_input import SURE, probabilities
 from simulator.cells import OCV_SOC, CellType
 from simulator.kernel import TABLE_SOC
-from simulator.studies.report import Progress, silently
+from simulator.progress import Progress, silently
 from simulator.training.discharges import FOREIGN, RANGES, Example, class_edges_ohm, class_ohms, varied_discharge
 from simulator.training.loop import fit, tensors_of
 from simulator.training.parameters import Parameters

@@ -3,12 +3,13 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from django.db import transaction
 
-from diagnostics.plain import plain_csv
-from fleet import diagnosing, ingest
-from fleet.embedded.postgres import postgres_service
-from fleet.embedded.valkey import valkey_service
-from fleet.fault_tracking import track_faults
+from diagnostics.readers.plain import plain_csv
+from fleet.faults.tracking import track_faults
+from fleet.intake import ingest
 from fleet.models import Fleet, Membership, Pack, Token
+from fleet.running.embedded.postgres import postgres_service
+from fleet.running.embedded.valkey import valkey_service
+from fleet.workers import diagnosing
 from tests.logs import collapsing
 from tests.servers import running
 

@@ -13,9 +13,11 @@ def fill():
 
     from diagnostics.arrays import DAY_S
     from diagnostics.networks.cards import shipped
-    from diagnostics.plain import plain_csv
-    from fleet import diagnosing, ingest, notifications, triage
+    from diagnostics.readers.plain import plain_csv
+    from fleet.faults import notifications, triage
+    from fleet.intake import ingest
     from fleet.models import Fleet, Network, Profile, Token
+    from fleet.workers import diagnosing
     from simulator.experiments import seo_cell
     from simulator.faults import Short
     from simulator.fleets import with_faults

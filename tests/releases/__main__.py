@@ -11,8 +11,8 @@ django.setup()
 
 from django.core.management import call_command  # noqa: E402
 
-from fleet.backups import write_backup  # noqa: E402
-from fleet.embedded.postgres import database_running  # noqa: E402
+from fleet.running.embedded.postgres import database_running  # noqa: E402
+from fleet.storage.backups import write_backup  # noqa: E402
 from tests.releases import fill  # noqa: E402
 
 path = Path(__file__).with_name(f"{version('packwarden')}.zip")

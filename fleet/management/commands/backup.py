@@ -4,9 +4,9 @@ from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError
 
-from fleet.backups import BackupError, write_backup
-from fleet.embedded.postgres import database_running
 from fleet.management.base import BAD_INPUT
+from fleet.running.embedded.postgres import database_running
+from fleet.storage.backups import BackupError, write_backup
 
 
 class Command(BaseCommand):

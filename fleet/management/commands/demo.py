@@ -3,7 +3,7 @@ from typing import Any
 
 from django.core.management.base import BaseCommand
 
-from fleet import demo
+from fleet.intake import demo
 
 
 class Command(BaseCommand):

@@ -38,7 +38,7 @@ def _repair(text: str) -> Repair:
 
 def _write_report(path: Path, logs: list[Path], log: Telemetry, diagnosis: Diagnosis) -> None:
     from fleet.charts.figure import Evidence
-    from fleet.reports import report_html
+    from fleet.views.reports import report_html
 
     if path.exists() and any(path.samefile(each) for each in logs):
         raise CommandError(f"--report would overwrite the log {path}.", returncode=BAD_INPUT)

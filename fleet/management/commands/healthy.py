@@ -9,7 +9,7 @@ from kombu.exceptions import OperationalError
 from redis import RedisError
 
 from fleet.celery import app
-from fleet.embedded.application import address, heartbeat_path
+from fleet.running.embedded.application import address, heartbeat_path
 
 
 class Command(BaseCommand):

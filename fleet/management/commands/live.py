@@ -9,7 +9,7 @@ from typing import Any
 
 from django.core.management.base import CommandError
 
-from diagnostics.plain import plain_csv
+from diagnostics.readers.plain import plain_csv
 from fleet.client import ApiError, Client
 from fleet.management.base import BAD_INPUT, StandaloneCommand
 from simulator.checks import ParameterError, require_range

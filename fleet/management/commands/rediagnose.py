@@ -4,10 +4,10 @@ from typing import Any
 from django.core.management.base import BaseCommand, CommandError
 from django.db import transaction
 
-from fleet import diagnosing
-from fleet.locks import lock_everything
 from fleet.management.base import BAD_INPUT, with_progress
 from fleet.models import Pack
+from fleet.storage.locks import lock_everything
+from fleet.workers import diagnosing
 
 
 class Command(BaseCommand):

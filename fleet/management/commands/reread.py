@@ -5,11 +5,11 @@ from django.core.management.base import BaseCommand, CommandError
 from django.db import transaction
 
 from diagnostics.readers import ReadError, ReadOptions
-from fleet import ingest
-from fleet.corrections import apply_correction
-from fleet.locks import lock_everything
+from fleet.intake import ingest
+from fleet.intake.corrections import apply_correction
 from fleet.management.base import BAD_INPUT
 from fleet.models import Pack, Upload
+from fleet.storage.locks import lock_everything
 
 
 class Command(BaseCommand):

@@ -4,8 +4,8 @@ from typing import Any
 
 from django.core.management.base import CommandError
 
-from fleet.embedded.application import QUEUES, scheduler_command, web_command, worker_command
 from fleet.management.base import BAD_INPUT, StandaloneCommand
+from fleet.running.embedded.application import QUEUES, scheduler_command, web_command, worker_command
 
 
 class Command(StandaloneCommand):

@@ -4,8 +4,8 @@ from typing import Any
 from django.core.management import call_command
 from django.core.management.base import BaseCommand
 
-from fleet.accounts import create_first_admin
-from fleet.demo import plan
+from fleet.access.accounts import create_first_admin
+from fleet.intake.demo import plan
 
 
 class Command(BaseCommand):

@@ -6,7 +6,7 @@ from typing import Any
 
 from django.core.management.base import CommandError
 
-from diagnostics.plain import plain_csv
+from diagnostics.readers.plain import plain_csv
 from fleet.management.base import BAD_INPUT, StandaloneCommand, with_progress
 from simulator.checks import ParameterError, require_range
 from simulator.fleets import fleet_member

@@ -13,12 +13,12 @@ from django.core.management import call_command
 from django.core.management.base import CommandError
 from django.db import OperationalError, connections
 
-from fleet.embedded.application import address, application_services
-from fleet.embedded.postgres import postgres_service
-from fleet.embedded.process import Service, ServiceError, locked_home
-from fleet.embedded.valkey import valkey_service
-from fleet.home import HomeError, made_home
 from fleet.management.base import StandaloneCommand
+from fleet.running.embedded.application import address, application_services
+from fleet.running.embedded.postgres import postgres_service
+from fleet.running.embedded.process import Service, ServiceError, locked_home
+from fleet.running.embedded.valkey import valkey_service
+from fleet.running.home import HomeError, made_home
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 

@@ -1,0 +1,186 @@
+"""From blocks to each cell's course: the stages in their order, and what each must clear away for the next."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from diagnostics.arrays import DAY_S, Floats, highest, median, starts_of
+from diagnostics.detectors.charge_drift.blocks import Blocks
+from diagnostics.detectors.charge_drift.cell_fit import CellFits, CellModel
+from diagnostics.detectors.charge_drift.fresh import SETTINGS as FRESH_SETTINGS
+from diagnostics.detectors.charge_drift.fresh import Hours
+from diagnostics.detectors.charge_drift.leaks import Fall, LeakTest
+from diagnostics.detectors.charge_drift.neighbours import (
+    Group,
+    LooseWire,
+    find_groups,
+    frozen,
+    loose_wires,
+    rose_alone,
+    sudden_change,
+)
+from diagnostics.detectors.charge_drift.pack_curve import PackCurve, fit_pack_curve
+from diagnostics.detectors.charge_drift.trends import Course
+from diagnostics.interface import Skip
+from diagnostics.spec import PackSpec
+
+MIN_DAYS = 4
+MIN_SWING = 0.1  # of capacity: less does not show the curve's slope
+_FAR_LEVEL, _FAR_CAPACITY, _FAR_RESISTANCE, _FAR_MISFIT = 0.017, 0.03, 0.2, 2.5  # past these, a cell is fitted alone
+_RESISTANCE_AS_CHARGE = 0.04  # of capacity: what twice the resistance reads as under a usual load
+_ODD = 0.04  # of capacity
+_REPLACED = 0.015  # of capacity, from one day to the next
+
+
+@dataclass(frozen=True)
+class Analysis:
+    blocks: Blocks
+    curve: PackCurve
+    fits: CellFits
+    drift: Floats  # days x cells: the levels with balancing added back, and the pack's and any group's course taken off
+    test: LeakTest
+    suspects: list[int]  # counted from 0, as all cells here are
+    groups: list[Group]
+    restarts: dict[int, int]  # by cell, the day from which it is another cell
+    wires: list[LooseWire]
+    balancing_known: bool
+    bled: Floats  # days x cells: the logged balancing that was added back
+    hours: Callable[[int], Hours] | None  # up to a day; None where the curve is too flat for an hour to tell much
+
+    def _levels(self, cell: int, until_day: int) -> Floats:
+        return np.where(np.arange(len(self.drift)) <= until_day, self.drift[:, cell], np.nan)
+
+    def _fresh_fall(self, cell: int, until_day: int) -> Fall | None:
+        oddness = self._oddness(cell)
+        # For some hours at a knee of the curve, a cell can seem to fall by all that it differs from the rest.
+        leeway = oddness if oddness > _ODD else self.test.leeway(oddness)
+        return self.hours(until_day).fall(cell, leeway) if self.hours else None
+
+    def _oddness(self, cell: int) -> float:
+        fits = self.fits
+        first_level = np.nan_to_num(median(fits.level[:3, cell]))
+        return float(
+            abs(fits.capacity[cell] - 1) + abs(first_level) + _RESISTANCE_AS_CHARGE * abs(fits.resistance[cell])
+        )
+
+    def _daily_fall(self, cell: int, until_day: int) -> Fall | None:
+        return self.test.fall(self._levels(cell, until_day), self.fits.covariance[cell], self._oddness(cell))
+
+    def fall(self, cell: int, until_day: int | None = None) -> Fall | None:
+        day = len(self.drift) - 1 if until_day is None else until_day
+        fall = self._daily_fall(cell, day)
+        if fall and (self.test.is_urgent(fall) or any(self._daily_fall(cell, day - back) for back in (1, 2))):
+            return fall
+        return self._fresh_fall(cell, day)
+
+    def course(self, cell: int, until_day: int, relative_error: float) -> Course:
+        """A leak's course as it looked on a day. Its first days are too few to size it by, so hours serve then."""
+        daily = self.test.course(self._levels(cell, until_day), self.fits.covariance[cell], relative_error)
+        is_old = daily.onset_day < self.test.days[max(until_day - int(FRESH_SETTINGS.fresh_days), 0)]
+        if not self.hours or (is_old and self._daily_fall(cell, until_day)) or not self._fresh_fall(cell, until_day):
+            return daily
+        return self.hours(until_day).course(cell, float(self.fits.day_s[-1]))
+
+
+def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
+    if (days := int(blocks.day[-1]) + 1) < MIN_DAYS:
+        raise Skip(f"needs {MIN_DAYS} days of use, has {days}")
+    starts = starts_of(blocks.segment)
+    if (
+        swing := (np.maximum.reduceat(blocks.charge, starts) - np.minimum.reduceat(blocks.charge, starts)).sum()
+    ) < 3 * MIN_SWING:
+        raise Skip(f"needs {3 * MIN_SWING:.0%} of the capacity charged or used while logging, has {swing:.0%}")
+    curve = fit_pack_curve(blocks, spec.chemistry)
+    if np.ptp(curve.grid) < MIN_SWING:
+        raise Skip(f"needs the state of charge to vary by {MIN_SWING:.0%} or more")
+    loose, wires = loose_wires(blocks)
+    model = CellModel(blocks, curve, np.where(loose | frozen(blocks), np.nan, blocks.deviation_v))
+    fits = model.fit_all()
+    shared, cells = fits.covariance[0], fits.level.shape[1]
+    level_error = _daily_error(shared)
+    sure = level_error < 3 * median(level_error)
+    far = (highest(np.abs(fits.level[sure]), axis=0) > _FAR_LEVEL) | (np.abs(fits.capacity - 1) > _FAR_CAPACITY)
+    far |= (np.abs(fits.resistance) > _FAR_RESISTANCE) | (fits.misfit > _FAR_MISFIT)
+    restarts: dict[int, int] = {}
+    refitted = np.flatnonzero(far).tolist()
+
+    def refit(chosen: list[int]) -> None:
+        for cell in chosen:
+            model.refit(fits, cell, blocks.day >= restarts.get(cell, 0))
+
+    refit(refitted)
+    bled, bled_since = _bled(blocks, model, fits, spec)
+    drift = _against_the_pack(fits.level + bled)
+    for group in find_groups(drift, level_error):
+        if (day := sudden_change(group.course, level_error, _REPLACED, rises_only=False)) is not None:
+            restarts |= dict.fromkeys(group.cells, day)
+    in_groups = {cell for group in find_groups(drift, level_error) for cell in group.cells}
+    for cell in set(refitted) - in_groups:
+        day = sudden_change(drift[:, cell], 2 * _daily_error(fits.covariance[cell]), _REPLACED, rises_only=True)
+        if day is not None and rose_alone(drift, cell, day):
+            restarts[cell] = day
+    refit(list(restarts))
+
+    def cleaned() -> tuple[Floats, list[Group]]:
+        drift = _against_the_pack(fits.level + bled)
+        groups = find_groups(drift, level_error)
+        for group in groups:
+            drift[:, group.cells.start : group.cells.stop] -= group.course[:, None]
+        return drift, groups
+
+    drift, groups = cleaned()
+    whole = np.isfinite(drift).all(axis=0)
+    usual: Floats = drift[:, whole] if 2 * whole.sum() >= cells else np.nan_to_num(drift - median(drift, axis=0))
+    balances_unseen = bool(spec.bleed_ohm) and blocks.bled_h is None
+    test = LeakTest(
+        (fits.day_s - fits.day_s[-1]) / DAY_S,
+        usual,
+        shared,
+        balances_unseen=balances_unseen,
+        flat=spec.chemistry == "lfp",
+    )
+
+    def hours(day: int) -> Hours:
+        return Hours.until(day, model, drift, fits.residual_v + model.slope_v[:, None] * bled_since)
+
+    fresh = [] if test.flat else hours(days - 1).suspects
+    suspects = sorted({*test.suspects(drift).tolist(), *fresh, *refitted, *restarts})
+    if late := [cell for cell in suspects if cell not in refitted and cell not in restarts]:
+        refit(late)
+        drift, groups = cleaned()
+    known, bled = blocks.bled_h is not None, np.broadcast_to(bled, drift.shape)
+    hourly = None if test.flat else cache(hours)
+    return Analysis(blocks, curve, fits, drift, test, suspects, groups, restarts, wires, known, bled, hourly)
+
+
+def _daily_error(covariance: Floats) -> Floats:
+    """Each day's error against the other days, without what they all share."""
+    weight = 1 / np.diag(covariance) ** 2
+    weight /= weight.sum()
+    return np.sqrt(np.maximum(np.diag(covariance) - 2 * covariance @ weight + weight @ covariance @ weight, 1e-14))
+
+
+def _against_the_pack(levels: Floats) -> Floats:
+    """The median voltage passes from cell to cell, which moves all levels alike. Take that out."""
+    return levels - np.nan_to_num(median(levels - median(levels, axis=0)))[:, None]
+
+
+def _bled(blocks: Blocks, model: CellModel, fits: CellFits, spec: PackSpec) -> tuple[Floats | float, Floats | float]:
+    """The charge that balancing has taken from each cell by each day, and by each block beyond its day's figure."""
+    if blocks.bled_h is None or not blocks.bled_h[-1].any():
+        return 0.0, 0.0
+    information = model.slope_v**2 / model.variance
+    hours = blocks.by_day(information[:, None] * blocks.bled_h) / blocks.by_day(information)[:, None]
+    if spec.bleed_ohm and spec.capacity_ah:
+        bleeding = np.diff(blocks.bled_h.sum(axis=1), prepend=0).clip(0)
+        per_hour = float(np.average(blocks.median_v, weights=bleeding + 1e-12)) / spec.bleed_ohm / spec.capacity_ah
+    else:
+        # The resistor is not known, but the cells that it bled show what an hour of it takes.
+        steps_h = np.diff(hours, axis=0) - median(np.diff(hours, axis=0))[:, None]
+        steps = np.nan_to_num(np.diff(_against_the_pack(fits.level), axis=0))
+        squares = (steps_h**2).sum(axis=0)
+        telling = squares > 0.1 * squares.max()
+        per_hour = max(float(np.nan_to_num(median(-(steps_h * steps).sum(axis=0)[telling] / squares[telling]))), 0.0)
+    return hours * per_hour, (blocks.bled_h - hours[blocks.day]) * per_hour

@@ -1,0 +1,156 @@
+"""What else the fit shows: lost capacity, high resistance, imbalance, the pack's capacity, a current offset."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from diagnostics import wording
+from diagnostics.arrays import HOUR_S, Floats, Mask, median, starts_of
+from diagnostics.detectors.charge_drift.analysis import Analysis
+from diagnostics.detectors.charge_drift.cell_fit import CellFits
+from diagnostics.detectors.charge_drift.neighbours import MIN_GROUP, Group
+from diagnostics.interface import Sign
+from diagnostics.spec import PackSpec
+
+_SIGMAS = 5.0
+_RECENT_DAYS = 4
+_OFFSET_C_RATE = 0.008
+_MIN_CAPACITY_SWING = 0.2
+_WORDS = {  # of one cell, and of several
+    "low_capacity": (
+        "holds {size:.0f}% less charge than the median {noun}",
+        "hold up to {size:.0f}% less charge than the median {noun}",
+    ),
+    "high_resistance": (
+        "has {size:.0f}% more resistance than the median {noun}",
+        "have up to {size:.0f}% more resistance than the median {noun}",
+    ),
+    "imbalance": (
+        "stands {size:.1f}% of its charge {side} the median {noun}, with no sign of a leak",
+        "stand up to {size:.1f}% of their charge from the median {noun}",
+    ),
+}
+
+
+def _recent(fits: CellFits) -> tuple[Floats, Floats]:
+    """Each cell's level over the last days, and that figure's error."""
+    levels, covariance = (
+        fits.level[-_RECENT_DAYS:].T,
+        np.array([each[-_RECENT_DAYS:, -_RECENT_DAYS:] for each in fits.covariance]),
+    )
+    weight = np.isfinite(levels) / np.diagonal(covariance, axis1=1, axis2=2)
+    weight /= np.where(weight.any(axis=1), weight.sum(axis=1), np.nan)[:, None]
+    return (weight * np.nan_to_num(levels)).sum(axis=1), np.sqrt(np.einsum("ci,cij,cj->c", weight, covariance, weight))
+
+
+def look_alikes(analysis: Analysis, spec: PackSpec) -> list[Sign]:
+    fits, limits = analysis.fits, spec.thresholds
+    lost = 1 - fits.capacity / median(fits.capacity)
+    weak = (100 * lost >= limits.low_capacity_percent[0]) & (lost > _SIGMAS * fits.capacity_error)
+
+    resistance = fits.resistance - median(fits.resistance)
+    resistive = resistance > _SIGMAS * fits.resistance_error
+    # A bad joint shows most in load steps, which leave diffusion out. Cells read at different moments
+    # can seem to as well, so a step figure counts only as far as the slow fit bears it out.
+    # A weak cell's steps also hold its quicker fall along the curve.
+    in_steps = analysis.blocks.step_excess - np.where(weak, lost, 0)
+    resistance = np.fmax(resistance, np.minimum(in_steps, 2.5 * resistance))
+    resistive &= 100 * resistance >= limits.high_resistance_percent[0]
+
+    level, level_error = _recent(fits)
+    offset, least = level - median(level), limits.imbalance_percent[0] / 100
+    # A cell of another capacity is level with the rest at one state of charge only, and that is no imbalance.
+    apart = np.abs(offset) - np.where(np.abs(lost) > 0.02, 0.5 * np.abs(lost), 0)
+    unbalanced = (apart >= least) & (np.abs(offset) > _SIGMAS * level_error)
+    drifting = [group for group in analysis.groups if np.abs(group.course[-3:]).mean() >= least]
+    for group in drifting:
+        unbalanced[group.cells] &= np.abs(offset[group.cells] - median(offset[group.cells])) >= least
+    return [
+        *([_group_sign(analysis, drifting, spec)] if drifting else []),
+        *_cell_signs(analysis, "low_capacity", weak, lost, spec),
+        *_cell_signs(analysis, "high_resistance", resistive, resistance, spec),
+        *_cell_signs(analysis, "imbalance", unbalanced, offset, spec),
+    ]
+
+
+def _group_sign(analysis: Analysis, groups: list[Group], spec: PackSpec) -> Sign:
+    members, day_s = tuple(cell + 1 for group in groups for cell in group.cells), analysis.fits.day_s
+    percent = 100 * np.abs([group.course for group in groups])
+    size = float(percent[:, -3:].mean(axis=1).max())
+    crossed = int(np.argmax(percent.max(axis=0) >= spec.thresholds.imbalance_percent[0]))
+    summary = (
+        f"{wording.named(spec.element, members).capitalize()} have drifted from the rest as groups, by up to "
+        f"{size:.1f}% of their charge. Neighbours that move together point to a monitor board or its balancing, "
+        "not to shorts."
+    )
+    return Sign("imbalance", None, day_s[max(crossed - 1, 0)], day_s[crossed], summary, size, cells=members)
+
+
+def _cell_signs(analysis: Analysis, kind: str, found: Mask, sizes: Floats, spec: PackSpec) -> Iterator[Sign]:
+    cells, day_s = np.flatnonzero(found).tolist(), analysis.fits.day_s
+    # Many cells with one ailment are one job for the workshop, unless one is far worse than the rest.
+    crowd = [cell for cell in cells if 0 < sizes[cell] * median(sizes[cells]) < 2 * median(sizes[cells]) ** 2]
+    crowd = crowd if len(crowd) >= MIN_GROUP else []
+    for members in [[cell] for cell in cells if cell not in crowd] + [crowd] * bool(crowd):
+        size, first_day = 100 * float(np.abs(sizes[members]).max()), analysis.restarts.get(members[0], 0)
+        numbers, side = tuple(cell + 1 for cell in members), "below" if sizes[members[0]] < 0 else "above"
+        words = _WORDS[kind][len(members) > 1].format(size=size, noun=spec.element, side=side)
+        summary = f"{wording.named(spec.element, numbers).capitalize()} {words}."
+        cell, group = (numbers[0], ()) if len(numbers) == 1 else (None, numbers)
+        yield Sign(kind, cell, day_s[first_day], day_s[min(first_day + 3, len(day_s) - 1)], summary, size, cells=group)
+
+
+def pack_capacity(analysis: Analysis, spec: PackSpec) -> dict[str, Any] | None:
+    """Capacity from each wide segment, smoothed.
+
+    In ampere-hours where the BMS's state of charge says how much of the whole a segment was. Otherwise
+    the voltage can only say how it compares with the other segments.
+    """
+    blocks, curve = analysis.blocks, analysis.curve
+    starts = starts_of(blocks.segment)
+    wide = (
+        np.maximum.reduceat(blocks.charge, starts) - np.minimum.reduceat(blocks.charge, starts) >= _MIN_CAPACITY_SWING
+    )
+    has_soc = bool(np.isfinite(blocks.soc).mean() > 0.8)
+    slope_v = curve.at(curve.surface)[1]
+    shown = blocks.soc if has_soc else blocks.charge + curve.residual_v / slope_v
+    weight = np.isfinite(shown) * (1.0 if has_soc else np.minimum(slope_v, 1.0) ** 2) + 1e-12
+    shown = np.nan_to_num(shown)
+    centred = (
+        blocks.charge
+        - (np.add.reduceat(weight * blocks.charge, starts) / np.add.reduceat(weight, starts))[blocks.segment]
+    )
+    stretch = (
+        np.add.reduceat(weight * centred * shown, starts) / (np.add.reduceat(weight * centred**2, starts) + 1e-30)
+    )[wide]
+    usable = (stretch > 0.3) & (stretch < 3)
+    if usable.sum() < 3 or (not has_soc and spec.chemistry == "lfp"):
+        return None
+    each = (spec.capacity_ah or 1.0 if has_soc else 100.0) / stretch[usable]
+    smooth = median(sliding_window_view(np.pad(each, (19, 0), constant_values=np.nan), 20))[2:].tolist()
+    return {
+        "unit": "Ah" if has_soc else "%",
+        "time_s": blocks.time_s[starts][wide][usable],
+        "each": each,
+        "smooth": [np.nan, np.nan, *smooth],
+    }
+
+
+def current_offset(analysis: Analysis, spec: PackSpec) -> list[Sign]:
+    """A current sensor's offset: charge that is counted, hour after hour, but that the voltage never shows."""
+    blocks = analysis.blocks
+    starts = starts_of(blocks.segment)
+    hours = (np.maximum.reduceat(blocks.time_s, starts) - blocks.time_s[starts])[:-1] / HOUR_S
+    slipped = (blocks.step[1:] - np.diff((analysis.curve.charge - blocks.charge)[starts]))[hours > 0.5]
+    c_rates = slipped / hours[hours > 0.5]
+    offset = float(median(c_rates))
+    if len(c_rates) < 8 or abs(offset) < _OFFSET_C_RATE or np.mean(c_rates * offset > 0) < 0.8 or not spec.capacity_ah:
+        return []
+    summary = (
+        f"The current sensor seems to read about {wording.figure(abs(offset) * spec.capacity_ah, 1)} A too "
+        f"{'high' if offset > 0 else 'low'}: it counts charge that the voltages do not show. Cells are compared "
+        "with each other, so leaks are still found."
+    )
+    return [Sign("sensor", None, blocks.time_s[0], analysis.fits.day_s[-1], summary, severity="watch")]

@@ -1,0 +1,140 @@
+"""A short within seconds of its onset, by Koopman modes (Ghosh et al. 2024).
+
+Needs three or more voltages, a sample a second or faster, and nothing else. Each module's recent
+past predicts its next seconds. A module whose errors have modes unlike the others' builds up a
+residual. docs/detectors.md lists each departure from the paper, and why.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S, Floats, median
+from diagnostics.detectors.koopman.modes import arnoldi_modes, mean_divergence, predict
+from diagnostics.interface import Detector, History, Judgement, Record, Sign, Skip, require_neighbours
+from diagnostics.segments import Segment
+from diagnostics.signals.fast_blocks import FastBlocks
+from diagnostics.spec import PackSpec
+
+
+@dataclass(frozen=True)
+class Settings:
+    block_s: float = 0.1  # ten samples at the paper's 100 Hz
+    learning: int = 150  # blocks: the paper's 1,500 samples
+    prediction: int = 70  # and its 700
+    hop: int = 20  # the paper moves on by a whole prediction, and so can learn half of a step as normal
+    delay: int = 5
+    order: int = 3
+    slowest_s: float = 1.2
+    least_allowance: float = 0.8  # of divergence: what white noise alone seldom passes with these windows
+    swing_share: float = 0.015
+    quiet_sigmas: float = 6.0
+    threshold: float = 2.0  # allowances
+    calibration_windows: int = 200
+    drawn_windows: int = 150
+    windows_at_once: int = 64
+
+
+SETTINGS = Settings()
+
+
+def measure(segment: Segment, spec: PackSpec) -> Record | None:
+    require_neighbours(segment, spec)
+    if len(segment.log) < 2:
+        return None
+    if segment.interval_s > SETTINGS.slowest_s:
+        raise Skip(f"needs a sample a second or faster; this log has one in {wording.duration(segment.interval_s)}")
+    blocks, length = FastBlocks.of(segment, spec, SETTINGS.block_s), SETTINGS.learning + SETTINGS.prediction
+    # Windows end on the clock's own grid, so they are the same however the log was cut.
+    ends = (
+        np.flatnonzero(np.diff(np.rint(blocks.time_s * 1000) // round(SETTINGS.hop * round(blocks.block_s, 1) * 1000)))
+        + 1
+    )
+    ends = ends[(ends >= length) & (ends >= blocks.first)]
+    ends = ends[blocks.time_s[ends - 1] - blocks.time_s[ends - length] < 1.5 * length * blocks.block_s]
+    if not len(ends):
+        raise Skip(f"needs {wording.duration(length * blocks.block_s)} of unbroken samples")
+    batches = np.array_split(ends, -(-len(ends) // SETTINGS.windows_at_once))
+    results = [
+        _windows(blocks.deviation_v[rows].swapaxes(1, 2), blocks.pack_v[rows])
+        for rows in (batch[:, None] + np.arange(-length, 0) for batch in batches)
+    ]
+    divergence, falling = (np.concatenate(parts) for parts in zip(*results, strict=True))
+    return {"time_s": blocks.time_s[ends], "divergence": divergence.astype(np.float16), "falling": falling}
+
+
+def _windows(deviation_v: Floats, pack_v: Floats) -> tuple[Floats, np.ndarray]:
+    """Each module's mean divergence in each window, and whether it fell short of its prediction."""
+    learning = SETTINGS.learning
+    # A module's difference from the others follows the pack's voltage, through its resistance, and drifts.
+    pack_v = pack_v - pack_v[:, :learning].mean(axis=1, keepdims=True)
+    deviation_v = deviation_v - deviation_v[..., :learning].mean(axis=-1, keepdims=True)
+    terms = np.stack(
+        [pack_v, np.broadcast_to((np.arange(pack_v.shape[1]) - (learning - 1) / 2) / learning, pack_v.shape)], axis=2
+    )
+    known = terms[:, :learning]
+    shares = (
+        deviation_v[..., :learning]
+        @ known
+        @ np.linalg.inv(known.swapaxes(1, 2) @ known + np.diag([learning * 0.002**2, 1e-9]))
+    )
+    own_v = deviation_v - shares @ terms.swapaxes(1, 2)
+    error_v = own_v[..., learning:] - predict(own_v[..., :learning], SETTINGS.prediction, SETTINGS.delay)
+    error_v -= median(error_v.mean(axis=-1))[:, None, None]
+    # A noisier sensor is no fault.
+    noise_v = np.maximum(
+        np.diff(own_v).std(axis=-1, keepdims=True) / np.sqrt(2), own_v[..., :learning].std(axis=-1, keepdims=True)
+    )
+    scale_v = np.maximum(noise_v, 0.7 * median(noise_v, axis=1)[:, None] + 5e-5)
+    error_v /= scale_v
+    divergence = mean_divergence(arnoldi_modes(error_v, SETTINGS.order, shared=True), shared=True)
+    # A load that the learning window never saw makes every prediction wrong.
+    learnt_v = np.ptp(pack_v[:, :learning], axis=1)
+    familiar = np.ptp(pack_v, axis=1) < 2 * learnt_v + 0.004
+    # Under a changing load, sound modules stray from their predictions by a small share of its swing.
+    swing_v = np.ptp(pack_v - np.linspace(pack_v[:, 0], pack_v[:, -1], pack_v.shape[1], axis=1), axis=1)
+    falling = error_v.mean(axis=-1) < -1 - SETTINGS.swing_share * swing_v[:, None] / scale_v[..., 0]
+    return np.where(familiar[:, None], divergence - median(divergence)[:, None], np.nan), falling
+
+
+def residuals(divergence: Floats, falling: np.ndarray) -> Floats:
+    """Eq. 14's running sum, in allowances, less one allowance a window and never below zero: so it cannot creep."""
+    allowance = np.empty(len(divergence))
+    for first in range(0, len(divergence), 20):
+        # The pack's own past sets the allowance. Its spread is that of the quiet majority of modules and windows.
+        quiet = np.abs(divergence[max(first - SETTINGS.calibration_windows, 0) : max(first, 1)]).ravel()
+        allowance[first : first + 20] = np.fmax(SETTINGS.least_allowance, SETTINGS.quiet_sigmas * 1.48 * median(quiet))
+    gains = (
+        np.where(falling, np.minimum(np.nan_to_num(divergence) / allowance[:, None], 3 * SETTINGS.threshold), 0.0) - 1
+    )
+    total = np.cumsum(gains, axis=0)
+    return total - np.minimum.accumulate(np.minimum(total, 0), axis=0)
+
+
+def judge(history: History, spec: PackSpec) -> Judgement:
+    time_s, divergence, falling = (
+        np.concatenate([record[name] for _, record in history]) for name in ("time_s", "divergence", "falling")
+    )
+    residual = residuals(divergence.astype(float), falling)
+    over, signs = residual > SETTINGS.threshold, []
+    for cell in np.flatnonzero(over.any(axis=0)).tolist():
+        at_s = float(time_s[np.argmax(over[:, cell])])
+        summary = (
+            f"Its voltage fell below its own prediction, with modes unlike the other {spec.element}s', at "
+            f"{wording.clock(at_s)}."
+        )
+        # Balancing looks the same to this method, so it supports `voltage_step`, which can tell them apart.
+        signs.append(Sign("short", cell + 1, at_s, at_s, summary, measured_s=at_s, conclusive=False))
+    end = min(int(np.argmax(over.any(axis=1))) + SETTINGS.drawn_windows // 3, len(time_s)) if signs else len(time_s)
+    rows = slice(max(end - SETTINGS.drawn_windows, 0), end)
+    view = {
+        "time_s": time_s[rows],
+        "divergence": divergence[rows].T,
+        "residual": residual[rows].T,
+        "threshold": SETTINGS.threshold,
+    }
+    return Judgement(signs, view=view)
+
+
+DETECTOR = Detector("koopman", "Koopman modes", 1, measure, judge, "needs a sample a second or faster", 2 * DAY_S)

@@ -1,0 +1,220 @@
+"""Finding the moments at which one cell's voltage shifts against the others', whatever the load does."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics.arrays import Floats, Mask, median, spread
+from diagnostics.kernels.filters import low_pass, over_doubt, window_shifts
+from diagnostics.kernels.steps import best_onset, fit_step, orthonormal
+from diagnostics.signals.fast_blocks import FastBlocks
+
+
+@dataclass(frozen=True)
+class Settings:
+    before: int = 150  # blocks
+    before_s: float = 900.0
+    least_before: int = 12
+    afters: tuple[int, ...] = (4, 6, 9, 13, 17, 20, 23, 35, 50)  # a short must last for the first of these
+    screen_sigmas: float = 4.5
+    sigmas: float = 7.5
+    quiet_sigmas: float = 6.0  # for five voltages, sampled fast under a steady load, where errors are plain noise
+    least_v: float = 0.0003
+    bend_charge: float = 0.012  # of capacity: the width of the curve's sharpest bends
+    bend_share: float = 0.1  # of a cell's distance from the rest: one sigma of what a bend does to it
+    hidden_apart_v: float = 0.008  # a flat stretch hides that distance
+    most_candidates: int = 12
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class Step:
+    cell: int  # counted from 0
+    onset: int  # the first block after it
+    confirmed: int  # the block with which it was beyond doubt
+    size_v: float
+    error_v: float
+    others_v: Floats  # every cell's shift at the same moment
+
+
+def find_steps(blocks: FastBlocks, noise_floor_v: float) -> list[Step]:
+    """Steps up and down, in time order."""
+    if len(blocks) < SETTINGS.least_before + SETTINGS.afters[0]:
+        return []
+    steps: list[Step] = []
+    if not (candidates := sorted(set(_candidates(blocks)))):
+        return []
+    load = _load_terms(blocks)
+    for near, cell in candidates:
+        not_before = max((step.onset for step in steps if step.cell == cell), default=0)
+        if near - not_before >= 4 and (step := _Suspect(blocks, load, cell, not_before, noise_floor_v).step_near(near)):
+            steps.append(step)
+    return steps
+
+
+def _moves(pack_v: Floats) -> list[Floats]:
+    """Cells that are read a moment apart differ by a share of the change from or to the next sample."""
+    moves_v = np.zeros(len(pack_v) + 1)
+    moves_v[1:-1] = pack_v[1:] - pack_v[:-1]
+    return [moves_v[:-1], moves_v[1:]]
+
+
+def _bend_v(moved: Floats | np.floating, apart_v: Floats) -> Floats:
+    """A cell whose charge differs from the rest meets each bend of the voltage curve at its own moment."""
+    return _bend_share(moved) * (apart_v + SETTINGS.hidden_apart_v)
+
+
+def _bend_share(moved: Floats | np.floating) -> Floats:
+    return SETTINGS.bend_share * np.minimum(moved / SETTINGS.bend_charge, 1) ** 2
+
+
+def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
+    """A quick look, as (block, cell), for shifts between the means of short windows."""
+    changes_v = np.diff(blocks.deviation_v, axis=0)
+    # A hard short moves the mean itself, and must not be taken for a change of load.
+    pack_v = blocks.pack_v + median(blocks.deviation_v - blocks.deviation_v[0])
+    load = np.diff(np.column_stack([pack_v, blocks.current_a, *_moves(pack_v)]), axis=0)
+    if load[:, 0].std() > 3 * median(changes_v.std(axis=0)):
+        load /= load.std(axis=0) + 1e-12
+        changes_v -= load @ np.linalg.solve(load.T @ load + 1e-3 * np.eye(4), load.T @ changes_v)
+    found = []
+    for width in (width for width in ((4,) if blocks.is_slow else (4, 16)) if len(blocks) >= 2 * width + 2):
+        at = np.arange(width, len(blocks) - width + 1)
+        shift_v = window_shifts(changes_v, width)
+        some = slice(None, None, max(1, len(at) // 100))
+        shift_v -= median(shift_v[some], axis=0)
+        noise_v = np.maximum(spread(shift_v[some], axis=0), 0.2 * SETTINGS.least_v)
+        # What the close look would put down to a bend in the curve is not worth one.
+        moved = np.abs(blocks.charge[at + width - 1] - blocks.charge[np.maximum(at - 6, 0)])
+        noise_v, apart_v = np.maximum(0.7 * noise_v, median(noise_v)), blocks.deviation_v[width - 1 :]
+        sigmas, most = over_doubt(shift_v, noise_v, _bend_share(moved), apart_v, SETTINGS.hidden_apart_v)
+        rows = np.flatnonzero(most > SETTINGS.screen_sigmas)
+        rows = rows[at[rows] >= blocks.first - SETTINGS.afters[-1]]
+        # A moment at which all cells are unsettled is the load's doing.
+        crowded = sigmas[rows] / np.maximum(0.4 * median(sigmas[rows]), 1)[:, None]
+        for _ in range(SETTINGS.most_candidates if len(rows) else 0):
+            row, cell = np.unravel_index(np.argmax(crowded), crowded.shape)
+            if crowded[row, cell] <= 0.8 * SETTINGS.screen_sigmas:
+                break
+            found.append((int(at[rows[row]]), int(cell)))
+            crowded[np.abs(rows - rows[row]) <= width, cell] = 0
+    return found
+
+
+def _load_terms(blocks: FastBlocks) -> Floats:
+    """The time, the current and its lags."""
+    current_a = blocks.current_a - blocks.current_a[0]
+    lags = [
+        low_pass(blocks.time_s, current_a, max(lag_s, count * blocks.block_s))
+        for lag_s, count in ((15.0, 1), (100.0, 5))
+    ]
+    return np.column_stack([blocks.time_s - blocks.time_s[0], current_a, *lags])
+
+
+class _Suspect:
+    """One cell, fitted closely around one moment."""
+
+    def __init__(self, blocks: FastBlocks, load: Floats, cell: int, not_before: int, noise_floor_v: float) -> None:
+        self.blocks, self.cell, self.not_before, self.noise_floor_v = blocks, cell, not_before, noise_floor_v
+        self.count = blocks.deviation_v.shape[1]
+        self.rest_v = blocks.pack_v - blocks.deviation_v[:, cell] / (self.count - 1)  # the others' mean
+        self.load = np.column_stack([load, self.rest_v, *_moves(self.rest_v)])
+
+    def step_near(self, near: int) -> Step | None:
+        onset = self._best_onset(near)
+        first = self._window_start(onset)
+        if onset - first < SETTINGS.least_before:
+            return None
+        for after in (after for after in SETTINGS.afters if onset + after <= len(self.blocks)):
+            hopeless = 0.5 if self.blocks.is_slow else 0.35 if after >= 13 else 0.0
+            step, promise = self._test(slice(first, onset + after), onset, hopeless)
+            if step or promise < hopeless:
+                return step
+        return None
+
+    def _window_start(self, onset: int) -> int:
+        time_s = self.blocks.time_s
+        return max(
+            onset - SETTINGS.before, self.not_before, int(np.searchsorted(time_s, time_s[onset] - SETTINGS.before_s))
+        )
+
+    def _explained(self, rows: slice, onset: int) -> tuple[Floats, Floats, bool]:
+        """The deviations, a basis for all that a sound cell's may do, and whether the load was steady."""
+        values_v, rest_v = self.blocks.deviation_v[rows], self.rest_v[rows]
+        if self.blocks.is_slow:
+            return values_v, orthonormal(self.load[rows]), False
+        time = np.linspace(-1, 1, len(rest_v))
+        smooth = np.polynomial.legendre.legvander(time, 4)
+        wobble_v = rest_v - smooth @ np.linalg.solve(smooth.T @ smooth + 1e-9 * np.eye(5), smooth.T @ rest_v)
+        noise_v = float(spread(np.diff(values_v[:, self.cell])))
+        if np.abs(wobble_v).max() > max(2 * noise_v, 0.0008):
+            return values_v, orthonormal(self.load[rows]), False
+        # Under a steady load only an RC transient is left. Each cell's share of it is learnt before the onset,
+        # which leaves a fit with few terms, and so with the power to see a millivolt within seconds.
+        before = slice(0, max(onset - rows.start - 2, 2))
+        centred_v = rest_v - wobble_v - (rest_v - wobble_v)[before].mean()
+        share = centred_v[before] @ values_v[before] / (centred_v[before] @ centred_v[before] + before.stop * 0.002**2)
+        return values_v - centred_v[:, None] * share, orthonormal(self.load[rows, :1].copy()), True
+
+    def _best_onset(self, near: int) -> int:
+        # In a slow log a short soon drains its cell, and that slope would draw the onset later.
+        reach = 3 if self.blocks.is_slow else 16
+        rows = slice(self._window_start(near), min(near + reach, len(self.blocks)))
+        first, stop = max(near - reach, rows.start + 1), min(near + reach - 1, rows.stop)
+        if first >= stop:
+            return near
+        values_v, basis, _ = self._explained(rows, near)
+        return rows.start + best_onset(values_v[:, self.cell].copy(), basis, first - rows.start, stop - rows.start)
+
+    def _test(self, rows: slice, onset: int, hopeless: float) -> tuple[Step | None, float]:
+        """The step if it is beyond doubt, and how near it comes to that. Under `hopeless`, it may come less near."""
+        cell, (values_v, basis, steady) = self.cell, self._explained(rows, onset)
+        shape, shift_v, residual_v = fit_step(values_v[:, cell].copy(), basis, onset - rows.start)
+        freedom, power = len(shape) - len(basis) - 1, shape @ shape
+        missing = self.blocks.missing[onset - 2 : rows.stop, cell]
+        if freedom < 6 or power < 0.05 or np.count_nonzero(missing) > 0.2 * len(missing):
+            return None, 1.0
+        # The mean includes this cell, so it shows only part of its own step and noise.
+        whole = self.count / (self.count - 1)
+        own_v, size_v = whole * residual_v, whole * shift_v
+        # Errors that last over several blocks do not average out as white noise would.
+        memory = min(max(own_v[1:] @ own_v[:-1] / (own_v @ own_v + 1e-18) - (0.1 if steady else 0), 0), 0.9)
+        noise_v = max((own_v @ own_v / freedom * (1 + memory) / (1 - memory)) ** 0.5, self.noise_floor_v)
+        error_v = noise_v / power**0.5 * (1 + 6 / freedom)
+        sigmas = SETTINGS.quiet_sigmas + 0.35 * np.log(max(self.count, 5) / 5) if steady else SETTINGS.sigmas
+        if (promise := abs(size_v) / (sigmas * error_v)) < hopeless:
+            return None, promise
+        others, after = np.arange(self.count) != cell, np.arange(rows.start, rows.stop) >= onset
+        sizes_v = shape @ values_v / power
+        others_v = sizes_v - median(sizes_v[others])
+        error_v = max(error_v, 0.7 * float(spread(others_v[others])) if self.count > 5 else 0)
+        # The load's own step is known only so well, and a cell with more resistance feels that more.
+        fitted_v = self.blocks.deviation_v[rows, cell] - residual_v - sizes_v[cell] * after
+        error_v = float(np.hypot(error_v, 0.1 * (fitted_v[after].mean() - fitted_v[~after][-after.sum() :].mean())))
+        error_v += self._bend_error_v(slice(max(onset - 6, 0), rows.stop), onset)
+        promise = abs(size_v) / max(sigmas * error_v, SETTINGS.least_v)
+        if promise < 1 or others_v[cell] / size_v < 0.6 or not _sharp_and_lasting(own_v / size_v + after, after):
+            return None, promise
+        return Step(cell, onset, rows.stop - 1, size_v, error_v, others_v), promise
+
+    def _bend_error_v(self, around: slice, onset: int) -> float:
+        apart_v = np.abs(self.blocks.deviation_v[around.start : onset, self.cell]).max()
+        swing = min(np.ptp(self.rest_v[around]) / 0.3, 0.5)
+        # A whole bend, such as a weak cell's knee, can pass within a hole in the log, and then looks sharp.
+        unseen = max(abs(self.blocks.charge[onset] - self.blocks.charge[onset - 1]) / SETTINGS.bend_charge - 1, 0)
+        bend_v = _bend_v(np.ptp(self.blocks.charge[around]), apart_v) * (1 + 3 * unseen)
+        return float(bend_v + SETTINGS.bend_share * swing * apart_v)
+
+
+def _sharp_and_lasting(level: Floats, after: Mask) -> bool:
+    """`level` goes from 0 to 1. Neither a bend in the curve nor one bad sample does that at once, and stays."""
+    late, noise = level[after], float(spread(np.diff(level)))
+    sharp = late[:2].mean() - level[~after][-2:].mean() > 0.7 - 2 * noise
+    return bool(
+        sharp
+        and median(late[:4]) > 0.4 - noise / 2
+        and median(late[-3:]) > 0.5 - noise / 2
+        and np.sort(late)[len(late) // 5] > 0.25
+    )

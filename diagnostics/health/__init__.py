@@ -1,0 +1,1 @@
+"""A pack's capacity and wear, apart from its faults."""

@@ -1,0 +1,152 @@
+"""What people do with faults. The pages, the admin and the API all come through here."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Any
+
+from django.core.exceptions import PermissionDenied
+from django.db import transaction
+from django.http import Http404
+from django.utils import timezone
+
+from fleet.access import roles
+from fleet.faults.tracking import refresh_status
+from fleet.models import Fault, Pack, Repair, Role
+from fleet.running import queues
+from fleet.storage.locks import lock_faults
+
+LONGEST_SHELF = timedelta(days=366)
+MAX_REASON_LENGTH = 5000
+# Each action's label, and what the trail calls it
+ACTIONS = {
+    "acknowledge": ("Acknowledge", "acknowledged"),
+    "confirm": ("Confirm", "confirmed"),
+    "resolve": ("Resolve", "resolved"),
+    "false_alarm": ("False alarm", "false_alarm"),
+    "reopen": ("Reopen", "reopened"),
+    "shelve": ("Shelve", "shelved"),
+    "unshelve": ("Unshelve", "unshelved"),
+    "assign": ("Assign", "assigned"),
+    "comment": ("Comment", "commented"),
+}
+_NEED_A_REASON = ("resolve", "false_alarm", "reopen", "shelve", "comment")
+
+
+class Refused(ValueError):
+    """The action makes no sense for this fault. The message says why."""
+
+
+class Conflict(Refused):
+    """The fault has changed since the user saw it."""
+
+
+@dataclass(frozen=True)
+class Order:
+    action: str
+    reason: str = ""
+    until: datetime | None = None  # for shelve
+    assignee: str = ""  # for assign: a username, or blank for nobody
+
+
+def offered(fault: Fault) -> list[str]:
+    if not fault.is_open:
+        return ["reopen", "comment"]
+    steps = ["acknowledge", "confirm"][("new", "acknowledged", "confirmed").index(fault.state) :]
+    return [*steps, "resolve", "false_alarm", "unshelve" if fault.is_shelved else "shelve", "assign", "comment"]
+
+
+@transaction.atomic
+def act(user: Any, fault_id: int, version: int | None, order: Order) -> Fault:
+    """`version` is the one that the user saw. A comment needs none, and changes none."""
+    fault = roles.fault_for(user, fault_id, Role.OPERATOR)
+    lock_faults(fault.pack_id)
+    fault.refresh_from_db()
+    if order.action != "comment" and version != fault.version:
+        last = fault.events.exclude(action="commented").select_related("user").last()
+        news = f": {last.action.replace('_', ' ')}{f' by {last.user}' if last.user else ''}" if last else ""
+        raise Conflict(f"This fault has changed since you saw it{news}. Look again, and repeat if you still mean it.")
+    if order.action not in offered(fault):
+        state = "shelved" if fault.is_shelved else fault.get_state_display().lower()
+        raise Refused(f"This fault's state is '{state}', so the action '{order.action}' does not apply.")
+    reason = _checked(order.reason, needed=order.action in _NEED_A_REASON)
+    detail = _apply(fault, order)
+    fault.version += order.action != "comment"
+    fault.save()
+    fault.events.create(user=user, action=ACTIONS[order.action][1], severity=fault.severity, detail=detail, text=reason)
+    refresh_status(fault.pack, fault.pack.diagnosis())
+    return fault
+
+
+def act_on_many(user: Any, versions: Iterable[tuple[int, int | None]], order: Order) -> dict[int, str | None]:
+    """For each fault, why it was left alone, or None. One that is refused holds up no other."""
+    outcomes: dict[int, str | None] = {}
+    for fault_id, version in dict(versions).items():
+        try:
+            act(user, fault_id, version, order)
+            outcomes[fault_id] = None
+        except (Refused, PermissionDenied, Http404) as error:
+            outcomes[fault_id] = str(error)
+    return outcomes
+
+
+def _checked(reason: str, *, needed: bool) -> str:
+    if needed and not reason.strip():
+        raise Refused("Say why, for the fault's trail.")
+    if len(reason) > MAX_REASON_LENGTH or "\x00" in reason:
+        raise Refused(f"The reason must be text of at most {MAX_REASON_LENGTH:,} characters.")
+    return reason.strip()
+
+
+def _apply(fault: Fault, order: Order) -> str:
+    """Returns what the trail must say besides the action."""
+    match order.action:
+        case "acknowledge" | "confirm":
+            fault.state, fault.remind_at = ACTIONS[order.action][1], None
+        case "resolve" | "false_alarm":
+            fault.state, fault.remind_at, fault.shelved_until = ACTIONS[order.action][1], None, None
+            fault.set_aside_ohm = fault.finding["short_ohm"]
+        case "reopen":
+            if Fault.objects.open().filter(pack=fault.pack, cell=fault.cell, kind=fault.kind).exists():
+                raise Refused("A newer fault of this cell and kind is already open.")
+            fault.state, fault.set_aside_ohm, fault.repaired_at = Fault.State.NEW, None, None
+        case "shelve":
+            if order.until is None or not timezone.now() < order.until <= timezone.now() + LONGEST_SHELF:
+                raise Refused("To shelve a fault, give a date within the coming year.")
+            fault.shelved_until, fault.set_aside_ohm, fault.remind_at = order.until, fault.finding["short_ohm"], None
+            return f"until {timezone.localtime(order.until):%Y-%m-%d %H:%M %Z}"
+        case "unshelve":
+            fault.shelved_until = fault.set_aside_ohm = None
+        case "assign":
+            operators = roles.operators_of([fault.pack.fleet_id])
+            fault.assignee = operators.filter(username=order.assignee.replace("\x00", "")).first()
+            if order.assignee and fault.assignee is None:
+                raise Refused(f"{order.assignee[:150]} is no operator or admin of this fleet.")
+            return f"to {fault.assignee or 'nobody'}"
+    return ""
+
+
+@transaction.atomic
+def record_repair(user: Any, pack: Pack, at: datetime, cells: Iterable[int], note: str) -> Repair:
+    """Start these cells' baseline anew, and resolve the faults that they had by then. No cells: the whole pack."""
+    cells = sorted(set(cells))
+    if not datetime(2000, 1, 1, tzinfo=at.tzinfo) < at <= timezone.now() + timedelta(minutes=5):
+        raise Refused("A repair's time must be in the past, and in this century.")
+    if cells and not 1 <= cells[0] <= cells[-1] <= pack.place_count:
+        raise Refused(f"This pack's cells are numbered 1 to {pack.place_count}.")
+    repair = Repair.objects.create(pack=pack, at=at, cells=cells, note=_checked(note, needed=True), user=user)
+    lock_faults(pack.pk)
+    for fault in Fault.objects.filter(pack=pack, since__lte=at, repaired_at=None):
+        theirs = fault.cell in cells if fault.cell else bool(fault.cells) and set(fault.cells) <= set(cells)
+        if cells and not theirs:
+            continue
+        if fault.is_open:
+            fault.state, fault.remind_at, fault.version = Fault.State.RESOLVED, None, fault.version + 1
+            fault.events.create(user=user, action="repaired", severity=fault.severity, text=repair.note)
+        fault.repaired_at = at
+        fault.save()
+    Pack.objects.filter(pk=pack.pk).judge_again()
+    refresh_status(pack, pack.diagnosis())
+    transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk))
+    return repair

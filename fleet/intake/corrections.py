@@ -1,0 +1,82 @@
+"""A corrected way of reading, applied to a pack's kept uploads."""
+
+from typing import Any
+
+from django.db import transaction
+
+from diagnostics.readers import ReadError, ReadOptions
+from fleet.intake.ingest import kept_body, read_and_store
+from fleet.models import Pack, Upload
+from fleet.models.packs import MAX_ATTEMPTS
+from fleet.storage.locks import lock_for_storing
+
+
+def apply_correction(pack: Pack) -> None:
+    """Rebuild the pack's telemetry from its uploads, in the order they came. Needs the diagnosing lock.
+
+    If one that was stored can no longer be read, nothing changes, and the pack says why.
+    """
+    own = Pack.objects.filter(pk=pack.pk)
+    _count_attempt(pack)
+    with transaction.atomic():
+        lock_for_storing(pack.pk)
+        pack.refresh_from_db()
+        if not pack.correction:
+            return
+        try:
+            with transaction.atomic():
+                _rebuild(pack, pack.correction)
+        except ReadError as error:
+            own.update(correction_error=str(error))
+        own.update(correction=None)
+
+
+def _count_attempt(pack: Pack) -> None:
+    """Before the work and apart from it, so that a correction which kills its worker is counted too."""
+    pack.refresh_from_db()
+    if not pack.correction:
+        return
+    unchanged = Pack.objects.filter(pk=pack.pk, correction=pack.correction)
+    if (attempts := pack.correction.get("attempts", 0)) < MAX_ATTEMPTS:
+        unchanged.update(correction=pack.correction | {"attempts": attempts + 1})
+    else:
+        error = f"Reading them broke off {MAX_ATTEMPTS} times. The worker's log has the cause."
+        unchanged.update(correction=None, correction_error=error)
+
+
+def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
+    pack.chunks.all().delete()
+    pack.cycles.all().delete()
+    settled = {key: value for key, value in pack.settled_reading.items() if key != "cells"}
+    blank = {
+        "cell_count": 0,
+        "probe_count": 0,
+        "logs_soc": False,
+        "logs_balancing": False,
+        "first_sample_at": None,
+        "last_sample_at": None,
+    }
+    layout = "" if pack.layout in ("cell", "series") else pack.layout  # these two follow from the number of cells
+    Pack.objects.filter(pk=pack.pk).update(settled_reading=settled, layout=layout, **blank)
+    # Rejected uploads come last, so that they cannot displace or contradict what was stored.
+    in_order = sorted(
+        pack.uploads.order_by("received_at").values_list("pk", "state"), key=lambda row: row[1] == Upload.State.REJECTED
+    )
+    for upload_id, state in in_order:
+        upload = Upload.objects.get(pk=upload_id)
+        if upload.body is None and state == Upload.State.REJECTED:
+            continue
+        if correction["logger"] in ("", upload.logger) or not upload.logger:
+            upload.options = _overruled(upload.options, correction["options"])
+        read_and_store(upload, kept_body(upload))
+        if upload.state == Upload.State.REJECTED and state != Upload.State.REJECTED:
+            raise ReadError(f"{upload}: {upload.detail}")
+
+
+def _overruled(options: dict[str, str], correction: dict[str, str]) -> dict[str, str]:
+    try:
+        kept = ReadOptions.parse(map=options.get("map")).map
+    except ReadError:
+        kept = {}  # the very reason that it was rejected
+    mapping = kept | ReadOptions.parse(map=correction.get("map")).map
+    return options | correction | {"map": ",".join(f"{key}={value}" for key, value in mapping.items())}

@@ -1,0 +1,1 @@
+"""The installation itself: its home, settings, services, queues, logs and health."""

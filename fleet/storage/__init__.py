@@ -1,0 +1,1 @@
+"""What is kept, as which bytes, under which locks, and for how long."""

@@ -1,0 +1,39 @@
+"""Deleting what is past its retention. By default nothing is."""
+
+from datetime import timedelta
+
+from django.conf import settings
+from django.db import transaction
+from django.utils import timezone
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S
+from diagnostics.interface import LOOK_BACK_S
+from fleet.models import Pack, Upload
+from fleet.storage.locks import diagnosing, lock_for_storing
+
+_BATCH = 5000
+
+
+def prune() -> None:
+    if days := settings.KEEP_BODIES_DAYS:
+        old = Upload.objects.filter(received_at__lt=timezone.now() - timedelta(days=days), body__isnull=False)
+        old = old.exclude(state=Upload.State.STORED).order_by()
+        while Upload.objects.filter(pk__in=old.values("pk")[:_BATCH]).update(body=None):
+            pass
+    if days := settings.KEEP_TELEMETRY_DAYS:
+        oldest = timezone.now() - timedelta(days=days)
+        for pack in Pack.objects.filter(first_sample_at__lt=oldest).iterator():
+            _prune_telemetry(pack, oldest.timestamp())
+
+
+def _prune_telemetry(pack: Pack, oldest_s: float) -> None:
+    """Never what the pack's diagnosis rests on, however long it has been silent."""
+    assert pack.last_sample_at
+    before_s = min(oldest_s, pack.last_sample_at.timestamp() - LOOK_BACK_S - 2 * DAY_S)
+    with diagnosing(pack.pk) as free, transaction.atomic():
+        lock_for_storing(pack.pk)
+        if free and pack.chunks.filter(end_s__lt=before_s).delete()[0]:
+            first_s = pack.chunks.order_by("end_s").values_list("start_s", flat=True)[0]
+            pack.cycles.filter(end_s__lt=first_s).delete()
+            Pack.objects.filter(pk=pack.pk).update(first_sample_at=wording.moment(first_s))

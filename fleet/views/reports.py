@@ -1,0 +1,58 @@
+"""One pack's report for the workshop. It needs no database."""
+
+from typing import Any
+
+import django
+from django.conf import settings
+from django.template import Context, Engine
+from django.utils import timezone
+
+from diagnostics.detectors import DETECTORS
+from fleet.charts import CHARTS
+from fleet.charts.cells import cell_map
+from fleet.charts.figure import Evidence
+from fleet.running import assets
+from fleet.storage.codec import jsonable
+
+_PRINTED = ("drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "heat-map", "voltages")
+
+
+def verdict_context(evidence: Evidence) -> dict[str, Any]:
+    """What the pack's page and its report both show."""
+    diagnosis = evidence.diagnosis
+    detectors = [
+        {
+            "name": detector.name,
+            "title": detector.title,
+            "evidence": [text for finding in diagnosis["findings"] if (text := finding["evidence"].get(detector.name))],
+            **diagnosis["detectors"][detector.name],
+        }
+        for detector in DETECTORS
+        if detector.name in diagnosis["detectors"]
+    ]
+    return {
+        "diagnosis": diagnosis,
+        "spec": evidence.spec,
+        "cell_map": cell_map(evidence),
+        "detectors": sorted(detectors, key=lambda each: ("failed", "ran", "skipped").index(each["state"])),
+    }
+
+
+def report_html(evidence: Evidence, title: str, *, self_contained: bool, **more: Any) -> str:
+    if not settings.configured:
+        settings.configure(USE_TZ=True, TIME_ZONE="UTC")
+        django.setup()
+    charts = [chart for name in _PRINTED if (chart := CHARTS[name]).applies(evidence)]
+    context = verdict_context(evidence) | {
+        "title": title,
+        "span_s": evidence.span_s,
+        "made_at": timezone.now(),
+        "zone": timezone.get_current_timezone_name(),
+        "charts": [(chart, f"figure-{chart.name}", jsonable(chart.draw(evidence))) for chart in charts],
+    }
+    if self_contained:
+        scripts = (assets.plotly_folder() / "plotly.min.js", assets.STATIC / "charts.js", assets.STATIC / "page.js")
+        context["scripts"] = [path.read_text(encoding="utf-8").replace("</script", "<\\/script") for path in scripts]
+        context["style"] = (assets.STATIC / "packwarden.css").read_text(encoding="utf-8")
+    engine = Engine(dirs=[str(assets.TEMPLATES)], builtins=assets.TEMPLATE_BUILTINS)
+    return engine.get_template("report.html").render(Context(context | more))

@@ -1,0 +1,1 @@
+"""What happens to stored telemetry: measuring, diagnosing, and the schedule."""

@@ -1,0 +1,104 @@
+"""Stage one on stored telemetry: cut the touched time span into cycles again, and measure those that changed."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from django.db import transaction
+
+from diagnostics import pipeline
+from diagnostics.arrays import highest, lowest
+from diagnostics.detectors import DETECTORS
+from diagnostics.interface import Detector
+from diagnostics.quality import GAP_S
+from diagnostics.segments import REACH_S, Segment, Span, cut
+from diagnostics.telemetry import Telemetry, concatenate
+from fleet.models import Cycle, Pack, Record
+from fleet.storage import chunks
+from fleet.storage.codec import encode_arrays
+
+_BATCH = 50  # cycles written in one transaction
+_VERSIONS = {detector.name: detector.version for detector in DETECTORS}
+
+
+def remeasure(pack: Pack, start_s: float, end_s: float, detectors: Sequence[Detector]) -> None:
+    """Bring the cycles up to date after the samples from `start_s` to `end_s` changed."""
+    from_s, spec = start_s - REACH_S, pack.spec()
+    restart = pack.cycles.filter(start_s__lte=from_s).order_by("-start_s").first()
+    if restart and restart.end_s >= from_s - GAP_S:
+        from_s = restart.start_s
+    stored = {
+        Span(*row)
+        for row in pack.cycles.filter(start_s__gte=from_s, end_s__lt=start_s).values_list("kind", "start_s", "end_s")
+    }
+    batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]] = []
+    for span, log in _spans(pack, from_s):
+        if span.start_s > end_s + REACH_S and not _splits_a_cycle(pack, span.start_s):
+            break  # from here on, the stored cuts hold
+        if span in stored and not batch:
+            continue  # a record depends on no later sample
+        segment = Segment.of(log, span, spec)
+        batch.append((_cycle(pack, segment), pipeline.measure(segment, spec, detectors)))
+        # A stale cycle is replaced whole, or a crash here would leave a hole.
+        if len(batch) >= _BATCH and not _splits_a_cycle(pack, span.end_s + 1e-4):
+            _replace(pack, batch)
+            batch = []
+    _replace(pack, batch)
+
+
+def _splits_a_cycle(pack: Pack, time_s: float) -> bool:
+    before = pack.cycles.filter(start_s__lt=time_s).order_by("-start_s").values_list("end_s", flat=True).first()
+    return before is not None and before >= time_s
+
+
+def _spans(pack: Pack, from_s: float) -> Iterator[tuple[Span, Telemetry]]:
+    """Each segment from `from_s` on, with samples that hold it. Only a few chunks are in memory at a time."""
+    spec, parts = pack.spec(), []
+    for part in chunks.stream(pack, from_s - REACH_S):
+        parts.append(part)
+        if sum(map(len, parts[1:])) < len(parts[0]):
+            continue  # cutting after each chunk would cut a fast log's long margin again and again
+        log = concatenate(parts)
+        spans = cut(log, spec, from_s)
+        for span, following in itertools.pairwise(spans):
+            if following.start_s + REACH_S > log.time_s[-1]:
+                break
+            yield span, log
+            from_s = following.start_s
+        parts = [log.between(min(from_s - REACH_S, log.time_s[-1]), np.inf)]
+    if parts:
+        log = concatenate(parts)
+        yield from ((span, log) for span in cut(log, spec, from_s))
+
+
+def _cycle(pack: Pack, segment: Segment) -> Cycle:
+    own, span = segment.own, segment.span
+    figures = {
+        "net_ah": segment.charge_ah[-1] if segment.has_current else np.nan,
+        "lowest_v": lowest(own.voltage_v.ravel()),
+        "highest_v": highest(own.voltage_v.ravel()),
+        "hottest_c": highest(own.temperature_c.ravel()),
+    }
+    known = {name: float(value) for name, value in figures.items() if math.isfinite(value)}
+    return Cycle(pack=pack, kind=span.kind, start_s=span.start_s, end_s=span.end_s, samples=len(own), **known)
+
+
+@transaction.atomic
+def _replace(pack: Pack, batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]]) -> None:
+    if not batch:
+        return
+    pack.cycles.filter(start_s__gte=batch[0][0].start_s, start_s__lte=batch[-1][0].end_s).delete()
+    Cycle.objects.bulk_create(cycle for cycle, _ in batch)
+    Record.objects.bulk_create(
+        Record(
+            cycle=cycle,
+            detector=name,
+            version=_VERSIONS[name],
+            state=outcome.state,
+            reason=outcome.reason or "",
+            data=None if outcome.record is None else encode_arrays(outcome.record),
+        )
+        for cycle, outcomes in batch
+        for name, outcome in outcomes.items()
+    )

@@ -1,0 +1,247 @@
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from diagnostics.arrays import DAY_S
+from diagnostics.detectors.charge_drift.neighbours import falls_with_neighbours
+from simulator.battery import joined, ohm_for_leak
+from simulator.faults import LookAlike, Short
+from simulator.fleets import with_faults, with_leak, with_look_alikes
+from simulator.scenario import EPOCH_S
+from simulator.sensors import Frozen, LooseWire
+from simulator.studies import fleet as fleet_study
+from tests.logs import leaking_van, of_kind, report_of, van
+
+
+def day_of(text):
+    return (datetime.fromisoformat(text).timestamp() - EPOCH_S) / DAY_S
+
+
+def with_sensors(scenario, **sensors):
+    return replace(scenario, sensors=replace(scenario.sensors, **sensors))
+
+
+def the_short(scenario, log=None, **spec):
+    shorts = of_kind(report_of(scenario, log, **spec), "short")
+    assert list(shorts) == [scenario.faults[-1].cell]
+    return shorts[scenario.faults[-1].cell]
+
+
+def test_a_leak_is_dated_and_sized_and_look_alikes_are_named():
+    scenario, log = leaking_van()
+    short, report = the_short(scenario, log), report_of(scenario, log)
+    assert (short["leak_percent_per_day"], day_of(short["since"])) == (
+        pytest.approx(0.4, rel=0.1),
+        pytest.approx(6, abs=1),
+    )
+    assert 6 < day_of(short["detected_at"]) < 12
+    for fault in scenario.faults[:-1]:
+        assert of_kind(report, fault.kind)[fault.cell]["size_percent"] == pytest.approx(fault.percent, rel=0.3)
+
+
+@pytest.mark.parametrize("kind", ["van", "bus", "storage"])
+@pytest.mark.parametrize(("chemistry", "tolerance"), [("nmc", 0.1), ("lfp", 0.35)])
+def test_any_use_and_chemistry_shows_a_leak(kind, chemistry, tolerance):
+    scenario = with_leak(van(10, kind=kind, chemistry=chemistry), 0.3, 5 * DAY_S)
+    assert the_short(scenario)["short_ohm"] == pytest.approx(scenario.faults[-1].ohm, rel=tolerance)
+
+
+@pytest.mark.parametrize("logs_soc", [True, False])
+def test_charges_need_not_be_logged(logs_soc):
+    scenario = with_sensors(with_leak(van(11), 0.3, 5 * DAY_S), logs_soc=logs_soc)
+    scenario = replace(scenario, duty=replace(scenario.duty, logs_charges=False))
+    assert the_short(scenario)["leak_percent_per_day"] == pytest.approx(0.3, rel=0.15)
+
+
+def test_a_sound_pack_states_a_floor_and_a_leak_of_that_size_is_found():
+    sound = van(12, days=28, cells=24)
+    report = report_of(sound)
+    floor = report["smallest_visible_leak"]["percent_per_day"]
+    assert (report["status"], floor < 0.1, f"No leak above {floor:g}% a day" in report["assurance"]) == (
+        "ok",
+        True,
+        True,
+    )
+    the_short(with_leak(sound, 1.1 * floor, 0))
+
+
+def test_several_cells_can_leak_from_the_start():
+    scenario = with_leak(with_leak(with_leak(van(13, cells=24), 0.2, 0), 0.4, 0), 0.3, 0)
+    shorts = of_kind(report_of(scenario), "short")
+    assert {cell: finding["short_ohm"] for cell, finding in shorts.items()} == pytest.approx(
+        {fault.cell: fault.ohm for fault in scenario.faults}, rel=0.12
+    )
+
+
+def test_a_growing_leak_has_its_size_now_and_a_date_for_turning_critical():
+    scenario = with_leak(van(14, days=28), 0.05, 2 * DAY_S, halving_s=6 * DAY_S)
+    log, fault = scenario.log(), scenario.faults[-1]
+    short = the_short(scenario, log)
+    assert (short["growing"], short["short_ohm"]) == (
+        True,
+        pytest.approx(fault.ohm_at(log.time_s[-1] - EPOCH_S), rel=0.25),
+    )
+    soonest, latest = map(day_of, short["critical_between"])
+    assert soonest < 2 + 6 * np.log2(fault.ohm / 10) < latest
+
+
+def test_a_leak_that_stopped_stays_on_record():
+    short = the_short(with_leak(van(15, days=28), 0.5, 6 * DAY_S, until_s=14 * DAY_S))
+    assert (day_of(short["ended_at"]), short["leak_percent_per_day"]) == (
+        pytest.approx(14, abs=1.5),
+        pytest.approx(0.5, rel=0.2),
+    )
+
+
+def test_neighbours_that_drift_together_are_one_finding_and_hide_no_leak():
+    sound = van(16, cells=48)
+    board = [Short(cell, ohm_for_leak(sound.design, 0.2), 3 * DAY_S) for cell in range(13, 25)]
+    report = report_of(with_faults(sound, "", *board, Short(40, ohm_for_leak(sound.design, 0.2), 3 * DAY_S)))
+    assert [(finding["kind"], finding["cells"]) for finding in report["findings"]] == [
+        ("short", [40]),
+        ("imbalance", list(range(13, 25))),
+    ]
+
+
+def test_a_board_that_has_only_begun_to_drift_is_no_row_of_shorts():
+    sound = van(22, days=40, cells=48)
+    board = [Short(cell, ohm_for_leak(sound.design, 0.04), 15 * DAY_S) for cell in range(43, 49)]
+    log = with_faults(sound, "", *board).log()
+    for day in (28, 32, 36, 40):
+        assert not of_kind(report_of(sound, log.between(0, EPOCH_S + day * DAY_S)), "short")
+
+
+@pytest.mark.parametrize("soc_change", [-0.04, 0.04])
+def test_a_replaced_module_is_no_short_and_ends_its_old_leak(soc_change):
+    scenario = with_faults(van(17, days=28, cells=24), "", Short(10, 200, 0, 12 * DAY_S))
+    battery, steps = scenario.battery(), iter(scenario.steps())
+    before = battery.run(steps, 12 * DAY_S)
+    battery.state.soc[8:12] = np.median(battery.state.soc) + soc_change
+    battery.cells.capacity_ah[8:12] = 1.03 * np.median(battery.cells.capacity_ah)
+    log = scenario.logger().read(joined([before, battery.run(steps, scenario.duration_s)]))
+    assert not of_kind(report_of(scenario, log), "short")
+
+
+@pytest.mark.parametrize("told_ohm", [33.0, None])
+def test_logged_balancing_is_added_back(told_ohm):
+    scenario = with_leak(van(18, days=28, bleed_ohm=33.0, cells=24), 0.15, 0)
+    assert the_short(scenario, bleed_ohm=told_ohm)["leak_percent_per_day"] == pytest.approx(0.15, rel=0.2)
+
+
+def test_balancing_that_is_not_logged_is_no_leak_and_is_mentioned():
+    scenario = with_sensors(with_look_alikes(van(19, days=35, bleed_ohm=15.0)), logs_balancing=False)
+    report = report_of(scenario, bleed_ohm=None)
+    assert not of_kind(report, "short")
+    assert "Balancing is not logged" in report["assurance"]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        Frozen((2, 7), 9.3 * DAY_S, 11 * DAY_S),
+        LooseWire(6, 9 * DAY_S, 11 * DAY_S, 0.06),
+        LooseWire(6, 9.3 * DAY_S, 30 * DAY_S, -0.9),
+    ],
+    ids=str,
+)
+def test_lying_sensors_raise_no_short_and_hide_none(fault):
+    scenario = with_sensors(with_faults(van(20), "", Short(11, 200, 5 * DAY_S)), faults=(fault,), markers=0.01)
+    assert the_short(scenario)["short_ohm"] == pytest.approx(200, rel=0.12)
+    assert any(7 in finding["cells"] for finding in report_of(scenario)["findings"] if finding["kind"] == "sensor")
+
+
+def test_lfp_that_balances_unseen_raises_its_floor_instead_of_an_alarm():
+    scenario = with_look_alikes(van(23, days=30, cells=48, kind="bus", chemistry="lfp", bleed_ohm=33.0))
+    logged, unseen = report_of(scenario), report_of(with_sensors(scenario, logs_balancing=False))
+    assert not of_kind(logged, "short") | of_kind(unseen, "short")
+    assert unseen["smallest_visible_leak"]["percent_per_day"] > 2 * logged["smallest_visible_leak"]["percent_per_day"]
+
+
+def test_sizes_are_steady_from_one_upload_to_the_next():
+    scenario = with_sensors(
+        with_faults(van(21), "", LookAlike(3, "low_capacity", 9), LookAlike(8, "imbalance", 4)), logs_soc=True
+    )
+    log = scenario.log()
+    reports = [report_of(scenario, log[: len(log) - cut]) for cut in range(0, 900, 150)]
+    for figures in (
+        [of_kind(report, kind)[cell]["size_percent"] for report in reports]
+        for cell, kind in ((3, "low_capacity"), (8, "imbalance"))
+    ):
+        assert np.ptp(figures) < 0.3
+    assert [report["capacity_ah"] for report in reports] == pytest.approx(
+        [150 * scenario.design.health] * len(reports), rel=0.025
+    )
+
+
+@pytest.mark.parametrize(
+    ("seed", "day"),
+    [
+        pytest.param(600187, 20, id="small loose wire"),
+        pytest.param(600279, 57, id="balancing asleep"),
+        pytest.param(600468, 19.1, id="LFP fans out"),
+        pytest.param(600468, 72.1, id="LFP scatters"),
+        pytest.param(700499, 8, id="first top"),
+        pytest.param(700650, 15, id="flat start"),
+        pytest.param(700690, 35, id="frozen"),
+        pytest.param(800204, 12, id="bled"),
+        pytest.param(1000234, 3, id="LFP charges that barely overlap"),
+        pytest.param(1000258, 75, id="LFP self-discharge"),
+        pytest.param(3005598, 5, id="LFP imbalance reads too large"),
+        pytest.param(2000076, 48, id="bled just below the median"),
+    ],
+)
+def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
+    scenario, _ = fleet_study.case(seed)
+    scenario = replace(scenario, duration_s=day * DAY_S)
+    leaking = {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
+    assert set(of_kind(report_of(scenario), "short")) <= leaking
+
+
+@pytest.mark.parametrize(
+    ("seed", "day"),
+    [
+        pytest.param(1000109, 55.7654, id="weak cell bled at the top"),
+        pytest.param(1000144, 71, id="self-discharge beside balancing"),
+        pytest.param(1000354, 5.85, id="LFP imbalance comes to light"),
+        pytest.param(1000514, 69, id="knee within a hole"),
+        pytest.param(1100003, 49.8105, id="marker within a freeze"),
+        pytest.param(1100043, 46.5797, id="weak cell's knee by the hour"),
+        pytest.param(1100118, 40.9462, id="LFP cell that starts anew"),
+        pytest.param(1200255, 66, id="low cell that balancing has caught up with"),
+        pytest.param(1200530, 49.8722, id="loose wire beside a resistive cell"),
+    ],
+)
+def test_a_look_alike_raises_no_short_in_the_middle_of_a_record(seed, day):
+    scenario, _ = fleet_study.case(seed)
+    report = report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))
+    assert set(of_kind(report, "short")) <= {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
+
+
+def test_a_fast_leak_is_found_on_its_first_day_of_driving():
+    scenario = with_faults(van(24, days=11), "", Short(5, 55, 9.5 * DAY_S))
+    assert day_of(the_short(scenario)["detected_at"]) < 11
+
+
+@pytest.mark.parametrize("members", [range(0, 5), range(12, 18), range(19, 24)], ids=str)
+def test_a_board_that_swings_from_day_to_day_explains_its_cells_fall_and_no_others(members):
+    levels = 1e-4 * np.random.default_rng(5).standard_normal((12, 24))
+    levels[:, members] -= 0.01 * np.array([1, 0, 1, 0, 1, 0, 0, 1, 1, 0, 0, 1])[:, None]
+    levels[:, 7] -= 0.001 * np.arange(12)
+    assert [cell for cell in (*members, 7) if falls_with_neighbours(levels, cell, 3, 11)] == list(members)
+
+
+def test_a_weak_cells_quicker_fall_is_no_bad_joint():
+    scenario, _ = fleet_study.case(1000092)
+    planted = {fault.cell for fault in scenario.faults if fault.kind == "high_resistance"}
+    assert set(of_kind(report_of(scenario), "high_resistance")) == planted
+
+
+def test_a_leaks_range_allows_for_balancing_that_the_logger_slept_through():
+    holds = []
+    for seed in range(40, 44):
+        scenario = with_leak(van(seed, days=30, cells=24, bleed_ohm=33.0), 0.2, 5 * DAY_S)
+        low, high = the_short(with_sensors(scenario, logs_balancing=True))["short_ohm_range"]
+        holds.append(low <= scenario.faults[0].ohm <= high)
+    assert sum(holds) >= 3

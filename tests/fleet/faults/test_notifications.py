@@ -1,0 +1,134 @@
+import socket
+from datetime import timedelta
+from unittest import mock
+
+import pytest
+from django.db import transaction
+from django.utils import timezone
+
+from diagnostics.readers.plain import plain_csv
+from fleet import tasks
+from fleet.faults import delivery, notifications, triage
+from fleet.intake import demo, ingest
+from fleet.models import Delivery, Destination, Fault, Fleet, Pack
+from tests.logs import collapsing, just_now, resting
+from tests.receivers import serving, webhook
+
+
+@pytest.fixture
+def closed_port():
+    """Ours, but not listening."""
+    with socket.socket() as holder:
+        holder.bind(("127.0.0.1", 0))
+        yield holder
+
+
+@pytest.fixture
+def destination(pack, closed_port):
+    return pack.fleet.destinations.create(
+        name="Depot", url=f"json://127.0.0.1:{closed_port.getsockname()[1]}/s3cret-path"
+    )
+
+
+def titles():
+    return [title.partition(":")[0] for title in Delivery.objects.order_by("pk").values_list("title", flat=True)]
+
+
+def test_a_message_arrives_once_with_summary_and_link_after_its_server_was_down(
+    pack, destination, closed_port, work, settings, caplog
+):
+    settings.PUBLIC_URL = "http://127.0.0.1:1234"
+    Pack.objects.update(name="<b>Van</b>\r\nBcc: x")
+    ingest.receive(pack, plain_csv(just_now(collapsing())))
+    work()
+    for _ in range(2):
+        delivery.deliver_due()
+    waiting = Delivery.objects.get()
+    assert (waiting.state, waiting.attempts) == ("waiting", 1) and waiting.error
+    assert "s3cret" not in waiting.error + caplog.text
+
+    port = closed_port.getsockname()[1]
+    closed_port.close()
+    with webhook(port) as (_, messages):
+        for _ in range(2):
+            Delivery.objects.update(due_at=timezone.now())
+            tasks.sweep()
+    (message,), fault = messages, Fault.objects.get()
+    assert message["title"] == "Critical: Thermal event, cell 3, in p1 (<b>Van</b> Bcc: x)"
+    assert fault.finding["summary"] in message["message"]
+    assert message["message"].endswith(f"http://127.0.0.1:1234/faults/{fault.pk}/")
+
+
+def test_a_refusing_destination_holds_up_no_other_and_is_given_up_in_the_end(pack, see):
+    with serving(lambda path, body: (500, {})) as refusing, webhook() as (port, messages):
+        for each in (refusing, port):
+            pack.fleet.destinations.create(name=str(each), url=f"json://127.0.0.1:{each}")
+        see(0, "warning", news=True)
+        Delivery.objects.update(created_at=timezone.now() - delivery.GIVE_UP_AFTER)
+        delivery.deliver_due()
+    assert len(messages) == 1 and sorted(Delivery.objects.values_list("state", flat=True)) == ["failed", "sent"]
+
+
+def test_once_on_opening_or_worsening_by_fleet_and_least_severity(destination, see):
+    Fleet.objects.create(name="Buses").destinations.create(name="Other", url=destination.url, least_severity="watch")
+    for day, severity in enumerate(["watch", "watch", "warning", "watch", "warning", None, "critical", "critical"]):
+        see(day, severity, news=True)
+    assert titles() == ["Now worse, warning", "Now worse, critical"]
+
+
+def test_it_is_written_in_the_faults_transaction(destination, see):
+    with pytest.raises(RuntimeError), transaction.atomic():
+        see(0, "critical", news=True)
+        assert Delivery.objects.exists()
+        raise RuntimeError
+    assert not Delivery.objects.exists()
+
+
+@pytest.mark.parametrize(("acknowledged", "reminders"), [(False, ["Still unacknowledged, critical"]), (True, [])])
+def test_a_critical_fault_is_announced_again_unless_acknowledged(destination, see, admin_user, acknowledged, reminders):
+    see(0, "critical", news=True)
+    if acknowledged:
+        triage.act(admin_user, Fault.objects.get().pk, 1, triage.Order("acknowledge"))
+    notifications.remind()
+    assert titles() == ["Critical"]
+    with mock.patch("django.utils.timezone.now", return_value=timezone.now() + timedelta(minutes=31)):
+        notifications.remind(), notifications.remind()
+    assert titles()[1:] == reminders
+
+
+def test_an_old_log_wakes_nobody_until_current_data_shows_its_fault(faulty, destination, work, see):
+    tasks.sweep()
+    assert Fault.objects.exists() and not titles()
+    see(0, "warning")
+    assert not titles()
+    see(1, "warning", news=True)
+    assert titles() == ["Warning"]
+
+
+def test_the_demo_wakes_nobody(destination, work):
+    with mock.patch("simulator.demo.SERIALS", ("lab-modules",)):
+        demo.plan()
+        Destination.objects.update(fleet=Fleet.objects.get(name=demo.DEMO_FLEET))
+        tasks.seed_demo_pack(demo.unseeded().get().pk)
+    with mock.patch("django.utils.timezone.now", return_value=timezone.now() + timedelta(9)):
+        notifications.announce_silence()
+    assert Fault.objects.exists() and not titles()
+
+
+def test_silence_is_told_once_each_time(pack, destination):
+    for seed in (1, 2):
+        ingest.receive(pack, plain_csv(just_now(resting(seed=seed))))
+        for hours in (71, 73, 80):
+            with mock.patch("django.utils.timezone.now", return_value=timezone.now() + timedelta(hours=hours)):
+                notifications.announce_silence()
+            assert titles() == ["Silent"] * (seed - (hours == 71))
+
+
+@pytest.mark.parametrize(
+    "url", ["nonsense", "json://", "json://:80/x", "mailto://user:pw@", "syslog://x", "nope://127.0.0.1"]
+)
+def test_a_destination_must_name_a_known_service_and_its_host(admin_client, pack, url):
+    page = admin_client.post(
+        f"/manage/{pack.fleet_id}/notifications/", {"name": "x", "url": url, "least_severity": "watch"}
+    )
+    assert page.context["form"].errors["url"] and not Destination.objects.exists()

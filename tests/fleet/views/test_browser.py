@@ -1,0 +1,213 @@
+import re
+
+import pytest
+from axe_playwright_python.sync_playwright import Axe
+from playwright.sync_api import expect
+
+from diagnostics.readers.plain import plain_csv
+from tests.browsers import chromium, sign_in
+from tests.logs import collapsing, just_now, leaking_van, packwarden
+from tests.receivers import webhook
+
+MARKUP = '<img src="/nowhere.png"><b>Van</b>'
+
+
+@pytest.fixture(scope="module")
+def server(up, tmp_path_factory):
+    """One of their own, which starts empty."""
+    with up(tmp_path_factory.mktemp("browser") / "home", "--no-demo", "--workers", "1") as server:
+        yield server
+
+
+@pytest.fixture
+def page(server):
+    """Fails the test on a console error, or on a request to another host."""
+    complaints = []
+    with chromium() as browser:
+        page = browser.new_page(base_url=server.url, timezone_id="Asia/Tokyo")
+        page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
+        page.on("pageerror", complaints.append)
+        own = (server.url, "data:", "file:", "blob:")
+        page.on("request", lambda request: request.url.startswith(own) or complaints.append(request.url))
+        yield page
+    assert complaints == []
+
+
+def assert_usable(page):
+    """In both themes, and on a phone."""
+    for chart in page.locator(".chart").all():
+        expect(chart.locator(".main-svg").first).to_be_attached(timeout=30_000)
+    for scheme, width in (("dark", 390), ("light", 1280)):
+        page.emulate_media(color_scheme=scheme)
+        page.set_viewport_size({"width": width, "height": 800})
+        found = Axe().run(page).response["violations"]
+        assert [
+            (each["id"], each["nodes"][0]["html"]) for each in found if each["impact"] in ("serious", "critical")
+        ] == []
+        expect(page.locator("html")).to_have_js_property("scrollWidth", width)
+    expect(page.locator("main img, main b:text('Van')")).to_have_count(0)
+
+
+def follow(page, name):
+    page.get_by_role("link", name=name, exact=True).first.click()
+    assert_usable(page)
+
+
+def press(page, name):
+    with page.expect_navigation():
+        page.get_by_role("button", name=name, exact=True).click()
+
+
+def set_up_a_fleet(server, page):
+    sign_in(page, "admin", server.password)
+    expect(page.locator("#curl")).to_contain_text(f"{server.url}/api/v1/packs/SERIAL/telemetry")
+    follow(page, "Manage")
+    page.get_by_label("Name").fill("Depot")
+    press(page, "Add the fleet")
+    listed = (
+        f'serial,name,chemistry,capacity_ah\nworst,"{MARKUP.replace(chr(34), 2 * chr(34))}",nmc,150\nleaky,,nmc,150\n'
+    )
+    page.get_by_label("List of packs").set_input_files(
+        {"name": "l.csv", "mimeType": "text/csv", "buffer": listed.encode()}
+    )
+    press(page, "Import")
+    assert_usable(page)
+    tokens = dict(re.findall(r"(\w+),(pw_\S+)", page.locator("#added").inner_text()))
+    follow(page, "People")
+    page.get_by_label("Username").fill("operator")
+    page.get_by_label("Role", exact=True).select_option("operator")
+    page.get_by_label("Password").fill(server.password)
+    press(page, "Add to the fleet")
+    assert_usable(page)
+    return tokens
+
+
+def test_an_admins_set_up_and_an_operators_morning(server, page):
+    tokens = set_up_a_fleet(server, page)
+    follow(page, "Pack types")
+    follow(page, "Add a pack type")
+    page.get_by_label("Name").fill("Strict")
+    press(page, "Save the pack type")
+    follow(page, "Tokens")
+    follow(page, "Notifications")
+    with webhook() as (port, messages), server.client() as api:
+        page.get_by_label("Name").fill("On call")
+        page.get_by_label("Apprise URL").fill(f"json://127.0.0.1:{port}")
+        press(page, "Add the destination")
+        press(page, "Send a test to On call")
+        expect(page.locator("#live .state")).to_have_text("Sent", timeout=60_000)
+        follow(page, "Status")
+        press(page, "Sign out")
+        for serial, log in (("leaky", leaking_van()[1]), ("worst", just_now(collapsing()))):
+            headers = {"Authorization": f"Bearer {tokens[serial]}"}
+            upload = api.post(f"/packs/{serial}/telemetry", content=plain_csv(log), headers=headers).json()
+            server.wait_for(lambda: api.get(f"/uploads/{upload['id']}").json()["state"] == "diagnosed")  # noqa: B023
+        server.wait_for(lambda: len(messages) > 1)
+
+        assert_usable(page)
+        sign_in(page, "operator", server.password)
+        assert_usable(page)
+        expect(page.locator("#pull li")).to_contain_text(["Cell 3 collapsed"])
+        expect(page.locator("footer")).to_contain_text("Asia/Tokyo")
+        expect(page.locator("#packs tbody tr").first).to_contain_text(MARKUP)
+        follow(page, "worst")
+        expect(page.locator("#detectors")).to_contain_text("Needs 4 days of use")
+        page.locator("#cycles tbody a").first.click()
+        assert_usable(page)
+        follow(page, "Fleet")
+        page.keyboard.press("j")
+        with page.expect_navigation():
+            page.keyboard.press("Enter")
+        assert_usable(page)
+        expect(page.get_by_text("For, Limits.")).to_be_visible()
+        assert messages[1]["message"].endswith(page.url)
+        press(page, "Acknowledge")
+        page.get_by_label("Assign to").select_option("operator")
+        press(page, "Assign")
+        page.get_by_label("Why, or a comment").fill(MARKUP)
+        press(page, "Resolve")
+        steps = [f"{step} by operator" for step in ("Resolved", "Assigned to operator", "Acknowledged")]
+        expect(page.locator(".rows li")).to_contain_text(steps)
+        assert_usable(page)
+
+        follow(page, "Faults")
+        page.get_by_label("Tick all on this page").check()
+        assert_usable(page)
+        press(page, "Apply")
+        expect(page.get_by_role("status")).to_have_text("4 faults: acknowledged.")
+        follow(page, "Detectors")
+        follow(page, "operator")
+    assert [message["title"].partition(":")[0] for message in messages] == ["Packwarden test", "Critical"]
+
+
+def test_a_page_refreshes_without_losing_the_readers_place_or_typing(server, page):
+    with server.client() as api:
+        api.post("/packs", json={"serial": "refreshed", "chemistry": "nmc", "capacity_ah": 150})
+        api.post("/packs/refreshed/telemetry", content=plain_csv(collapsing()))
+        (fault,) = server.wait_for(lambda: api.get("/faults?pack=refreshed").json()["items"])
+        page.clock.install()
+        sign_in(page, "admin", server.password)
+        page.set_viewport_size({"width": 1280, "height": 300})
+        page.goto(f"/faults/{fault['id']}/")
+
+        def comment_and_wait(text):
+            api.post(f"/faults/{fault['id']}/triage", json={"action": "comment", "reason": text})
+            with page.expect_response(page.url) as refreshed:
+                page.clock.fast_forward(31_000)
+            refreshed.value.finished()
+
+        page.get_by_role("button", name="Confirm").focus()
+        scrolled = page.evaluate("scrollY")
+        comment_and_wait("From a colleague")
+        expect(page.get_by_text("From a colleague")).to_be_attached()
+        expect(page.get_by_role("button", name="Confirm")).to_be_focused()
+        assert page.evaluate("scrollY") == scrolled > 0
+        page.get_by_label("Why, or a comment").fill("Half a thought")
+        comment_and_wait("Another")
+        page.wait_for_timeout(300)
+        expect(page.get_by_label("Why, or a comment")).to_have_value("Half a thought")
+
+
+def test_the_report_is_one_file_that_needs_no_server(page, tmp_path):
+    scenario, log = leaking_van()
+    (file := tmp_path / "<b>Van.csv").write_bytes(plain_csv(log))
+    assert packwarden("diagnose", file, "--capacity-ah", 150, "--report", tmp_path / "report.html").returncode == 0
+    page.context.set_offline(True)
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.get_by_role("heading", name=f"Short, cell {scenario.faults[-1].cell}")).to_be_visible()
+    assert page.locator(".chart").count() == 4
+    assert_usable(page)
+
+
+def test_a_newcomer_signs_in_uploads_a_log_and_sees_the_fault(server, page):
+    scenario, log = leaking_van()
+    sign_in(page, "admin", server.password)
+    follow(page, "Add a pack")
+    page.get_by_label("Serial").fill("in-browser")
+    page.get_by_label("Chemistry").select_option("nmc")
+    page.get_by_label("Capacity (Ah)", exact=True).fill("150")
+    page.get_by_role("button", name="Add the pack").click()
+    page.get_by_label("Log file").set_input_files({"name": "van.csv", "mimeType": "text/csv", "buffer": plain_csv(log)})
+    expect(page.locator("#chart-preview .scatterlayer .trace").first).to_be_attached(timeout=60_000)
+    page.get_by_text("Correct how it is read").click()
+    page.get_by_label("Current sign").select_option("discharge-positive")
+    expect(page.locator("#preview")).to_contain_text("but the voltage answers it as charge-positive", timeout=30_000)
+    page.get_by_label("Current sign").select_option("")
+    page.get_by_role("button", name="Upload").click()
+
+    cell = scenario.faults[-1].cell
+    expect(page.get_by_role("heading", name=f"Short, cell {cell}")).to_be_visible(timeout=120_000)
+    expect(page.locator("#chart-drift .scatterlayer .trace")).to_have_count(12, timeout=30_000)
+    expect(page.locator("#chart-drift .legendtext").first).to_have_text(f"Cell {cell}")
+    assert_usable(page)
+
+    voltages = page.locator("#chart-voltages .nsewdrag").first
+    voltages.scroll_into_view_if_needed()
+    box = voltages.bounding_box()
+    with page.expect_response(lambda response: "&from=" in response.url and "NaN" not in response.url):
+        page.mouse.move(box["x"] + 200, box["y"] + 60)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 400, box["y"] + 60, steps=5)
+        page.mouse.up()
+    page.get_by_role("link", name="Faults", exact=True).click()
+    expect(page.get_by_role("row").filter(has_text="in-browser").first).to_contain_text(f"Short, cell {cell}")
