@@ -1,4 +1,4 @@
-"""A small backup from each release, which every later one must open. `python -m tests.releases` writes this one's."""
+"""Each release's small backup, and the list of what it offers. `python -m tests.releases` writes this one's."""
 
 from datetime import UTC, datetime, timedelta
 from unittest import mock

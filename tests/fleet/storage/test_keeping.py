@@ -3,13 +3,11 @@
 import io
 import zipfile
 from datetime import timedelta
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 from django.apps import apps
-from django.contrib.auth.models import User
 from django.core.management import CommandError, call_command
 from django.db import IntegrityError
 from django.utils import timezone
@@ -19,12 +17,12 @@ from diagnostics.pipeline import diagnose
 from diagnostics.readers.plain import plain_csv
 from fleet.faults import triage
 from fleet.intake import ingest
-from fleet.models import Cycle, Fault, FaultEvent, Pack, Record, Token, Upload
+from fleet.models import Cycle, Fault, FaultEvent, Pack, Record, Upload
 from fleet.models.packs import MAX_ATTEMPTS
 from fleet.storage import backups, chunks, retention
 from fleet.workers import diagnosing
 from tests.logs import changed, collapsing, leaking_van, resting
-from tests.releases import TOKEN, fill
+from tests.releases import fill
 
 
 def everything():
@@ -62,37 +60,6 @@ def test_a_backup_brings_everything_back_and_a_bad_one_changes_nothing(tmp_path,
     assert make_pack("next").pk > max(row["id"] for row in before[Pack])
     with pytest.raises(IntegrityError):
         FaultEvent.objects.update(text="")
-
-
-@pytest.mark.django_db(transaction=True)
-@pytest.mark.parametrize("release", ["0.1.0"])
-def test_each_releases_data_opens_whole(release, client, work):
-    backups.restore_backup(Path(__file__).parents[2] / "releases" / f"{release}.zip")
-    assert {name: Pack.objects.get(serial=name).status for name in ("van", "rig", "cell")} == {
-        "van": "warning",
-        "rig": "critical",
-        "cell": "warning",
-    }
-    van = Pack.objects.get(serial="van")
-    assert [event.action for event in van.faults.get().events.all()] == [
-        "opened",
-        "acknowledged",
-        "assigned",
-        "shelved",
-    ]
-    assert client.get("/api/v1/faults", headers={"Authorization": f"Bearer {TOKEN}"}).json()["count"] == 3
-    client.force_login(User.objects.get(username="admin"))
-    for pack in Pack.objects.all():
-        assert len(chunks.load(pack)) == pack.uploads.get().rows
-        for path in ("", "report/"):
-            assert client.get(pack.get_absolute_url() + path).status_code == 200
-        found = [(finding["cell"], finding["kind"]) for finding in pack.diagnosis()["findings"]]
-        Pack.objects.filter(pk=pack.pk).judge_again()  # from the stored records
-        work()
-        call_command("reread", pack.serial)  # from the kept upload
-        work()
-        assert [(finding["cell"], finding["kind"]) for finding in pack.diagnosis()["findings"]] == found
-    assert Fault.objects.count() == 3 and Token.objects.count() == 2
 
 
 def test_rediagnose_measures_all_history_again_and_keeps_the_triage(pack, work, admin_user):

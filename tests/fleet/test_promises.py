@@ -1,0 +1,143 @@
+"""Programs written against a release keep working, and what it stored opens whole."""
+
+import json
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+from django.contrib.auth.models import User
+from django.core.management import call_command
+
+from diagnostics._moved import MOVED
+from diagnostics.pipeline import diagnose
+from diagnostics.readers.plain import plain_csv
+from diagnostics.repairs import Repair
+from fleet.charts import CHARTS
+from fleet.charts.evidence import evidence_of
+from fleet.models import Fault, Pack
+from fleet.storage import backups, chunks
+from tests.logs import changed
+from tests.releases import TOKEN, offered, stored
+
+RELEASES = sorted(Path(offered.__file__).parent.glob("*.zip"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def backup(request):
+    return request.param
+
+
+@pytest.fixture
+def release(backup):
+    return json.loads(backup.with_suffix(".json").read_text())
+
+
+@pytest.fixture
+def restored(backup, transactional_db):
+    backups.restore_backup(backup)
+    return stored.admin_client()
+
+
+def triage():
+    cases = Fault.objects.order_by("pk").values("pk", "cell", "kind", "state", "assignee", "shelved_until", "version")
+    return [(case, list(Fault.objects.get(pk=case["pk"]).events.values())) for case in cases]
+
+
+def test_every_released_name_takes_the_calls_that_it_took(release):
+    assert len(release["python"]) > 1000
+    assert list(offered.broken_names(release["python"])) == []
+
+
+@pytest.mark.parametrize(
+    ("now", "problem"),
+    [
+        ("log spec= more= *,wait= *,other=", None),
+        ("log= spec= wait=", None),
+        ("spec log= *,wait=", "log is gone or has moved"),
+        ("log spec *,wait=", "spec has lost its default"),
+        ("log spec=", "*,wait is gone or has moved"),
+        ("log spec= *,wait= *,pack", "*,pack is new and required"),
+    ],
+)
+def test_a_change_that_would_break_a_call_is_noticed(now, problem):
+    assert offered.call_problem("log spec= *,wait=", now) == problem
+
+
+def test_a_name_that_is_gone_is_noticed():
+    gone = {"fleet.nothing": None, "fleet.ingest:nothing": "", "diagnostics.spec:PackSpec.nothing": None}
+    assert len(list(offered.broken_names(gone))) == 3
+
+
+def test_an_old_module_name_gives_the_same_module():
+    for old, new in MOVED.items():
+        assert import_module(old) is import_module(new) and import_module(new).__spec__.name == new
+
+
+def test_old_names_work_in_a_program_that_imports_nothing_else():
+    program = (
+        "import fleet.embedded.process; from diagnostics.drift import leaks; from fleet import home\n"
+        "print(fleet.embedded.process.__name__, leaks.__name__, home.__name__)"
+    )
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+    assert printed.split() == [
+        MOVED[old] for old in ("fleet.embedded.process", "diagnostics.drift.leaks", "fleet.home")
+    ]
+
+
+def test_released_commands_settings_routes_fields_metrics_and_tasks_remain(release, restored):
+    call_command("rediagnose")  # so that the diagnosis has the fields of today's code
+    now = offered.lists(restored)
+    assert all(release["lists"].values())
+    assert {kind: gone for kind, names in release["lists"].items() if (gone := set(names) - set(now[kind]))} == {}
+
+
+def test_stored_chunks_records_and_faults_read_as_the_release_read_them(release, restored, client):
+    assert stored.within(release["stored"], stored.as_read(restored)) == release["stored"]
+    assert client.get("/api/v1/faults", headers={"Authorization": f"Bearer {TOKEN}"}).json()["count"] == 3
+    for pack in Pack.objects.all():
+        assert len(chunks.load(pack)) == pack.uploads.get().rows
+        charts = [f"charts/{name}.json" for name, chart in CHARTS.items() if chart.applies(evidence_of(pack))]
+        for path in ("", "report/", *charts):
+            assert restored.get(pack.get_absolute_url() + path).status_code == 200
+    for fault in Fault.objects.all():
+        assert restored.get(fault.get_absolute_url()).status_code == 200
+
+
+def test_stored_packs_are_judged_and_read_again_and_keep_their_triage(restored, work):
+    before = triage()
+    assert ["opened", "acknowledged", "assigned", "shelved"] in [
+        [each["action"] for each in trail] for _, trail in before
+    ]
+    for pack in Pack.objects.all():
+        found = [(finding["cell"], finding["kind"]) for finding in pack.diagnosis()["findings"]]
+        for again in (Pack.objects.filter(pk=pack.pk).judge_again, lambda own=pack: call_command("reread", own.serial)):
+            again()
+            work()
+            assert [(finding["cell"], finding["kind"]) for finding in pack.diagnosis()["findings"]] == found
+    assert triage() == before
+
+
+def test_stored_packs_take_a_further_upload(restored, work):
+    before = triage()
+    for pack in Pack.objects.all():
+        log = chunks.load(pack)
+        # It overlaps the last chunk, and then holds the last readings for a few samples.
+        more = log[np.minimum(np.arange(len(log) - 20, len(log) + 3), len(log) - 1)]
+        more = changed(more, time_s=np.append(log.time_s[-20:], log.time_s[-1] + [1, 2, 3]))
+        assert restored.post(f"/api/v1/packs/{pack.serial}/telemetry", plain_csv(more), "text/csv").status_code == 202
+        work()
+        whole, repairs = (
+            chunks.load(pack),
+            [Repair(each.at.timestamp(), tuple(each.cells)) for each in pack.repairs.all()],
+        )
+        assert len(whole) == len(log) + 3 and plain_csv(whole[:-3]) == plain_csv(log)
+        assert pack.diagnosis() == diagnose(whole, pack.spec(with_weights=True), repairs=repairs).as_json()
+    assert triage() == before
+
+
+def test_a_session_from_single_sign_on_outlives_an_upgrade(restored, client):
+    client.force_login(User.objects.get(username="operator"), "fleet.sso.Backend")
+    assert client.get("/").status_code == 200
