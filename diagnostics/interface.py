@@ -2,21 +2,51 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from diagnostics.arrays import DAY_S
+from diagnostics.arrays import DAY_S, Floats
+from diagnostics.results import Facts
 from diagnostics.segments import Segment, Span
 from diagnostics.spec import PackSpec
+from diagnostics.views import NoView, View
 
 Record = dict[str, np.ndarray]
 History = Sequence[tuple[Span, Record]]  # oldest first, never empty
 LOOK_BACK_S = 120 * DAY_S
 
 
+_Row = TypeVar("_Row", bound=tuple)
+
+
+def as_rows(rows: Sequence[_Row], kind: type[_Row]) -> Floats:
+    """Named tuples of numbers as one array of a record. The order of their fields is part of the stored format."""
+    return np.array(rows, float).reshape(-1, len(kind.__annotations__))
+
+
+def stored_rows(history: History, name: str, kind: type[_Row]) -> list[_Row]:
+    """The reverse of `as_rows`, over all records that have this array."""
+    types = kind.__annotations__.values()
+    return [
+        kind(*(type_(value) for type_, value in zip(types, row, strict=True)))
+        for _, record in history
+        if name in record
+        for row in record[name].tolist()
+    ]
+
+
 class Skip(Exception):
     """The detector cannot judge this data. The message says what it lacks."""
+
+
+class Sized(NamedTuple):
+    """A short's resistance as it was measured at one time, with its 90% range."""
+
+    time_s: float
+    ohm: float
+    low_ohm: float
+    high_ohm: float
 
 
 @dataclass(frozen=True)
@@ -29,7 +59,7 @@ class Leak:
     percent_per_day_range: tuple[float, float] | None = None
     growing: bool = False
     critical_in_s: tuple[float, float] | None = None  # soonest and latest, if it keeps growing as it has
-    history: tuple[tuple[float, float, float, float], ...] = ()  # time_s, ohm, low, high
+    history: tuple[Sized, ...] = ()
 
     @classmethod
     def of(cls, ohm: float, ohm_range: tuple[float, float], voltage_v: float, spec: PackSpec, **rest: Any) -> "Leak":
@@ -65,8 +95,8 @@ class Judgement:
     floor: Leak | None = None  # the smallest steady leak that it would have found; None if it rules out none
     floor_span_s: float | None = None  # how long that leak would have had to last
     floor_until_s: float = 0.0  # how recent the data behind it is, where a later sign could be set against it
-    facts: dict[str, Any] = field(default_factory=dict)  # more entries for the diagnosis
-    view: dict[str, Any] = field(default_factory=dict)  # what the pack page draws
+    facts: Facts = field(default_factory=Facts)  # more entries for the diagnosis
+    view: View = field(default_factory=NoView)  # what the pack page draws
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from diagnostics.health.capacity import estimate_capacity_ah
 from diagnostics.interface import LOOK_BACK_S, Detector, Judgement, Leak, Record, Skip
 from diagnostics.networks.cards import WeightsError
 from diagnostics.repairs import Repair, latest_by_time, spliced
+from diagnostics.results import DetectorState, DiagnosisJson, Facts, FloorJson
 from diagnostics.segments import Segment, Span, cut
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 from diagnostics.verdict import Finding, reach_verdict
+from diagnostics.views import Views
 
 logger = logging.getLogger(__name__)
 _LEAK_DETECTOR = {
@@ -43,7 +45,7 @@ Measured = tuple[Span, dict[str, Outcome]]
 @dataclass(frozen=True)
 class Diagnosis:
     findings: list[Finding]
-    detectors: dict[str, dict[str, Any]]
+    detectors: dict[str, DetectorState]
     judgements: dict[str, Judgement]
     spec: PackSpec
     notes: list[str] = field(default_factory=list)
@@ -79,27 +81,35 @@ class Diagnosis:
             return (
                 f"No {other}leak above {size} ({ohm}){over}." if size else f"No {other}short below {ohm}."
             ) + caveats
-        reason = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"], {}).get("reason")
+        state = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"])
+        reason = state and state["reason"]
         if not reason and any(finding.sign.kind == "short" for finding in self.findings):
             return "Other shorts cannot be ruled out beside this one."
         return f"Not judged for slow leaks yet: {reason or 'needs more data'}."
 
-    def as_json(self) -> dict[str, Any]:
-        floor = self.floor
+    @property
+    def views(self) -> Views:
+        return cast(Views, {name: judgement.view for name, judgement in self.judgements.items()})
+
+    def as_json(self) -> DiagnosisJson:
+        floor, facts = self.floor, Facts()
+        for judgement in self.judgements.values():
+            facts |= judgement.facts
         return {
             "status": self.status,
             "summary": self.findings[0].sign.summary if self.findings else self.assurance,
             "assurance": self.assurance,
-            "smallest_visible_leak": floor
-            and {
-                "percent_per_day": floor.percent_per_day and wording.significant(floor.percent_per_day, 2),
-                "short_ohm": wording.significant(floor.ohm, 2),
-            },
+            "smallest_visible_leak": _floor_json(floor) if floor else None,
             "findings": [finding.as_json() for finding in self.findings],
             "detectors": self.detectors,
-            **{name: fact for judgement in self.judgements.values() for name, fact in judgement.facts.items()},
+            **facts,
             "notes": self.notes,
         }
+
+
+def _floor_json(floor: Leak) -> FloorJson:
+    rate = floor.percent_per_day and wording.significant(floor.percent_per_day, 2)
+    return {"percent_per_day": rate, "short_ohm": wording.significant(floor.ohm, 2)}
 
 
 def measure(segment: Segment, spec: PackSpec, detectors: Iterable[Detector] = DETECTORS) -> dict[str, Outcome]:
@@ -148,10 +158,10 @@ def judge(
 
 def _judge_each(
     cycles: Sequence[Measured], spec: PackSpec, detectors: Sequence[Detector]
-) -> tuple[dict[str, Judgement], dict[str, dict[str, Any]]]:
+) -> tuple[dict[str, Judgement], dict[str, DetectorState]]:
     now_s = cycles[-1][0].end_s if cycles else 0.0
     judgements = {}
-    states: dict[str, dict[str, Any]] = {}
+    states: dict[str, DetectorState] = {}
     for detector in detectors:
         recent = [
             (span, outcomes[detector.name])

@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S
 from diagnostics.interface import Judgement, Sign
+from diagnostics.results import FindingJson
 from diagnostics.spec import PackSpec
 
 KINDS = ("thermal_event", "short", "limit", "low_capacity", "high_resistance", "imbalance", "sensor")
@@ -46,9 +46,9 @@ class Finding:
     def next_step(self) -> str:
         return _NEXT_STEPS.get((self.sign.kind, self.severity)) or _NEXT_STEPS[self.sign.kind]
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> FindingJson:
         sign, leak, short = self.sign, self.sign.leak, wording.significant
-        critical_s = leak.critical_in_s if leak else None
+        critical_s, rates = (leak.critical_in_s, leak.percent_per_day_range) if leak else (None, None)
         return {
             "cell": sign.cell,
             "cells": list(sign.cells or filter(None, [sign.cell])),
@@ -57,14 +57,12 @@ class Finding:
             "since": wording.iso(sign.since_s),
             "detected_at": wording.iso(sign.detected_s),
             "ended_at": None if sign.ended_s is None else wording.iso(sign.ended_s),
-            "short_ohm": leak and short(leak.ohm),
-            "short_ohm_range": leak and [short(ohm) for ohm in leak.ohm_range],
-            "leak_percent_per_day": leak and leak.percent_per_day and short(leak.percent_per_day),
-            "leak_percent_per_day_range": leak
-            and leak.percent_per_day_range
-            and [short(rate) for rate in leak.percent_per_day_range],
+            "short_ohm": short(leak.ohm) if leak else None,
+            "short_ohm_range": [short(ohm) for ohm in leak.ohm_range] if leak else None,
+            "leak_percent_per_day": short(leak.percent_per_day) if leak and leak.percent_per_day else None,
+            "leak_percent_per_day_range": [short(rate) for rate in rates] if rates else None,
             "growing": bool(leak and leak.growing),
-            "critical_between": critical_s and [wording.iso(round(sign.measured_s + wait_s)) for wait_s in critical_s],
+            "critical_between": [wording.iso(round(sign.measured_s + wait_s)) for wait_s in critical_s or ()] or None,
             "size_percent": short(sign.size) if sign.kind in ("low_capacity", "high_resistance", "imbalance") else None,
             "detectors": list(self.evidence),
             "summary": sign.summary,

@@ -7,12 +7,13 @@ range allows for the rest.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S, block_means, hold, median
-from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
+from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Sized, Skip, require_charge_count
 from diagnostics.quality import GAP_S
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
@@ -35,6 +36,14 @@ class Settings:
 
 SETTINGS = Settings()
 _START_POINTS = 40
+
+
+class _Last(NamedTuple):
+    """A segment's last sample."""
+
+    voltage_v: float
+    c_rate: float
+    temperature_c: float
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
@@ -61,7 +70,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         "volts_per_c": median(np.diff(hold(log.voltage_v[before:, 0]))[sharp] / steps[sharp]),
         "start": np.column_stack([charge[known], voltage_v, c_rate])[early if segment.span.kind == "charge" else [0]],
         "end": block_means(np.column_stack([voltage_v, c_rate])[last], np.array([0]))[0],
-        "last": np.array([voltage_v[-1], c_rate[-1], median(log.temperature_c[-1])]),
+        "last": np.array(_Last(voltage_v[-1], c_rate[-1], float(median(log.temperature_c[-1])))),
     }
 
 
@@ -83,13 +92,14 @@ def _cycle(
     spans, records = zip(*history[first : last + 1], strict=True)
     net = np.cumsum([0, *(record["net"] for record in records)])
     # Across a gap, the cell may have been used. Only a voltage that is where it was left says that it was not.
-    for before, after in zip(
+    for (_, before), (_, after) in zip(
         history[max(first - (start_s < spans[0].start_s), 0) : last],
         history[first + (start_s >= spans[0].start_s) : last + 1],
         strict=True,
     ):
-        resting = abs(before[1]["last"][1]) < 0.02 and abs(after[1]["start"][0, 2]) < 0.02
-        if not after[1]["joined"] and not (resting and abs(before[1]["last"][0] - after[1]["start"][0, 1]) < 0.03):
+        left, (_, woke_v, woke_c_rate) = _Last(*before["last"]), after["start"][0]
+        resting = abs(left.c_rate) < 0.02 and abs(woke_c_rate) < 0.02
+        if not after["joined"] and not (resting and abs(left.voltage_v - woke_v) < 0.03):
             return None
     if np.ptp(net) < SETTINGS.min_depth:
         return None
@@ -117,17 +127,22 @@ def _full_to_full(history: History) -> list[_Cycle]:
     charges = [index for index, (span, record) in enumerate(history) if span.kind == "charge" and record["net"] > 0.1]
     cycles: list[_Cycle] = []
     for place, index in enumerate(charges):
-        end = history[index][1]["last"]
+        end = _Last(*history[index][1]["last"])
         for before in charges[:place][::-1][:5]:
-            other = history[before][1]["last"]
-            alike = abs(end[0] - other[0]) <= SETTINGS.same_v and abs(end[1] - other[1]) <= 0.1 * end[1] + 0.01
+            other = _Last(*history[before][1]["last"])
+            alike = (
+                abs(end.voltage_v - other.voltage_v) <= SETTINGS.same_v
+                and abs(end.c_rate - other.c_rate) <= 0.1 * end.c_rate + 0.01
+            )
             # At one voltage on a flat curve the charge can be anything, so both must have ended on the steep top.
             if (
                 alike
-                and not abs(end[2] - other[2]) > SETTINGS.same_temperature_c
-                and end[0] >= (3.5 if history[index][1]["mean_v"] < 3.5 else 4.0)
+                and not abs(end.temperature_c - other.temperature_c) > SETTINGS.same_temperature_c
+                and end.voltage_v >= (3.5 if history[index][1]["mean_v"] < 3.5 else 4.0)
             ):
-                closure_error = SETTINGS.closure_error + abs(end[0] - other[0]) + 0.2 * abs(end[1] - other[1])
+                closure_error = (
+                    SETTINGS.closure_error + abs(end.voltage_v - other.voltage_v) + 0.2 * abs(end.c_rate - other.c_rate)
+                )
                 cycles += filter(
                     None, [_cycle(history, before + 1, index, history[before][0].end_s, 0.0, closure_error, 0.0)]
                 )
@@ -142,12 +157,14 @@ def _empty_to_empty(history: History) -> list[_Cycle]:
         following = [index for index in range(first + 1, len(history)) if history[index][0].kind != "rest"]
         if span.kind != "charge" or not following or history[following[0]][0].kind != "discharge":
             continue
-        discharge, empty_v = history[following[0]][1], SETTINGS.empty_v * charge["last"][0]
-        start_v = np.maximum.accumulate(charge["start"][:, 1] - volts_per_c * charge["start"][:, 2])
-        end_v = discharge["end"][0] - volts_per_c * discharge["end"][1]
-        if discharge["last"][0] < 0.9 * empty_v and start_v[0] < empty_v and end_v < start_v[-1]:
+        discharge, empty_v = history[following[0]][1], SETTINGS.empty_v * _Last(*charge["last"]).voltage_v
+        charged, charging_v, charging_c_rate = charge["start"].T
+        emptied_v, emptying_c_rate = discharge["end"]
+        start_v = np.maximum.accumulate(charging_v - volts_per_c * charging_c_rate)
+        end_v = emptied_v - volts_per_c * emptying_c_rate
+        if _Last(*discharge["last"]).voltage_v < 0.9 * empty_v and start_v[0] < empty_v and end_v < start_v[-1]:
             # What it took to charge the cell to where the discharge left it is still inside.
-            left = float(np.interp(end_v, start_v, charge["start"][:, 0]))
+            left = float(np.interp(end_v, start_v, charged))
             cycles += filter(
                 None,
                 [
@@ -188,11 +205,11 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     # One odd cycle among many is a slip in the count.
     if leaking and (leaking[-1] is latest or len(leaking) > 1):
         trend = [
-            (cycle.end_s, *ohms(cycle, cycle.lost, cycle.lost + cycle.error, cycle.lost - cycle.error))
+            Sized(cycle.end_s, *ohms(cycle, cycle.lost, cycle.lost + cycle.error, cycle.lost - cycle.error))
             for cycle in leaking
         ]
         last, (_, ohm, low, high) = leaking[-1], trend[-1]
-        leak = Leak.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0][2], history=tuple(trend))
+        leak = Leak.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0].low_ohm, history=tuple(trend))
         summary = (
             f"In the cycle that ended on {wording.date(last.end_s)}, the cell took in "
             f"{wording.figure(100 * last.lost)}% of its capacity more than it gave back, as a {wording.figure(ohm)} "

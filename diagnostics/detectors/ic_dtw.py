@@ -27,6 +27,7 @@ from diagnostics.kernels.filters import crossings
 from diagnostics.segments import Segment
 from diagnostics.signals.charge_curves import comparable, constant_current_rows, without_holes
 from diagnostics.spec import PackSpec
+from diagnostics.views import CurvesView
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             Sign("low_capacity", cell, wide[0][0].start_s, wide[1][0].end_s, summary, float(lost_percent[cell - 1]))
         )
     shown_span, shown = wide[-1] if wide else history[-1]
-    view = {
+    view: CurvesView = {
         "at_s": shown_span.start_s,
         "grid_v": shown["grid_v"],
         "median_curve": shown["median_curve"],

@@ -1,13 +1,16 @@
 """Readings that stay untrue or missing. `diagnostics.quality` finds them; this counts for how long."""
 
+from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, Mask, runs
-from diagnostics.interface import Detector, History, Judgement, Record, Sign
+from diagnostics.interface import Detector, History, Judgement, Record, Sign, as_rows, stored_rows
 from diagnostics.quality import GAP_S, REASONS, describe
+from diagnostics.results import DataQuality
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
 
@@ -24,8 +27,30 @@ _LEAST_RUN_S = 60.0  # scattered single markers blind nobody
 _CLOSE_S = 6 * 3600.0  # sensors that fail within this of each other are one fault
 
 
+class _Lapse(NamedTuple):
+    """One sensor's untrue readings of one cause, within a segment."""
+
+    reading: int  # its place in `_READINGS`
+    column: int  # from 1
+    cause: int  # its place in `_CAUSES`
+    from_s: float
+    until_s: float
+    lost_s: float
+
+
+@dataclass(frozen=True, order=True)
+class _Outage:
+    """One sensor's latest run of lapses."""
+
+    reading: int
+    cause: int
+    from_s: float
+    column: int
+    until_s: float
+    lost_s: float
+
+
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
-    """One row for each sensor and cause: the reading, its column, the cause, from, until, and the seconds lost."""
     time_s, first = segment.own.time_s, segment.first
     step_s = np.diff(time_s, append=time_s[-1] + min(segment.interval_s, GAP_S))
     rows = []
@@ -54,19 +79,11 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
                 ]
                 if long:
                     lost_s = sum(step_s[start:stop].sum() for start, stop in long)
-                    rows.append(
-                        (
-                            kind,
-                            column + 1,
-                            list(_CAUSES).index(cause),
-                            time_s[long[0][0]],
-                            time_s[long[-1][1] - 1],
-                            lost_s,
-                        )
-                    )
+                    from_s, until_s = time_s[long[0][0]], time_s[long[-1][1] - 1]
+                    rows.append(_Lapse(kind, int(column) + 1, list(_CAUSES).index(cause), from_s, until_s, lost_s))
     seen = np.isfinite(segment.own.voltage_v)
     return {
-        "untrue": np.array(rows, float).reshape(-1, 6),
+        "untrue": as_rows(rows, _Lapse),
         "live_probes": np.isfinite(segment.own.temperature_c).sum(axis=0) > 0,
         "readings": np.array([seen.sum(), seen.size]),
         "left_out": np.array(
@@ -75,28 +92,37 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     }
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
-    rows = np.concatenate([record["untrue"] for _, record in history])
+def _outages(history: History, spec: PackSpec) -> list[_Outage]:
     ever_live = {
         probe + 1 for _, record in history for probe, live in enumerate(record["live_probes"].tolist()) if live
     }
-    faults = []
-    for kind, column in sorted({(int(row[0]), int(row[1])) for row in rows}):
-        own = rows[(rows[:, 0] == kind) & (rows[:, 1] == column)]
-        # The latest episode: what happened within a few days of the time before.
-        own = own[np.flatnonzero(np.append(True, own[1:, 3] - own[:-1, 4] > 3 * DAY_S))[-1] :]
-        spare_slot = kind == 1 and column not in ever_live and list(_CAUSES)[int(own[0, 2])] == "marker"
-        if own[:, 5].sum() >= spec.thresholds.sensor_s[0] and not spare_slot:
-            faults.append((kind, int(own[np.argmax(own[:, 5]), 2]), own[0, 3], column, own[-1, 4], own[:, 5].sum()))
-    groups: list[list[tuple]] = []
-    for fault in sorted(faults):
-        if groups and fault[:2] == groups[-1][0][:2] and fault[2] - groups[-1][-1][2] < _CLOSE_S:
-            groups[-1].append(fault)
+    latest: dict[tuple[int, int], list[_Lapse]] = {}
+    for lapse in stored_rows(history, "untrue", _Lapse):
+        episode = latest.get((lapse.reading, lapse.column), [])
+        goes_on = episode and lapse.from_s - episode[-1].until_s <= 3 * DAY_S
+        latest[lapse.reading, lapse.column] = [*episode, lapse] if goes_on else [lapse]
+    outages = []
+    for (reading, column), own in latest.items():
+        is_probe, lost_s = _READINGS[reading] == "temperature_c", sum(lapse.lost_s for lapse in own)
+        spare_slot = is_probe and column not in ever_live and list(_CAUSES)[own[0].cause] == "marker"
+        if lost_s >= spec.thresholds.sensor_s[0] and not spare_slot:
+            cause = max(own, key=lambda lapse: lapse.lost_s).cause
+            outages.append(_Outage(reading, cause, own[0].from_s, column, own[-1].until_s, lost_s))
+    return sorted(outages)
+
+
+def judge(history: History, spec: PackSpec) -> Judgement:
+    groups: list[list[_Outage]] = []
+    for outage in _outages(history, spec):
+        last = groups[-1][-1] if groups else None
+        alike = last and (outage.reading, outage.cause) == (last.reading, last.cause)
+        if last and alike and outage.from_s - last.from_s < _CLOSE_S:
+            groups[-1].append(outage)
         else:
-            groups.append([fault])
+            groups.append([outage])
     seen, expected = np.sum([record["readings"] for _, record in history], axis=0)
     counts = np.sum([record["left_out"] for _, record in history], axis=0).tolist()
-    quality = {
+    quality: DataQuality = {
         "since": wording.iso(history[0][0].start_s),
         "trusted_voltage_percent": np.floor(10_000 * seen / expected).item() / 100,
         "left_out": describe(dict(zip(_LEFT_OUT, counts, strict=True))),
@@ -104,13 +130,10 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     return Judgement([_sign(group, history, spec) for group in groups], facts={"data_quality": quality})
 
 
-def _sign(group: list[tuple], history: History, spec: PackSpec) -> Sign:
-    kind, cause, since_s, *_ = group[0]
-    columns, until_s, lost_s = (
-        sorted(fault[3] for fault in group),
-        max(fault[4] for fault in group),
-        max(fault[5] for fault in group),
-    )
+def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
+    kind, cause, since_s = group[0].reading, group[0].cause, group[0].from_s
+    columns = sorted(outage.column for outage in group)
+    until_s, lost_s = max(outage.until_s for outage in group), max(outage.lost_s for outage in group)
     who = (wording.named(spec.element, columns), wording.named("probe", columns), "the current sensor")[kind]
     logged_s = sum(
         span.end_s - span.start_s for span, _ in history if span.end_s >= since_s and span.start_s <= until_s

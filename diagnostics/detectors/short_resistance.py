@@ -19,6 +19,7 @@ from diagnostics.interface import (
     Leak,
     Record,
     Sign,
+    Sized,
     Skip,
     require_charge_count,
     require_neighbours,
@@ -28,6 +29,7 @@ from diagnostics.quality import GAP_S
 from diagnostics.segments import Segment
 from diagnostics.signals.charge_curves import comparable, constant_current_rows, packed, without_holes
 from diagnostics.spec import PackSpec
+from diagnostics.views import ResistanceView
 
 
 @dataclass(frozen=True)
@@ -235,8 +237,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         if sum(interval.loss_ah[index] for interval in later) < -0.5 * last.loss_ah[index]:
             continue  # the charge came back, so it had never left
         ohm, low, high = _ohms(last, index)
-        trend = tuple((interval.end_s, *_ohms(interval, index)) for interval in seen)
-        growing = len(trend) > 1 and high < trend[0][2]
+        trend = tuple(Sized(interval.end_s, *_ohms(interval, index)) for interval in seen)
+        growing = len(trend) > 1 and high < trend[0].low_ohm
         leak = Leak.of(ohm, (low, high), float(last.mean_v[index]), spec, growing=growing, history=trend)
         stopped = len(later) >= 2 and all(interval.loss_ah[index] < 0.2 * interval.smallest_ah for interval in later)
         summary = (
@@ -246,7 +248,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         )
         if growing:
             summary += (
-                f" It is getting worse: it read {wording.figure(trend[0][1])} ohm on {wording.date(trend[0][0])}."
+                f" It is getting worse: it read {wording.figure(trend[0].ohm)} ohm on {wording.date(trend[0].time_s)}."
             )
         ended_s = last.end_s if stopped else None
         signs.append(
@@ -264,7 +266,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     latest = intervals[-1]
     floor_ohm = float(median(latest.volt_hours[np.isfinite(latest.loss_ah)])) / latest.smallest_ah
     floor = Leak.of(floor_ohm, (floor_ohm, floor_ohm), float(median(latest.mean_v)), spec)
-    view = {
+    view: ResistanceView = {
         "time_s": [interval.end_s for interval in intervals],
         "ohm": np.array(
             [np.where(each.leaking, each.volt_hours / np.maximum(each.loss_ah, 1e-12), np.nan) for each in intervals]

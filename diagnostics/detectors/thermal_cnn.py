@@ -13,7 +13,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, Floats, block_means, hold, median, runs, spread, starts_of
-from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
+from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Sized, Skip, require_charge_count
 from diagnostics.networks.cards import Card, Weights, shipped
 from diagnostics.networks.thermal_input import (
     BIN_S,
@@ -30,6 +30,7 @@ from diagnostics.networks.thermal_input import (
 from diagnostics.quality import GAP_S
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
+from diagnostics.views import StringView
 
 
 @dataclass(frozen=True)
@@ -130,10 +131,12 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         if not clear:
             continue
         (first, _), (latest, stop) = clear[0], clear[-1]
-        trend = tuple((end_s[at], found.ohm[at], found.low_ohm[at], found.high_ohm[at]) for at in range(latest, stop))
+        trend = tuple(
+            Sized(end_s[at], found.ohm[at], found.low_ohm[at], found.high_ohm[at]) for at in range(latest, stop)
+        )
         # A short window sizes a faint short poorly, and can even lose it. That is no sign that it has ended.
         ended = bool((found.low_ohm[stop:] > limits.parallel_warning_ohm).sum() >= SETTINGS.lasting_windows)
-        last_s, ohm, low, high = min(trend, key=lambda point: point[1]) if ended else trend[-1]
+        last_s, ohm, low, high = min(trend, key=lambda point: point.ohm) if ended else trend[-1]
         own_c = over_c[int(np.searchsorted(end_s, last_s)), cell - 1]
         summary = (
             f"Cell {cell} {'ran' if ended else 'runs'} {wording.figure(own_c)} C warmer than the string's median cell, "
@@ -143,14 +146,14 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             summary += " A probe that reads high would look the same, so check it with a second thermometer."
         if not (spec.weights or spec.cell_type):
             summary += f" The figure holds for cells and cooling like {card.cell_type}'s."
-        leak = Leak.of(ohm, (low, high), voltage_v, spec, growing=not ended and high < trend[0][2], history=trend)
+        leak = Leak.of(ohm, (low, high), voltage_v, spec, growing=not ended and high < trend[0].low_ohm, history=trend)
         ended_s = end_s[stop - 1] if ended else None
         signs.append(
             Sign("short", cell, start_s[first], end_s[first], summary, leak=leak, measured_s=last_s, ended_s=ended_s)
         )
     floor_ohm = min(float(found.low_ohm[-SETTINGS.lasting_windows :].min()), limits.parallel_warning_ohm)
     current = not signs and end_s[-1] > history[-1][0].end_s - DAY_S
-    view = {
+    view: StringView = {
         "time_s": end_s,
         "ohm": found.ohm,
         "low_ohm": found.low_ohm,

@@ -12,12 +12,13 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, median, runs
-from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Skip, require_charge_count
+from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Sized, Skip, require_charge_count
 from diagnostics.networks.cards import Card, Weights, shipped
 from diagnostics.networks.voltage_input import FOREIGN, SURE, Discharge, probabilities
 from diagnostics.quality import GAP_S
 from diagnostics.segments import Segment, rest_current_a
 from diagnostics.spec import PackSpec
+from diagnostics.views import ClassesView
 
 
 @dataclass(frozen=True)
@@ -139,19 +140,19 @@ def _size(chances: Floats, card: Card) -> tuple[float, float, float]:
 def judge(history: History, spec: PackSpec) -> Judgement:
     weights = _weights(spec)
     card, (start_s, end_s, chances) = weights.card, _classified(history, spec, weights)
-    view = {"time_s": end_s, "probabilities": chances.T, "class_ohms": card.constants["class_ohms"]}
+    view: ClassesView = {"time_s": end_s, "probabilities": chances.T, "class_ohms": card.constants["class_ohms"]}
     shorted, mean_v = chances[:, 0] <= 1 - SURE, float(np.mean(card.constants["ocv_v"]))
     # About one sound discharge in some hundreds reads as a faint short, so one among many is not enough.
     if shorted[-1] and (shorted[-2:].all() or chances[-1, 3:].sum() >= SURE):
         first = runs(shorted)[-1][0]
-        trend = tuple((end_s[index], *_size(chances[index], card)) for index in range(first, len(end_s)))
+        trend = tuple(Sized(end_s[index], *_size(chances[index], card)) for index in range(first, len(end_s)))
         _, ohm, low, high = trend[-1]
         summary = (
             f"The discharge that ended on {wording.date(end_s[-1])} ran down faster than the cell's capacity explains. "
             f"Of the network's five classes of short, it is most like {wording.figure(ohm)} ohm"
             f"{' or less' * (ohm == card.constants['class_ohms'][-1])}."
         )
-        leak = Leak.of(ohm, (low, high), mean_v, spec, growing=high <= trend[0][2], history=trend)
+        leak = Leak.of(ohm, (low, high), mean_v, spec, growing=high <= trend[0].low_ohm, history=trend)
         sign = Sign("short", 1, start_s[first], end_s[first], summary, leak=leak, measured_s=end_s[-1])
         return Judgement([sign], view=view)
     # The classes that this discharge rules out, from the hardest short up

@@ -108,7 +108,7 @@ def get_pack(request: HttpRequest, serial: str) -> Pack:
 @router.get("/packs/{serial}/diagnosis", response=dict[str, Any], openapi_extra=documented(404))
 def get_diagnosis(request: HttpRequest, serial: str) -> dict[str, Any]:
     """What the data says now: `status`, `findings` and `detectors`, as `packwarden diagnose --json` prints them."""
-    return find_pack(request, serial).diagnosis()
+    return dict(find_pack(request, serial).diagnosis())
 
 
 class NewRepair(Schema):

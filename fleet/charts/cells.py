@@ -25,8 +25,8 @@ def deviations(evidence: Evidence, last_s: float = 30 * DAY_S) -> Deviations | N
     """By the best measure that the pack has."""
     if (view := evidence.views.get("charge_drift")) and len(view["time_s"]):
         return Deviations("Charge", "%", view["time_s"], view["level_percent"], 3)
-    if view := evidence.views.get("thermal_cnn"):
-        return Deviations("Temperature", "\u00b0C", view["time_s"], view["over_median_c"], 2)
+    if string := evidence.views.get("thermal_cnn"):
+        return Deviations("Temperature", "\u00b0C", string["time_s"], string["over_median_c"], 2)
     if evidence.cell_count < 3 or not evidence.span_s:
         return None
     start_s, end_s = max(evidence.span_s[0], evidence.span_s[1] - last_s), evidence.span_s[1]

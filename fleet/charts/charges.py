@@ -2,6 +2,7 @@
 
 from datetime import datetime
 
+from diagnostics.results import FindingJson
 from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, error_bars, figure, line, milliseconds
 
 
@@ -22,7 +23,7 @@ def _distances(evidence: Evidence) -> Figure:
     )
 
 
-def _shorts(evidence: Evidence) -> list[dict]:
+def _shorts(evidence: Evidence) -> list[FindingJson]:
     own_chart = evidence.spec.layout == "parallel"
     return [] if own_chart else [finding for finding in evidence.diagnosis["findings"] if len(finding["history"]) > 1]
 
@@ -30,15 +31,16 @@ def _shorts(evidence: Evidence) -> list[dict]:
 def _resistance(evidence: Evidence) -> Figure:
     traces = []
     for finding in _shorts(evidence):
-        history, colour = finding["history"], evidence.colours.get(finding["cell"], REFERENCE)
+        history, cell = finding["history"], finding["cell"] or finding["cells"][0]
+        colour = evidence.colours.get(cell, REFERENCE)
         x = milliseconds([datetime.fromisoformat(point["at"]).timestamp() for point in history])
-        ohms, ranges = ([point[name] for point in history] for name in ("short_ohm", "short_ohm_range"))
+        ohms, ranges = [point["short_ohm"] for point in history], [point["short_ohm_range"] for point in history]
         bars = error_bars(ohms, [low for low, _ in ranges], [high for _, high in ranges], colour)
         traces.append(
             line(
                 x,
                 ohms,
-                evidence.label(finding["cell"]),
+                evidence.label(cell),
                 colour,
                 mode="lines+markers",
                 error_y=bars,

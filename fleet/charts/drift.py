@@ -12,6 +12,7 @@ def _levels(evidence: Evidence) -> Figure:
 
 def _capacity(evidence: Evidence) -> Figure:
     view = evidence.views["charge_drift"]["capacity"]
+    assert view
     x = milliseconds(view["time_s"])
     traces = [
         line(x, view["each"], "Each cycle", QUIET, mode="markers"),

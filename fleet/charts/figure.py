@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from django.utils.timezone import get_current_timezone
 
+from diagnostics.results import DiagnosisJson
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
+from diagnostics.views import Views
 
 Figure = dict[str, Any]
 QUIET = "rgba(135,145,160,0.38)"
@@ -23,8 +25,8 @@ _CELL_COLOURS = ("#e5484d", "#2f81f7", "#e08600", "#a371f7", "#12a594", "#d6409f
 class Evidence:
     spec: PackSpec
     cell_count: int  # of voltages
-    diagnosis: dict[str, Any]
-    views: dict[str, Any]
+    diagnosis: DiagnosisJson
+    views: Views
     samples: Callable[[float, float], Iterable[Telemetry]]  # between two times
     span_s: tuple[float, float] | None  # of all samples
     window_s: tuple[float, float] | None = None  # that the user has zoomed to
@@ -84,7 +86,7 @@ def error_bars(values: Any, lows: Any, highs: Any, colour: str) -> Figure:
     return {"array": above, "arrayminus": below, "color": colour, "thickness": 1, "width": 3}
 
 
-def cell_lines(evidence: Evidence, x: Any, by_cell: Sequence[Any], **more: Any) -> list[Figure]:
+def cell_lines(evidence: Evidence, x: Any, by_cell: Sequence[Any] | np.ndarray, **more: Any) -> list[Figure]:
     """Every cell in grey, and on top those with findings in their colours."""
     colours = evidence.colours
     sound = [cell for cell in range(1, len(by_cell) + 1) if cell not in colours]

@@ -1,10 +1,10 @@
 """Findings come and go with the data. Faults rise at once, ease slowly, and keep their history."""
 
 from datetime import datetime, timedelta
-from typing import Any
 
 from django.utils import timezone
 
+from diagnostics.results import DiagnosisJson, FindingJson
 from diagnostics.verdict import SEVERITIES
 from fleet.faults import notifications
 from fleet.models import Fault, Pack
@@ -15,7 +15,7 @@ CLEARS_AFTER = timedelta(days=14)
 _CLOSED_ONLY_BY_PEOPLE = ("short", "thermal_event")
 
 
-def track_faults(pack: Pack, report: dict[str, Any], now: datetime, *, news: bool = False) -> None:
+def track_faults(pack: Pack, report: DiagnosisJson, now: datetime, *, news: bool = False) -> None:
     """Call inside a transaction. `now` is the time of the pack's last sample; `news`, whether current data came."""
     lock_faults(pack.pk)
     every = sorted(pack.faults.order_by("pk"), key=lambda fault: fault.is_open)
@@ -30,7 +30,7 @@ def track_faults(pack: Pack, report: dict[str, Any], now: datetime, *, news: boo
     refresh_status(pack, report, has_faults=bool(every or report["findings"]))
 
 
-def refresh_status(pack: Pack, report: dict[str, Any], *, has_faults: bool = True) -> None:
+def refresh_status(pack: Pack, report: DiagnosisJson, *, has_faults: bool = True) -> None:
     """The fleet page shows a pack by its worst open fault, so that it does not flap with the findings."""
     faults = list(pack.faults.all().open().worst_first()) if has_faults else []
     if faults:
@@ -61,7 +61,7 @@ def _is_another_case(fault: Fault, since: datetime, detected_at: datetime) -> bo
     )
 
 
-def _has_doubled(fault: Fault, finding: dict[str, Any]) -> bool:
+def _has_doubled(fault: Fault, finding: FindingJson) -> bool:
     """One severity spans a hundredfold in resistance, so a leak can get much worse within it."""
     ohm, ohm_range = finding["short_ohm"], finding.get("short_ohm_range")
     if not (fault.set_aside_ohm and ohm) or (fault.is_open and not fault.is_shelved):
@@ -74,11 +74,11 @@ def _may_ease(fault: Fault, now: datetime) -> bool:
     return fault.severity != "critical" and not fault.is_shelved and now - fault.severity_seen_at >= EASES_AFTER
 
 
-def _follow(pack: Pack, fault: Fault | None, finding: dict[str, Any], now: datetime) -> Fault | None:
-    since, detected_at = (datetime.fromisoformat(finding[name]) for name in ("since", "detected_at"))
+def _follow(pack: Pack, fault: Fault | None, finding: FindingJson, now: datetime) -> Fault | None:
+    since, detected_at = map(datetime.fromisoformat, (finding["since"], finding["detected_at"]))
     severity, action = finding["severity"], None
     if fault is None or _is_another_case(fault, since, detected_at):
-        case = {name: finding[name] for name in ("cell", "kind", "severity")}
+        case = {"cell": finding["cell"], "kind": finding["kind"], "severity": severity}
         fault, action = Fault(pack=pack, since=since, detected_at=detected_at, version=0, **case), "opened"
     elif fault.repaired_at:
         return None  # judged just before the repair was recorded

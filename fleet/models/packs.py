@@ -10,6 +10,7 @@ from django.utils.timezone import now
 from diagnostics.networks.cards import WeightsError
 from diagnostics.readers import ReadError
 from diagnostics.readers.options import known_zone
+from diagnostics.results import DiagnosisJson
 from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, Thresholds
 from fleet.models.fleets import Fleet, Network, PackType
 
@@ -146,9 +147,9 @@ class Pack(models.Model):
             weights=Network.weights_of(self.network_id) if with_weights and self.network_id else None,
         )
 
-    def diagnosis(self) -> dict[str, Any]:
+    def diagnosis(self) -> DiagnosisJson:
         stored = Report.objects.filter(pack=self).values_list("diagnosis", flat=True).first()
-        return stored or {"status": Status.UNKNOWN.value, "summary": self.summary, "findings": [], "detectors": {}}
+        return stored or DiagnosisJson(status=Status.UNKNOWN.value, summary=self.summary, findings=[], detectors={})
 
 
 class Report(models.Model):

@@ -11,6 +11,7 @@ import zstandard
 
 from diagnostics.arrays import Floats, highest, hold
 from diagnostics.telemetry import STEPS_PER_UNIT, Telemetry
+from diagnostics.views import Views
 
 FORMAT = b"\x01"
 CHUNK_READINGS = 200_000  # bounds what a small upload has to rewrite
@@ -135,7 +136,7 @@ def jsonable(value: Any) -> Any:
     return value
 
 
-def encode_views(views: dict[str, Any]) -> bytes:
+def encode_views(views: Views) -> bytes:
     """Nested dicts. Their arrays stay binary, because every upload writes them and few are ever looked at."""
     arrays: dict[str, np.ndarray] = {}
 
@@ -151,6 +152,6 @@ def encode_views(views: dict[str, Any]) -> bytes:
     return encode_arrays(arrays | {"tree": np.frombuffer(tree, np.uint8)}, level=1)
 
 
-def decode_views(data: bytes | memoryview) -> dict[str, Any]:
+def decode_views(data: bytes | memoryview) -> Views:
     arrays = decode_arrays(data)
     return json.loads(arrays["tree"].tobytes(), object_hook=lambda node: arrays.get(node.get("$array", ""), node))

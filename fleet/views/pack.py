@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from django.contrib import messages
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseBase, JsonResponse
@@ -10,6 +9,7 @@ from django.shortcuts import redirect, render
 from django.utils.http import content_disposition_header
 
 from diagnostics import wording
+from diagnostics.results import FindingJson
 from fleet.access import roles
 from fleet.charts import CHARTS
 from fleet.charts.evidence import evidence_of
@@ -31,7 +31,7 @@ def _picked(request: HttpRequest) -> tuple[int, ...]:
     return (cell,) if (cell := number_in(request.GET.get("cell", ""))) else ()
 
 
-def _cases(pack: Pack, findings: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], Fault | None]]:
+def _cases(pack: Pack, findings: list[FindingJson]) -> Iterator[tuple[FindingJson, Fault | None]]:
     """Open faults, worst first, and then what the data shows of closed ones."""
     faults = Fault.objects.filter(pack=pack).select_related("pack", "assignee")
     shown = list(faults.open().worst_first())
@@ -45,7 +45,8 @@ def _cases(pack: Pack, findings: list[dict[str, Any]]) -> Iterator[tuple[dict[st
 def page(request: HttpRequest, serial: str) -> HttpResponse:
     pack = roles.pack_for(request.user, serial)
     evidence, events = evidence_of(pack), FaultEvent.objects.filter(fault__pack=pack)
-    context = verdict_context(evidence) | {
+    context = {
+        **verdict_context(evidence),
         "pack": pack,
         "cases": list(_cases(pack, evidence.diagnosis["findings"])),
         "picked": next(iter(_picked(request)), None),

@@ -1,6 +1,6 @@
 """One pack's report for the workshop. It needs no database."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import django
 from django.conf import settings
@@ -8,8 +8,10 @@ from django.template import Context, Engine
 from django.utils import timezone
 
 from diagnostics.detectors import DETECTORS
+from diagnostics.results import DetectorState, DiagnosisJson
+from diagnostics.spec import PackSpec
 from fleet.charts import CHARTS
-from fleet.charts.cells import cell_map
+from fleet.charts.cells import Deviations, Tile, cell_map
 from fleet.charts.figure import Evidence
 from fleet.running import assets
 from fleet.storage.codec import jsonable
@@ -17,10 +19,23 @@ from fleet.storage.codec import jsonable
 _PRINTED = ("drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "heat-map", "voltages")
 
 
-def verdict_context(evidence: Evidence) -> dict[str, Any]:
+class _DetectorRow(DetectorState):
+    name: str
+    title: str
+    evidence: list[str]
+
+
+class _VerdictContext(TypedDict):
+    diagnosis: DiagnosisJson
+    spec: PackSpec
+    cell_map: tuple[Deviations, list[Tile]] | None
+    detectors: list[_DetectorRow]
+
+
+def verdict_context(evidence: Evidence) -> _VerdictContext:
     """What the pack's page and its report both show."""
     diagnosis = evidence.diagnosis
-    detectors = [
+    detectors: list[_DetectorRow] = [
         {
             "name": detector.name,
             "title": detector.title,
@@ -43,7 +58,8 @@ def report_html(evidence: Evidence, title: str, *, self_contained: bool, **more:
         settings.configure(USE_TZ=True, TIME_ZONE="UTC")
         django.setup()
     charts = [chart for name in _PRINTED if (chart := CHARTS[name]).applies(evidence)]
-    context = verdict_context(evidence) | {
+    context: dict[str, Any] = {
+        **verdict_context(evidence),
         "title": title,
         "span_s": evidence.span_s,
         "made_at": timezone.now(),

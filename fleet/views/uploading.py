@@ -49,6 +49,6 @@ def preview(request: HttpRequest, serial: str) -> HttpResponse:
         return render(request, "parts/preview.html", {"error": str(error)})
     log, left_out = trusted(reading.log, spec)
     span_s = (float(log.time_s[0]), float(log.time_s[-1]))
-    evidence = Evidence(spec, log.cell_count, {"findings": []}, {}, lambda *_: [log], span_s, span_s)
+    evidence = Evidence(spec, log.cell_count, pack.diagnosis() | {"findings": []}, {}, lambda *_: [log], span_s, span_s)
     context = {"reading": reading, "notes": reading.notes + left_out, "rows": len(log), "span_s": span_s}
     return render(request, "parts/preview.html", context | {"figure": jsonable(readings_figure(evidence))})

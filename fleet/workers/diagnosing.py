@@ -17,8 +17,10 @@ from diagnostics.detectors import DETECTORS
 from diagnostics.interface import LOOK_BACK_S, Detector
 from diagnostics.networks.cards import NETWORKS, WeightsError
 from diagnostics.repairs import Repair
+from diagnostics.results import DetectorState, DiagnosisJson
 from diagnostics.segments import REACH_S, Span
 from diagnostics.spec import SpecError
+from diagnostics.views import Views
 from fleet.faults.notifications import NEWS_WITHIN
 from fleet.faults.tracking import track_faults
 from fleet.intake.corrections import apply_correction
@@ -96,7 +98,7 @@ def _diagnose(pack: Pack, uploads: list[Upload]) -> None:
             remeasure(pack, start_s, end_s, stopwatch.detectors)
         cycles = _recent_cycles(pack)
     diagnosis = _judged(pack, cycles, stopwatch.detectors)
-    report, views = diagnosis.as_json(), {name: judgement.view for name, judgement in diagnosis.judgements.items()}
+    report, views = diagnosis.as_json(), diagnosis.views
     news_from_s = (timezone.now() - NEWS_WITHIN).timestamp()
     with transaction.atomic():
         if cycles:
@@ -121,13 +123,13 @@ def _judged(pack: Pack, cycles: list[pipeline.Measured], detectors: tuple[Detect
         diagnosis = pipeline.judge(
             cycles, pack.spec(), [each for each in detectors if each.name not in NETWORKS], repairs
         )
-        failed = {"state": "failed", "reason": str(error), "flagged": []}
+        failed: DetectorState = {"state": "failed", "reason": str(error), "flagged": []}
         return replace(diagnosis, detectors=diagnosis.detectors | dict.fromkeys(NETWORKS, failed))
 
 
-def _trend(report: dict[str, Any], views: dict[str, Any]) -> dict[str, Any]:
+def _trend(report: DiagnosisJson, views: Views) -> dict[str, Any]:
     """For the fleet page: the charge of the worst finding's cell, or else of the lowest."""
-    levels = views.get("charge_drift", {}).get("level_percent", np.empty((0, 0)))[:, -TREND_DAYS:]
+    levels = views["charge_drift"]["level_percent"][:, -TREND_DAYS:] if "charge_drift" in views else np.empty((0, 0))
     lately = median(levels[:, -3:])
     if not np.isfinite(lately).any():
         return {"lowest_cell_percent": None, "trend_percent": []}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from diagnostics import pipeline, wording
+from diagnostics.results import DiagnosisJson, FindingJson
 from diagnostics.segments import Segment, cut
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
@@ -24,7 +25,7 @@ PUBLISHED = {
 }
 
 
-def _after_each_charge(log: Telemetry, spec: PackSpec) -> list[dict[str, Any]]:
+def _after_each_charge(log: Telemetry, spec: PackSpec) -> list[DiagnosisJson]:
     cycles = [(span, pipeline.measure(Segment.of(log, span, spec), spec)) for span in cut(log, spec)]
     return [
         pipeline.judge(cycles[: index + 1], spec).as_json()
@@ -33,8 +34,12 @@ def _after_each_charge(log: Telemetry, spec: PackSpec) -> list[dict[str, Any]]:
     ]
 
 
-def _of_kind(report: dict[str, Any], kind: str) -> dict[int, dict[str, Any]]:
-    return {finding["cell"]: finding for finding in report["findings"] if finding["kind"] == kind}
+def _of_kind(report: DiagnosisJson, kind: str) -> dict[int, FindingJson]:
+    return {finding["cell"] or 0: finding for finding in report["findings"] if finding["kind"] == kind}
+
+
+def _ohm(finding: FindingJson | None) -> float:
+    return (finding["short_ohm"] or 0.0) if finding else 0.0
 
 
 def _one_pack(seed: int) -> dict[str, Any]:
@@ -50,7 +55,7 @@ def _one_pack(seed: int) -> dict[str, Any]:
 
     flagged = [report["detectors"]["ic_dtw"]["flagged"] for report in reports]
     errors = [
-        max(abs(shorts[3 + 2 * stage].get(cell, {}).get("short_ohm", 0) / ohm - 1) for cell in SHORTED)
+        max(abs(_ohm(shorts[3 + 2 * stage].get(cell)) / ohm - 1) for cell in SHORTED)
         if 3 + 2 * stage < len(shorts)
         else 1.0
         for stage, ohm in enumerate(ZHANG_OHMS)

@@ -26,12 +26,15 @@ from diagnostics.interface import (
     Leak,
     Record,
     Sign,
+    Sized,
     Skip,
     require_charge_count,
     require_neighbours,
 )
+from diagnostics.results import Facts
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
+from diagnostics.views import DriftView
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         if floor and cell + 1 not in leaking
     }
     capacity = pack_capacity(analysis, spec)
-    facts: dict[str, object] = {
+    facts: Facts = {
         "balancing_logged": analysis.balancing_known,
         "smallest_visible_new_leak_percent_per_day": wording.significant(100 * new_floor_rate, 2),
     }
@@ -115,7 +118,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     if not analysis.balancing_known:
         facts["caveat"] = "Balancing is not logged, and could hide a leak in a cell that stands high."
     sure = np.diag(fits.covariance[int(np.nanargmin(fits.misfit))]) < 0.02**2
-    view = {
+    view: DriftView = {
         "time_s": fits.day_s[sure],
         "level_percent": 100 * (fits.level - median(fits.level)[:, None])[sure].T,
         "capacity": capacity,
@@ -238,7 +241,7 @@ def _leak_sign(analysis: Analysis, cell: int, spec: PackSpec) -> Sign:
         (100 * course.rate_range[0], 100 * (course.rate_range[1] + hidden)),
         growing=course.growth_per_day is not None and ended_s is None,
         critical_in_s=critical_in_s,
-        history=tuple((fits.day_s[day], *ohms(each)) for day, each in zip(replayed, courses, strict=True)),
+        history=tuple(Sized(fits.day_s[day], *ohms(each)) for day, each in zip(replayed, courses, strict=True)),
     )
     began = "the record's start on " * bool(since_s <= fits.day_s[seen[0]] + DAY_S / 2) + wording.date(since_s)
     name, rate, like = (

@@ -1,7 +1,6 @@
 """What else the fit shows: lost capacity, high resistance, imbalance, the pack's capacity, a current offset."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,6 +12,7 @@ from diagnostics.detectors.charge_drift.cell_fit import CellFits
 from diagnostics.detectors.charge_drift.neighbours import MIN_GROUP, Group
 from diagnostics.interface import Sign
 from diagnostics.spec import PackSpec
+from diagnostics.views import CapacityView
 
 _SIGMAS = 5.0
 _RECENT_DAYS = 4
@@ -102,7 +102,7 @@ def _cell_signs(analysis: Analysis, kind: str, found: Mask, sizes: Floats, spec:
         yield Sign(kind, cell, day_s[first_day], day_s[min(first_day + 3, len(day_s) - 1)], summary, size, cells=group)
 
 
-def pack_capacity(analysis: Analysis, spec: PackSpec) -> dict[str, Any] | None:
+def pack_capacity(analysis: Analysis, spec: PackSpec) -> CapacityView | None:
     """Capacity from each wide segment, smoothed.
 
     In ampere-hours where the BMS's state of charge says how much of the whole a segment was. Otherwise

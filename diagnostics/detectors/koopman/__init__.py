@@ -16,6 +16,7 @@ from diagnostics.interface import Detector, History, Judgement, Record, Sign, Sk
 from diagnostics.segments import Segment
 from diagnostics.signals.fast_blocks import FastBlocks
 from diagnostics.spec import PackSpec
+from diagnostics.views import KoopmanView
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         signs.append(Sign("short", cell + 1, at_s, at_s, summary, measured_s=at_s, conclusive=False))
     end = min(int(np.argmax(over.any(axis=1))) + SETTINGS.drawn_windows // 3, len(time_s)) if signs else len(time_s)
     rows = slice(max(end - SETTINGS.drawn_windows, 0), end)
-    view = {
+    view: KoopmanView = {
         "time_s": time_s[rows],
         "divergence": divergence[rows].T,
         "residual": residual[rows].T,

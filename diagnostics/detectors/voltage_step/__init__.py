@@ -6,16 +6,30 @@ resistor does the same, and is excused where it is logged or fits.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, Floats, highest, median
 from diagnostics.detectors.voltage_step.search import Step, find_steps
-from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Skip, require_neighbours
+from diagnostics.interface import (
+    Detector,
+    History,
+    Judgement,
+    Leak,
+    Record,
+    Sign,
+    Sized,
+    Skip,
+    as_rows,
+    require_neighbours,
+    stored_rows,
+)
 from diagnostics.segments import Segment
 from diagnostics.signals.fast_blocks import FastBlocks
 from diagnostics.spec import PackSpec
+from diagnostics.views import NoView, StepView, View
 
 
 @dataclass(frozen=True)
@@ -32,13 +46,33 @@ class Settings:
 
 
 SETTINGS = Settings()
-AT_S, SEEN_S, CELL, SIZE_V, ERROR_V, CELL_V, RANK, EXCUSE = range(8)
 _EXCUSES = (
     None,
     "Its voltage stepped as a balancing resistor was logged switching.",
     "Its voltage stepped, but its neighbour's stepped the other way, as with a loose sense wire.",
     "Its voltage stepped together with several other cells', as when their monitor board does.",
 )
+
+
+class _Jump(NamedTuple):
+    """A step as it is stored."""
+
+    at_s: float
+    seen_s: float
+    cell: int
+    size_v: float
+    error_v: float
+    cell_v: float  # just before
+    rank: float  # the share of the cells that stood no higher
+    excuse: int  # its place in `_EXCUSES`
+
+
+class _Opening(NamedTuple):
+    """A step down that nothing excuses."""
+
+    jump: _Jump
+    own_ohm: float  # the cell's, where the load has shown it
+    closed_s: float | None
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
@@ -54,7 +88,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     # A step belongs to the segment in which it became clear, though it may have begun in the one before.
     steps = [step for step in steps if step.confirmed >= blocks.first]
     record = {
-        "steps": np.array([_row(step, blocks) for step in steps]).reshape(-1, 8),
+        "steps": as_rows([_jump(step, blocks) for step in steps], _Jump),
         "load_steps": _load_steps(segment),
     }
     if falls := [step for step in steps if step.size_v < 0]:
@@ -87,7 +121,7 @@ def _load_steps(segment: Segment) -> Floats:
     return np.array([np.abs(step_v[usable]).sum(), np.abs(step_a[usable]).sum()]) / apart
 
 
-def _row(step: Step, blocks: FastBlocks) -> list[float]:
+def _jump(step: Step, blocks: FastBlocks) -> _Jump:
     before = slice(max(step.onset - 10, 0), step.onset)
     standing_v = median(blocks.deviation_v[before], axis=0)
     beside = slice(max(step.cell - 1, 0), step.cell + 2)
@@ -99,7 +133,7 @@ def _row(step: Step, blocks: FastBlocks) -> list[float]:
         ((share[beside] < -0.7) & (share[beside] > -1.4)).any(),
         together > SETTINGS.most_at_once,
     ]
-    return [
+    return _Jump(
         blocks.time_s[step.onset],
         blocks.time_s[step.confirmed],
         step.cell + 1,
@@ -108,93 +142,96 @@ def _row(step: Step, blocks: FastBlocks) -> list[float]:
         float(median(blocks.pack_v[before]) + standing_v[step.cell]),
         float(np.mean(standing_v <= standing_v[step.cell])),
         1 + int(np.argmax(excuses)) if any(excuses) else 0,
-    ]
+    )
 
 
-def _ohms(row: Floats, own_ohm: float, spec: PackSpec) -> float:
+def _ohms(jump: _Jump, own_ohm: float, spec: PackSpec) -> float:
     """The resistor that steps the voltage so far, if one voltage's cells have `own_ohm` together."""
-    in_series = spec.cells_per_voltage(row[CELL_V])
-    return float(own_ohm / in_series * max(row[CELL_V] / in_series / abs(row[SIZE_V]) - 1, 0.01))
+    in_series = spec.cells_per_voltage(jump.cell_v)
+    return float(own_ohm / in_series * max(jump.cell_v / in_series / abs(jump.size_v) - 1, 0.01))
 
 
-def _possible_ohms(row: Floats, own_ohm: float, spec: PackSpec) -> tuple[float, float]:
+def _possible_ohms(jump: _Jump, own_ohm: float, spec: PackSpec) -> tuple[float, float]:
     """From the measured resistance if there is one, else from what cells of this size can have."""
     if np.isfinite(own_ohm):
-        slow = row[SEEN_S] - row[AT_S] > 30
-        factor = (SETTINGS.slow_ohm_factor if slow else SETTINGS.ohm_factor) * (1 + row[ERROR_V] / abs(row[SIZE_V]))
-        return _ohms(row, own_ohm, spec) / factor, _ohms(row, own_ohm, spec) * factor
+        slow = jump.seen_s - jump.at_s > 30
+        factor = (SETTINGS.slow_ohm_factor if slow else SETTINGS.ohm_factor) * (1 + jump.error_v / abs(jump.size_v))
+        return _ohms(jump, own_ohm, spec) / factor, _ohms(jump, own_ohm, spec) * factor
     if not spec.capacity_ah:
         return 0.0, np.inf
     low, high = (
-        _ohms(row, ohm_ah / spec.capacity_ah * spec.cells_per_voltage(row[CELL_V]), spec) for ohm_ah in SETTINGS.ohm_ah
+        _ohms(jump, ohm_ah / spec.capacity_ah * spec.cells_per_voltage(jump.cell_v), spec) for ohm_ah in SETTINGS.ohm_ah
     )
     return low, high
 
 
-def _excuse(row: Floats, own_ohm: float, spec: PackSpec) -> str | None:
-    if row[EXCUSE]:
-        return _EXCUSES[int(row[EXCUSE])]
-    low, high = _possible_ohms(row, own_ohm, spec)
+def _excuse(jump: _Jump, own_ohm: float, spec: PackSpec) -> str | None:
+    if jump.excuse:
+        return _EXCUSES[jump.excuse]
+    low, high = _possible_ohms(jump, own_ohm, spec)
     slack = SETTINGS.bleed_factor / SETTINGS.ohm_factor if np.isfinite(own_ohm) else 1.0
-    if spec.bleed_ohm and row[RANK] >= 0.7 and low / slack <= spec.bleed_ohm <= high * slack:
+    if spec.bleed_ohm and jump.rank >= 0.7 and low / slack <= spec.bleed_ohm <= high * slack:
         return "Its voltage stepped by what the balancing resistor would do, while it was among the highest cells."
     return None
 
 
+def _own_ohm(history: History, at_s: float) -> float:
+    near = [record["load_steps"] for span, record in history if abs(span.end_s - at_s) < 2 * DAY_S]
+    volts, amperes = np.sum(near, axis=0) if near else (0.0, 0.0)
+    return volts / amperes if volts > 0.02 else np.nan
+
+
 def judge(history: History, spec: PackSpec) -> Judgement:
-    rows = np.concatenate([record["steps"] for _, record in history])
-    signs, against, view = [], {}, {}
-    for cell in np.unique(rows[rows[:, SIZE_V] < 0, CELL]).astype(int).tolist():
-        own = rows[rows[:, CELL] == cell]
-        own = own[np.append(True, np.diff(own[:, AT_S]) != 0)]
-        shorts: list[tuple[Floats, float, float | None]] = []
-        for index in np.flatnonzero(own[:, SIZE_V] < 0):
-            row, near = (
-                own[index],
-                [record["load_steps"] for span, record in history if abs(span.end_s - own[index, AT_S]) < 2 * DAY_S],
-            )
-            volts, amperes = np.sum(near, axis=0) if near else (0.0, 0.0)
-            own_ohm = volts / amperes if volts > 0.02 else np.nan
+    jumps, signs, against = stored_rows(history, "steps", _Jump), [], {}
+    for cell in sorted({jump.cell for jump in jumps if jump.size_v < 0}):
+        own = [jump for jump in jumps if jump.cell == cell]
+        own = [jump for index, jump in enumerate(own) if not index or jump.at_s != own[index - 1].at_s]
+        shorts: list[_Opening] = []
+        for index, jump in enumerate(own):
+            if jump.size_v >= 0:
+                continue
+            own_ohm, before = _own_ohm(history, jump.at_s), own[index - 1]
             undoes_a_rise = (
                 index > 0
                 and not shorts
-                and 0.6 < -own[index - 1, SIZE_V] / row[SIZE_V] < 1.6
-                and row[AT_S] - own[index - 1, AT_S] < DAY_S
+                and 0.6 < -before.size_v / jump.size_v < 1.6
+                and jump.at_s - before.at_s < DAY_S
             )
-            if excuse := _excuse(row, own_ohm, spec) or (
+            if excuse := _excuse(jump, own_ohm, spec) or (
                 undoes_a_rise and "Its voltage only stepped back from an earlier step up."
             ):
                 against[cell] = excuse
                 continue
-            closings = own[index + 1 :][np.abs(own[index + 1 :, SIZE_V] / row[SIZE_V] + 1.25) < 0.75]
-            shorts.append((row, own_ohm, closings[0, AT_S] if len(closings) else None))
+            closings_s = (later.at_s for later in own[index + 1 :] if 0.5 < -later.size_v / jump.size_v < 2)
+            shorts.append(_Opening(jump, own_ohm, next(closings_s, None)))
         if shorts:
             against.pop(cell, None)
             signs.append(_sign(cell, shorts, spec))
+    view: View = NoView()
     for _, record in history:
         if "time_s" in record and any(record["time_s"][0] <= sign.measured_s <= record["time_s"][-1] for sign in signs):
             deviation_v = record["deviation_v"].astype(float)
             shift_v = deviation_v - median(deviation_v[:10], axis=0)
-            view = {"time_s": record["time_s"], "shift_mv": 1000 * (shift_v - median(shift_v)[:, None]).T}
+            view = StepView(time_s=record["time_s"], shift_mv=1000 * (shift_v - median(shift_v)[:, None]).T)
     return Judgement(signs, against=against, view=view)
 
 
-def _sign(cell: int, shorts: list[tuple[Floats, float, float | None]], spec: PackSpec) -> Sign:
-    row, own_ohm, closed_s = min(shorts, key=lambda short: (short[2] is not None, short[0][SIZE_V]))
-    low, high = _possible_ohms(row, own_ohm, spec)
+def _sign(cell: int, shorts: list[_Opening], spec: PackSpec) -> Sign:
+    jump, own_ohm, closed_s = min(shorts, key=lambda short: (short.closed_s is not None, short.jump.size_v))
+    low, high = _possible_ohms(jump, own_ohm, spec)
     summary = (
-        f"{spec.element.title()} {cell} dropped by {wording.figure(-1000 * row[SIZE_V])} mV against the others at "
-        f"{wording.clock(row[AT_S])}"
+        f"{spec.element.title()} {cell} dropped by {wording.figure(-1000 * jump.size_v)} mV against the others at "
+        f"{wording.clock(jump.at_s)}"
     )
     leak, severity = None, None
     if np.isfinite(own_ohm):
-        ohm = _ohms(row, own_ohm, spec)
+        ohm = _ohms(jump, own_ohm, spec)
         leak = Leak.of(
             ohm,
             (low, high),
-            row[CELL_V] / spec.cells_per_voltage(row[CELL_V]),
+            jump.cell_v / spec.cells_per_voltage(jump.cell_v),
             spec,
-            history=((row[SEEN_S], ohm, low, high),),
+            history=(Sized(jump.seen_s, ohm, low, high),),
         )
         summary += f", as when a {wording.figure(ohm)} ohm short opens."
     else:
@@ -204,22 +241,22 @@ def _sign(cell: int, shorts: list[tuple[Floats, float, float | None]], spec: Pac
         )
         summary += ", as when a short opens. The load has been too steady to measure its resistance."
     if closed_s is not None:
-        summary += f" It closed again after {wording.duration(closed_s - row[AT_S])}, but such shorts return."
+        summary += f" It closed again after {wording.duration(closed_s - jump.at_s)}, but such shorts return."
     if len(shorts) > 1:
         summary += f" This has happened {len(shorts)} times."
     bleed_low, bleed_high = (spec.bleed_ohm, spec.bleed_ohm) if spec.bleed_ohm else SETTINGS.usual_bleed_ohm
     if low <= bleed_high and high >= bleed_low:
         summary += " A balancing resistor that is not logged could look the same."
-    first = shorts[0][0]
+    first = shorts[0].jump
     return Sign(
         "short",
         cell,
-        first[AT_S],
-        first[SEEN_S],
+        first.at_s,
+        first.seen_s,
         summary,
         leak=leak,
         severity=severity,
-        measured_s=row[SEEN_S],
+        measured_s=jump.seen_s,
         ended_s=closed_s,
     )
 

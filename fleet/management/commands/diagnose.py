@@ -11,6 +11,7 @@ from diagnostics import wording
 from diagnostics.networks.cards import Weights, WeightsError
 from diagnostics.pipeline import Diagnosis, diagnose
 from diagnostics.repairs import Repair
+from diagnostics.results import DiagnosisJson
 from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, Thresholds, apparent_chemistry
 from diagnostics.telemetry import MAX_CELLS, Telemetry
 from fleet.management.base import BAD_INPUT, StandaloneCommand, add_reading_arguments, read_files
@@ -42,7 +43,7 @@ def _write_report(path: Path, logs: list[Path], log: Telemetry, diagnosis: Diagn
 
     if path.exists() and any(path.samefile(each) for each in logs):
         raise CommandError(f"--report would overwrite the log {path}.", returncode=BAD_INPUT)
-    report, views = diagnosis.as_json(), {name: each.view for name, each in diagnosis.judgements.items()}
+    report, views = diagnosis.as_json(), diagnosis.views
     span_s = (float(log.time_s[0]), float(log.time_s[-1]))
     evidence = Evidence(diagnosis.spec, log.cell_count, report, views, lambda *edges: [log.between(*edges)], span_s)
     cases = [(finding, None) for finding in report["findings"]]
@@ -93,7 +94,7 @@ class Command(StandaloneCommand):
         else:
             self._print(report)
 
-    def _print(self, report: dict[str, Any]) -> None:
+    def _print(self, report: DiagnosisJson) -> None:
         from rich import box
         from rich.console import Console
         from rich.table import Table

@@ -1,0 +1,71 @@
+"""The diagnosis as it is stored, sent and shown. docs/api.md says what each field means."""
+
+from typing import NotRequired, TypedDict
+
+
+class SizeJson(TypedDict):
+    at: str
+    short_ohm: float
+    short_ohm_range: list[float]
+
+
+class FindingJson(TypedDict):
+    cell: int | None
+    cells: list[int]
+    kind: str
+    severity: str
+    since: str
+    detected_at: str
+    ended_at: str | None
+    short_ohm: float | None
+    short_ohm_range: list[float] | None
+    leak_percent_per_day: float | None
+    leak_percent_per_day_range: list[float] | None
+    growing: bool
+    critical_between: list[str] | None
+    size_percent: float | None
+    detectors: list[str]
+    summary: str
+    next_step: str
+    evidence: dict[str, str]
+    evidence_against: dict[str, str]
+    history: list[SizeJson]
+
+
+class DetectorState(TypedDict):
+    state: str  # ran, skipped or failed
+    reason: str | None
+    flagged: list[int]
+
+
+class FloorJson(TypedDict):
+    percent_per_day: float | None
+    short_ohm: float
+
+
+class DataQuality(TypedDict):
+    since: str
+    trusted_voltage_percent: float
+    left_out: list[str]
+
+
+class Facts(TypedDict, total=False):
+    """What single detectors add to the diagnosis."""
+
+    balancing_logged: bool
+    smallest_visible_new_leak_percent_per_day: float
+    capacity_ah: float
+    caveat: str
+    data_quality: DataQuality
+
+
+class DiagnosisJson(Facts):
+    """A pack with no telemetry has only the required fields."""
+
+    status: str
+    summary: str
+    findings: list[FindingJson]
+    detectors: dict[str, DetectorState]
+    assurance: NotRequired[str]
+    smallest_visible_leak: NotRequired[FloorJson | None]
+    notes: NotRequired[list[str]]

@@ -1,0 +1,82 @@
+"""What each detector hands to the charts. Arrays by cell have one row a cell, and one column a time."""
+
+from typing import TypedDict
+
+from diagnostics.arrays import Floats
+
+
+class CapacityView(TypedDict):
+    unit: str  # Ah, or % of this period's usual
+    time_s: Floats
+    each: Floats
+    smooth: list[float]
+
+
+class DriftView(TypedDict):
+    time_s: Floats
+    level_percent: Floats
+    capacity: CapacityView | None
+
+
+class CurvesView(TypedDict):
+    at_s: float
+    grid_v: Floats
+    median_curve: Floats
+    curves: Floats  # cells x grid
+    time_s: list[float]
+    distance: Floats
+    threshold: list[float]
+    peak: dict[str, Floats]
+
+
+class ResistanceView(TypedDict):
+    time_s: list[float]
+    ohm: Floats
+
+
+class KoopmanView(TypedDict):
+    time_s: Floats
+    divergence: Floats
+    residual: Floats
+    threshold: float
+
+
+class StepView(TypedDict):
+    time_s: Floats
+    shift_mv: Floats
+
+
+class ClassesView(TypedDict):
+    time_s: Floats
+    probabilities: Floats  # classes x times, the sound class first
+    class_ohms: list[float]
+
+
+class StringView(TypedDict):
+    time_s: Floats
+    ohm: Floats
+    low_ohm: Floats
+    high_ohm: Floats
+    cap_ohm: float
+    fault_ohm: float
+    over_median_c: Floats
+    along_path_c: Floats
+
+
+class NoView(TypedDict):
+    """Of a detector that has nothing to draw."""
+
+
+View = DriftView | CurvesView | ResistanceView | KoopmanView | StepView | ClassesView | StringView | NoView
+
+
+class Views(TypedDict, total=False):
+    """By detector. One that ran with nothing to draw has an empty entry."""
+
+    charge_drift: DriftView
+    ic_dtw: CurvesView
+    short_resistance: ResistanceView
+    koopman: KoopmanView
+    voltage_step: StepView
+    voltage_cnn: ClassesView
+    thermal_cnn: StringView
