@@ -1,13 +1,14 @@
 """The two-stage interface: `measure` reduces a segment to a small record, `judge` looks across records."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from diagnostics import wording
 from diagnostics.arrays import DAY_S, Floats
-from diagnostics.results import Facts
+from diagnostics.results import ExplanationJson, Facts
 from diagnostics.segments import Segment, Span
 from diagnostics.spec import PackSpec
 from diagnostics.views import NoView, View
@@ -68,6 +69,27 @@ class Leak:
         at_one_ohm = 100 * 24 * voltage_v / spec.capacity_ah
         return cls(ohm, ohm_range, at_one_ohm / ohm, (at_one_ohm / ohm_range[1], at_one_ohm / ohm_range[0]), **rest)
 
+    def is_critical(self, spec: PackSpec) -> bool:
+        """By its heat, or by how fast it drains the cell."""
+        limits, percent_per_hour = spec.thresholds, (self.percent_per_day or 0) / 24
+        hot = wording.significant(self.ohm) <= limits.short_critical_ohm
+        return hot or percent_per_hour >= limits.short_critical_percent_per_hour
+
+
+@dataclass(frozen=True)
+class CellFloor:
+    """The fastest steady leak that one cell could have without a finding."""
+
+    leak: Leak | None  # None: any
+    explanation: str = "leak"  # what could hide it
+    reason: str = ""  # the same in words
+
+
+def worst_floor(floors: Sequence[CellFloor], reported: Collection[int] = ()) -> Leak | None:
+    """Of the cells that have no finding of a leak. None if one of them has no floor."""
+    leaks = [floor.leak for cell, floor in enumerate(floors, 1) if cell not in reported]
+    return min(filter(None, leaks), key=lambda leak: leak.ohm, default=None) if all(leaks) else None
+
 
 @dataclass(frozen=True)
 class Sign:
@@ -85,6 +107,7 @@ class Sign:
     ended_s: float | None = None
     cells: tuple[int, ...] = ()
     conclusive: bool = True  # False: it can support another detector's finding, but not raise one
+    explanations: tuple[ExplanationJson, ...] = ()  # that competed for it, the winner first
 
 
 @dataclass(frozen=True)
@@ -97,6 +120,7 @@ class Judgement:
     floor_until_s: float = 0.0  # how recent the data behind it is, where a later sign could be set against it
     facts: Facts = field(default_factory=Facts)  # more entries for the diagnosis
     view: View = field(default_factory=NoView)  # what the pack page draws
+    cell_floors: tuple[CellFloor, ...] = ()  # one a cell, where they differ; `floor` is then the worst
 
 
 @dataclass(frozen=True)

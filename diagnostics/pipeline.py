@@ -4,11 +4,13 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from diagnostics import wording
+from diagnostics._assurance import Floors, stated_rate
 from diagnostics.detectors import DETECTORS
 from diagnostics.health.capacity import estimate_capacity_ah
 from diagnostics.interface import LOOK_BACK_S, Detector, Judgement, Leak, Record, Skip
@@ -56,9 +58,14 @@ class Diagnosis:
         """The judgement that could have shown the smallest leak."""
         return max(self.judgements.values(), key=lambda each: each.floor.ohm if each.floor else 0, default=Judgement())
 
+    @cached_property
+    def _floors(self) -> Floors:
+        return Floors.of(self.judgements.values(), self.findings)
+
     @property
     def floor(self) -> Leak | None:
-        return self.keenest.floor
+        """No cell without a finding leaks faster. None if some cell could."""
+        return self._floors.worst
 
     @property
     def status(self) -> str:
@@ -67,23 +74,28 @@ class Diagnosis:
     @property
     def assurance(self) -> str:
         """What the data rules out, or why it rules out nothing."""
+        floors, kinds = self._floors, {finding.sign.kind for finding in self.findings}
+        other, noun = "other " * bool(kinds & {"short", "drain"}), self.spec.element
+        if "thermal_event" in kinds:
+            return "After a thermal event, no leak can be ruled out in any cell."
+        doubted = [cell for doubt in floors.doubts for cell in doubt["cells"]]
+        spans_s = [each.floor_span_s for each in self.judgements.values() if each.floor_span_s]
+        over = f" over the last {wording.duration(max(spans_s))}" if spans_s else ""
+        caveats = "".join(f" {each.facts['caveat']}" for each in self.judgements.values() if "caveat" in each.facts)
+        rest = f" The other {noun}s have none above {_size(usual)}." if doubted and (usual := floors.usual) else ""
         if floor := self.floor:
-            other = "other " if any(finding.sign.kind == "short" for finding in self.findings) else ""
-            size = wording.leak_rate(floor.percent_per_day, of="") if floor.percent_per_day else None
             ohm = f"{wording.figure(floor.ohm)} ohm"
             if other and self.spec.layout == "cell":
                 return f"This cell's data can show a short of {ohm} or less."
-            over = f" over the last {wording.duration(span_s)}" if (span_s := self.keenest.floor_span_s) else ""
-            caveats = "".join(f" {each.facts['caveat']}" for each in self.judgements.values() if "caveat" in each.facts)
-            if self.repaired_lately:
-                repaired = wording.named(self.spec.element, self.repaired_lately)
-                caveats = f" That leaves out {repaired}, with too little data since the repair.{caveats}"
-            return (
-                f"No {other}leak above {size} ({ohm}){over}." if size else f"No {other}short below {ohm}."
-            ) + caveats
+            ruled_out = f"leak above {_size(floor)}{over}" if floor.percent_per_day else f"short below {ohm}"
+            set_by = f" That much could hide in {wording.named(noun, doubted)}.{rest}" if doubted else ""
+            return f"No {other}{ruled_out}.{set_by}{caveats}"
+        if rest:
+            reasons = " ".join(doubt["reason"] for doubt in floors.doubts if doubt["percent_per_day"] is None)
+            return f"A leak cannot be ruled out in {wording.named(noun, doubted)}. {reasons}{rest}{caveats}"
         state = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"])
         reason = state and state["reason"]
-        if not reason and any(finding.sign.kind == "short" for finding in self.findings):
+        if not reason and other:
             return "Other shorts cannot be ruled out beside this one."
         return f"Not judged for slow leaks yet: {reason or 'needs more data'}."
 
@@ -100,6 +112,11 @@ class Diagnosis:
             "summary": self.findings[0].sign.summary if self.findings else self.assurance,
             "assurance": self.assurance,
             "smallest_visible_leak": _floor_json(floor) if floor else None,
+            "cell_floors_percent_per_day": [
+                None if cell in self._floors.reported else stated_rate(each.leak)
+                for cell, each in enumerate(self._floors.by_cell, 1)
+            ],
+            "cells_in_doubt": self._floors.doubts,
             "findings": [finding.as_json() for finding in self.findings],
             "detectors": self.detectors,
             **facts,
@@ -107,9 +124,12 @@ class Diagnosis:
         }
 
 
+def _size(floor: Leak) -> str:
+    return f"{wording.leak_rate(floor.percent_per_day or 0, of='')} ({wording.figure(floor.ohm)} ohm)"
+
+
 def _floor_json(floor: Leak) -> FloorJson:
-    rate = floor.percent_per_day and wording.significant(floor.percent_per_day, 2)
-    return {"percent_per_day": rate, "short_ohm": wording.significant(floor.ohm, 2)}
+    return {"percent_per_day": stated_rate(floor), "short_ohm": wording.significant(floor.ohm, 2)}
 
 
 def measure(segment: Segment, spec: PackSpec, detectors: Iterable[Detector] = DETECTORS) -> dict[str, Outcome]:
@@ -149,9 +169,10 @@ def judge(
         if cycles and time_s > max(cycles[0][0].start_s, cycles[-1][0].end_s - LOOK_BACK_S):
             since = _judge_each(after(time_s), spec, detectors)[0]
             judgements = {name: spliced(whole, since.get(name), cells) for name, whole in judgements.items()}
-            unjudged |= set() if any(each.floor for each in since.values()) else cells
+            unjudged |= set() if any(each.floor or each.cell_floors for each in since.values()) else cells
     for name, judgement in judgements.items():
-        shorted = {sign.cell for sign in judgement.signs if sign.cell and sign.kind == "short"}
+        leaks = [sign for sign in judgement.signs if sign.kind in ("short", "drain")]
+        shorted = {cell for sign in leaks for cell in sign.cells or [sign.cell] if cell}
         states[name]["flagged"] = sorted(shorted if judgement.flagged is None else judgement.flagged)
     return Diagnosis(reach_verdict(judgements, spec), states, judgements, spec, repaired_lately=tuple(sorted(unjudged)))
 

@@ -7,7 +7,7 @@ import numpy as np
 from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, runs, spread
 from diagnostics.kernels.filters import mark_stuck, repeats
 from diagnostics.spec import PackSpec
-from diagnostics.telemetry import Telemetry
+from diagnostics.telemetry import READINGS, Telemetry
 
 GAP_S = 600.0  # a longer silence means that the logger slept
 REASONS = {
@@ -59,6 +59,10 @@ def screen(raw: Telemetry, spec: PackSpec) -> Screened:
     leave_out("temperature_c", "marker", impossible_c)
     soc_percent = np.where((log.soc_percent >= 0) & (log.soc_percent <= 101), log.soc_percent, np.nan)
 
+    # Zero is what a BMS sends while it does not measure, and the largest counts are markers.
+    unmeasured = (log.insulation_kohm <= 0) | np.isin(log.insulation_kohm, (65534.0, 65535.0))
+    log = replace(log, insulation_kohm=np.where(unmeasured, np.nan, log.insulation_kohm))
+
     if len(log) > 1:
         woke = np.concatenate(([True], np.diff(log.time_s) > GAP_S))
         leave_out("temperature_c", "blip", _blips(temperature_c, 15.0, woke))
@@ -99,8 +103,7 @@ def _unchanged_filled_in(log: Telemetry) -> Telemetry:
     if (voltage_v[1:] == held[:-1]).sum() > 0.002 * (~missing).sum():
         return log
     # A cell that is silent while the others move far has stopped reading: the frozen check takes it out again.
-    others = {name: hold(getattr(log, name)) for name in ("current_a", "temperature_c", "soc_percent", "balancing")}
-    return replace(log, voltage_v=held, **others)
+    return replace(log, **{name: hold(getattr(log, name)) for name in READINGS})
 
 
 def _blips(values: Floats, jump: float, woke: Mask) -> Mask:

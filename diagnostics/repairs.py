@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from diagnostics.interface import Judgement, Sign
+from diagnostics.interface import CellFloor, Judgement, Sign
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,14 @@ def spliced(whole: Judgement, after: Judgement | None, cells: set[int]) -> Judge
     flagged = None
     if whole.flagged is not None:
         flagged = sorted({*whole.flagged} - cells | {*(after.flagged or ())} & cells)
+    too_new = CellFloor(None, "replaced_part", "Its repair is not confirmed yet: that needs 4 days of use.")
+    floors = tuple(
+        floor if cell not in cells else after.cell_floors[cell - 1] if after.cell_floors else too_new
+        for cell, floor in enumerate(whole.cell_floors, 1)
+    )
     return replace(
         whole,
+        cell_floors=floors,
         signs=[*(sign for sign in whole.signs if not is_theirs(sign)), *filter(is_theirs, after.signs)],
         flagged=flagged,
         against={cell: text for cell, text in whole.against.items() if cell not in cells}

@@ -9,6 +9,12 @@ class SizeJson(TypedDict):
     short_ohm_range: list[float]
 
 
+class ExplanationJson(TypedDict):
+    name: str
+    fit_percent: int  # of the fall, that it can account for
+    won: bool
+
+
 class FindingJson(TypedDict):
     cell: int | None
     cells: list[int]
@@ -30,6 +36,7 @@ class FindingJson(TypedDict):
     evidence: dict[str, str]
     evidence_against: dict[str, str]
     history: list[SizeJson]
+    explanations: NotRequired[list[ExplanationJson]]
 
 
 class DetectorState(TypedDict):
@@ -41,6 +48,15 @@ class DetectorState(TypedDict):
 class FloorJson(TypedDict):
     percent_per_day: float | None
     short_ohm: float
+
+
+class DoubtJson(TypedDict):
+    """Cells that could hide clearly more than the rest, for one reason."""
+
+    cells: list[int]
+    percent_per_day: float | None  # the worst of their floors; None if they could hide anything
+    explanation: str
+    reason: str
 
 
 class DataQuality(TypedDict):
@@ -68,4 +84,6 @@ class DiagnosisJson(Facts):
     detectors: dict[str, DetectorState]
     assurance: NotRequired[str]
     smallest_visible_leak: NotRequired[FloorJson | None]
+    cell_floors_percent_per_day: NotRequired[list[float | None]]
+    cells_in_doubt: NotRequired[list[DoubtJson]]
     notes: NotRequired[list[str]]

@@ -32,6 +32,9 @@ class Thresholds:
     high_resistance_percent: tuple[float, float] = (25.0, 100.0)
     imbalance_percent: tuple[float, float] = (2.0, 8.0)
     sensor_s: tuple[float, float] = (600.0, 86400.0)
+    short_critical_percent_per_hour: float = 1.0  # of capacity, whatever the ohms
+    hot_spot_c: float = 8.0  # above a probe's usual place among the others
+    insulation_ohm_per_v: float = 500.0  # ISO 6469-3, for circuits joined to alternating current
 
     @classmethod
     def of(cls, changes: Mapping[str, Any]) -> "Thresholds":

@@ -1,7 +1,7 @@
 """The one in-memory log."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ STEPS_PER_UNIT = {
     "temperature_c": 100,
     "soc_percent": 1000,
     "balancing": 1,
+    "insulation_kohm": 1000,
 }
 READINGS = tuple(name for name in STEPS_PER_UNIT if name != "time_s")
 MAX_CELLS = 1024
@@ -30,6 +31,11 @@ class Telemetry:
     temperature_c: Floats  # samples x probes
     soc_percent: Floats
     balancing: Floats  # samples x cells, 1 while bleeding; no columns where it is not logged
+    insulation_kohm: Floats = field(default_factory=lambda: np.empty(0))  # between the pack and the chassis
+
+    def __post_init__(self) -> None:
+        if not len(self.insulation_kohm):
+            object.__setattr__(self, "insulation_kohm", np.full(len(self.time_s), np.nan))
 
     @classmethod
     def of(
@@ -40,6 +46,7 @@ class Telemetry:
         temperature_c: Floats | None = None,
         soc_percent: Floats | None = None,
         balancing: Floats | None = None,
+        insulation_kohm: Floats | None = None,
     ) -> "Telemetry":
         """Round the readings to the stored steps, and leave blank what was not logged."""
         blank, no_columns = np.full(len(time_s), np.nan), np.empty((len(time_s), 0))
@@ -50,6 +57,7 @@ class Telemetry:
             no_columns if temperature_c is None else temperature_c,
             blank if soc_percent is None else soc_percent,
             no_columns if balancing is None else balancing,
+            blank if insulation_kohm is None else insulation_kohm,
         )
         return cls(*(_rounded(values, steps) for values, steps in zip(given, STEPS_PER_UNIT.values(), strict=True)))
 

@@ -9,7 +9,19 @@ from diagnostics.interface import Judgement, Sign
 from diagnostics.results import FindingJson
 from diagnostics.spec import PackSpec
 
-KINDS = ("thermal_event", "short", "limit", "low_capacity", "high_resistance", "imbalance", "sensor")
+KINDS = (
+    "thermal_event",
+    "short",
+    "drain",
+    "hot_spot",
+    "insulation",
+    "limit",
+    "low_capacity",
+    "high_resistance",
+    "imbalance",
+    "sensor",
+)
+_LEAKS = ("short", "drain")
 SEVERITIES = ("watch", "warning", "critical")
 # Where both size a look-alike, the fit over all use knows more than a few charges do.
 _SUPERSEDED = {("ic_dtw", "low_capacity"): "charge_drift"}
@@ -27,6 +39,25 @@ _NEXT_STEPS = {
         "short",
         "watch",
     ): "Keep the vehicle in service, and have this cell checked at the next visit, or sooner if the leak grows.",
+    (
+        "drain",
+        "critical",
+    ): "Take the vehicle out of service now, park it outdoors away from others, and do not charge it.",
+    ("drain", "warning"): (
+        "Have this module and its monitor board inspected this week. Until then, avoid full and unattended charges."
+    ),
+    (
+        "drain",
+        "watch",
+    ): "Keep the vehicle in service, and have this module and its monitor board checked at the next visit.",
+    ("hot_spot", "critical"): (
+        "This pack also has a short. Take the vehicle out of service now, park it outdoors, and do not charge it."
+    ),
+    "hot_spot": "Have the cells, joints and cooling at this probe inspected this week. Until then, avoid fast charges.",
+    "insulation": (
+        "Have the pack checked for water, coolant and chafed cables before its next charge. Only trained staff may "
+        "touch it."
+    ),
     "limit": "Find out why the BMS let this happen before the next charge.",
     "low_capacity": "This is wear, not a short. Plan for less range, and replace the module if it worsens.",
     "high_resistance": "Have the cell's connections checked: a loose joint heats up under load.",
@@ -69,6 +100,7 @@ class Finding:
             "next_step": self.next_step,
             "evidence": self.evidence,
             "evidence_against": self.against,
+            "explanations": list(sign.explanations),
             "history": [
                 {"at": wording.iso(at_s), "short_ohm": short(ohm), "short_ohm_range": [short(low), short(high)]}
                 for at_s, ohm, low, high in (leak.history if leak else ())
@@ -84,15 +116,11 @@ def severity_of(sign: Sign, spec: PackSpec) -> str | None:
     if sign.kind == "short" and spec.layout == "parallel" and sign.leak:
         ohm = wording.significant(sign.leak.ohm)
         return "critical" if ohm <= limits.parallel_critical_ohm else "warning"
-    if sign.kind == "short":
+    if sign.kind in _LEAKS:
         ohm = wording.significant(sign.leak.ohm) if sign.leak else limits.short_warning_ohm
-        return (
-            "critical"
-            if ohm <= limits.short_critical_ohm
-            else "warning"
-            if ohm <= limits.short_warning_ohm
-            else "watch"
-        )
+        if sign.leak and sign.leak.is_critical(spec):
+            return "critical"
+        return "warning" if ohm <= limits.short_warning_ohm else "watch"
     watch, warning = limits.sensor_s if sign.kind == "sensor" else getattr(limits, f"{sign.kind}_percent")
     return "warning" if sign.size >= warning else "watch" if sign.size >= watch else None
 
@@ -125,12 +153,20 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
         current = [sign for sign in open_now if sign.measured_s >= newest_s - DAY_S]
         sizing = min(current, key=lambda sign: sign.leak.ohm_range[1] if sign.leak else float("inf"))
     else:
-        sizing = max(proofs, key=lambda sign: sign.size)
+        sizing = max(proofs, key=_size)
         if cell is None:
             members = {member for sign in proofs for member in sign.cells}
-            sizing = replace(sizing, summary=" ".join(sign.summary for sign in proofs), cells=tuple(sorted(members)))
+            summary = " ".join(sign.summary for sign in proofs)
+            sizing = replace(sizing, summary=summary, cells=tuple(sorted(members)))
+            evidence = {name: " ".join(sign.summary for own, sign in signs if own == name) for name in evidence}
+    if kind == "short":  # of one detector's signs, the one that sizes the finding speaks for it
+        evidence |= {name: sign.summary for name, sign in signs if sign is sizing}
+    detected_s = min(sign.detected_s for sign in proofs)
     sign = replace(
-        sizing, since_s=min(sign.since_s for sign in proofs), detected_s=min(sign.detected_s for sign in proofs)
+        sizing,
+        since_s=min(detected_s, *(sign.since_s for sign in proofs)),
+        detected_s=detected_s,
+        explanations=sizing.explanations or next((sign.explanations for sign in proofs if sign.explanations), ()),
     )
     # A hard short that could not be sized, or that has closed again, is not talked down by a slow leak's figure.
     graded = [
@@ -155,6 +191,9 @@ def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding
         finding
         for finding in findings
         if not (finding.sign.kind in ("imbalance", "limit") and finding.sign.cell in shorted - {None})
+    ]
+    findings = [
+        _beside_a_short(finding, findings) for finding in findings if not _is_part_of_another(finding, findings, spec)
     ]
     # A voltage out of range while its sense wire was loose is the wire's doing.
     wires = [
@@ -190,6 +229,26 @@ def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding
     ]
 
 
+def _is_part_of_another(finding: Finding, findings: list[Finding], spec: PackSpec) -> bool:
+    """A short that is no worse than the drain of its group is that drain. In a string, a short is known by its heat."""
+    sign, others = finding.sign, [other.sign for other in findings]
+    if sign.kind == "short" and sign.leak:
+        return any(
+            other.kind == "drain" and sign.cell in other.cells and _size(sign) < 2 * _size(other) for other in others
+        )
+    in_string = sign.kind == "hot_spot" and spec.layout == "parallel"
+    return in_string and any(other.kind == "short" and other.cell == sign.cell for other in others)
+
+
+def _beside_a_short(finding: Finding, findings: list[Finding]) -> Finding:
+    heats = finding.sign.kind == "hot_spot" and any(other.sign.kind == "short" for other in findings)
+    return replace(finding, severity="critical") if heats else finding
+
+
+def _size(sign: Sign) -> float:
+    return 1 / sign.leak.ohm if sign.leak else sign.size
+
+
 def _last_news_s(sign: Sign) -> float:
     """A limit that was still crossed when an event began led up to it. Anything else found before it stands."""
     return max(sign.detected_s, sign.measured_s if sign.kind == "limit" else 0)
@@ -197,5 +256,4 @@ def _last_news_s(sign: Sign) -> float:
 
 def _order(finding: Finding) -> tuple[int, int, float, int]:
     sign = finding.sign
-    size = 1 / sign.leak.ohm if sign.leak else sign.size
-    return -SEVERITIES.index(finding.severity), KINDS.index(sign.kind), -size, sign.cell or 0
+    return -SEVERITIES.index(finding.severity), KINDS.index(sign.kind), -_size(sign), sign.cell or 0

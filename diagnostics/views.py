@@ -63,11 +63,34 @@ class StringView(TypedDict):
     along_path_c: Floats
 
 
+class HeatView(TypedDict):
+    time_s: Floats
+    excess_c: Floats  # probes x times, against each one's usual place among the others
+    limit_c: float
+
+
+class InsulationView(TypedDict):
+    time_s: Floats
+    kohm: Floats
+    limit_kohm: float
+
+
 class NoView(TypedDict):
     """Of a detector that has nothing to draw."""
 
 
-View = DriftView | CurvesView | ResistanceView | KoopmanView | StepView | ClassesView | StringView | NoView
+View = (
+    DriftView
+    | CurvesView
+    | ResistanceView
+    | KoopmanView
+    | StepView
+    | ClassesView
+    | StringView
+    | HeatView
+    | InsulationView
+    | NoView
+)
 
 
 class Views(TypedDict, total=False):
@@ -80,3 +103,5 @@ class Views(TypedDict, total=False):
     voltage_step: StepView
     voltage_cnn: ClassesView
     thermal_cnn: StringView
+    hot_spot: HeatView
+    insulation: InsulationView

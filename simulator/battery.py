@@ -130,6 +130,8 @@ class Battery:
                     resistance[fault.cell - 1] *= 1 + fault.percent / 100
                 case LookAlike(kind="imbalance"):
                     charge[fault.cell - 1] -= fault.percent / 100
+                case LookAlike(kind="overcharge"):
+                    charge[fault.cell - 1] += fault.percent / 100
         ripple = np.sin(random.uniform(4, 14, (count, 1)) * kernel.TABLE_SOC + random.uniform(0, 2 * np.pi, (count, 1)))
         self.cells = kernel.Cells(
             parallel=design.parallel,

@@ -6,7 +6,16 @@ from dataclasses import replace
 from diagnostics.arrays import DAY_S, HOUR_S
 from simulator.experiments import ghosh_pack, seo_cell, working_string, zhang_staged
 from simulator.faults import Short, thermal_event
-from simulator.fleets import vehicle, with_faults, with_leak, with_look_alikes, with_lying_sensors
+from simulator.fleets import (
+    vehicle,
+    with_drain,
+    with_failing_insulation,
+    with_faults,
+    with_hot_spot,
+    with_leak,
+    with_look_alikes,
+    with_lying_sensors,
+)
 from simulator.scenario import EPOCH_S, Scenario
 
 WEEKS = 4
@@ -45,12 +54,15 @@ def _parallel_string(sound: Scenario) -> Scenario:
 
 _STORIES: dict[str, Story] = {
     "van-03": lambda sound: with_leak(sound, 0.4, 12 * DAY_S),
+    "van-04": lambda sound: with_drain(sound, 0.2, 10 * DAY_S),
     "van-05": lambda sound: with_leak(sound, 0.08, 4 * DAY_S, halving_s=6 * DAY_S),
     "van-07": _thermal_event,
     "van-08": with_look_alikes,
+    "van-10": lambda sound: with_hot_spot(sound, 7, 22 * DAY_S),
     "van-11": lambda sound: with_leak(sound, 0.055, 2 * DAY_S),
     "van-12": _sudden_short,
     "van-14": lambda sound: with_leak(sound, 0.5, 8 * DAY_S, until_s=16 * DAY_S),
+    "van-15": lambda sound: with_failing_insulation(sound, 18 * DAY_S),
     "van-16": with_lying_sensors,
     "van-17": lambda sound: with_leak(sound, 0.8, 6 * DAY_S, period_s=DAY_S, closed_s=6 * HOUR_S),
     "van-19": lambda sound: replace(sound, story="Its logger has stopped"),

@@ -63,7 +63,7 @@ class Short:
 
 @dataclass(frozen=True)
 class LookAlike:
-    """A fault that is no short."""
+    """A fault that is no short. An imbalance stands below the rest, and an overcharge above."""
 
     cell: int
     kind: str
@@ -75,7 +75,7 @@ class LookAlike:
         require_fields(self, percent=(0, _MOST_PERCENT[self.kind]))
 
 
-_MOST_PERCENT = {"low_capacity": 90, "high_resistance": 2000, "imbalance": 50}
+_MOST_PERCENT = {"low_capacity": 90, "high_resistance": 2000, "imbalance": 50, "overcharge": 50}
 Fault = Short | LookAlike
 
 

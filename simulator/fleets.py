@@ -10,7 +10,7 @@ from simulator.cells import VEHICLE_LFP, VEHICLE_NMC
 from simulator.checks import require_range
 from simulator.faults import Fault, LookAlike, Short
 from simulator.scenario import Scenario
-from simulator.sensors import Frozen, LooseWire, Sensors
+from simulator.sensors import FailingInsulation, Frozen, HotSpot, LooseWire, Sensors
 from simulator.working_days import Use
 
 _LOOK_ALIKE_PERCENT = {"low_capacity": (6, 12), "high_resistance": (40, 90), "imbalance": (3, 6)}
@@ -81,6 +81,31 @@ def with_leak(scenario: Scenario, percent_per_day: float, from_s: float, **shape
         else "steady"
     )
     return with_faults(scenario, f"Cell {cell} has a{'n' * (how == 'intermittent')} {how} leak", short)
+
+
+def with_drain(scenario: Scenario, percent_per_day: float, from_s: float, cells: int = 6) -> Scenario:
+    """Neighbours lose charge together, as through their monitor board."""
+    require_range("cells", cells, 1, scenario.design.series)
+    first = int(np.random.default_rng([scenario.seed, 11]).integers(1, scenario.design.series - cells + 2))
+    shorts = (
+        Short(cell, ohm_for_leak(scenario.design, percent_per_day), from_s) for cell in range(first, first + cells)
+    )
+    return with_faults(scenario, f"Cells {first} to {first + cells - 1} lose charge together", *shorts)
+
+
+def with_hot_spot(scenario: Scenario, probe: int, from_s: float, excess_c: float = 12.0) -> Scenario:
+    surroundings = (*scenario.sensors.surroundings, HotSpot(probe, from_s, excess_c))
+    return replace(
+        scenario, sensors=replace(scenario.sensors, surroundings=surroundings), story=f"Probe {probe} runs warm"
+    )
+
+
+def with_failing_insulation(scenario: Scenario, from_s: float, halving_s: float = DAY_S) -> Scenario:
+    surroundings = (*scenario.sensors.surroundings, FailingInsulation(from_s, halving_s))
+    sensors = replace(
+        scenario.sensors, insulation_kohm=scenario.sensors.insulation_kohm or 8000.0, surroundings=surroundings
+    )
+    return replace(scenario, sensors=sensors, story="Its insulation is failing")
 
 
 def with_lying_sensors(scenario: Scenario) -> Scenario:

@@ -92,7 +92,9 @@ class Scenario:
             "cells": design.series // design.cells_per_module,
             "shorts": shorts,
             "look_alikes": {
-                str(self.channel(fault.cell)): fault.kind for fault in self.faults if isinstance(fault, LookAlike)
+                str(self.channel(fault.cell)): fault.kind.replace("overcharge", "imbalance")
+                for fault in self.faults
+                if isinstance(fault, LookAlike)
             },
             "story": self.story,
         }

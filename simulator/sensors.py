@@ -28,6 +28,25 @@ class LooseWire:
 
 
 @dataclass(frozen=True)
+class HotSpot:
+    """Heat from outside the cells at one probe, as from a bad joint. It builds up over `rise_s`."""
+
+    probe: int
+    from_s: float
+    excess_c: float = 12.0
+    rise_s: float = 3600.0
+
+
+@dataclass(frozen=True)
+class FailingInsulation:
+    """From `from_s` on it halves in each `halving_s`, down to `least_kohm`."""
+
+    from_s: float
+    halving_s: float = 86400.0
+    least_kohm: float = 20.0
+
+
+@dataclass(frozen=True)
 class Sensors:
     """Spreads are standard deviations, drawn once for each sensor. Currents are in C."""
 
@@ -50,6 +69,8 @@ class Sensors:
     dropouts: float = 0.0  # the share of samples lost, in bursts
     markers: float = 0.0  # the share of samples with a missing-value marker somewhere
     faults: tuple[Frozen | LooseWire, ...] = ()
+    insulation_kohm: float | None = None  # of the sound pack, where it is logged
+    surroundings: tuple[HotSpot | FailingInsulation, ...] = ()  # true faults that leave the cells alone
 
     def __post_init__(self) -> None:
         require_fields(
@@ -70,6 +91,11 @@ class Sensors:
             dropouts=(0, 0.9),
             markers=(0, 1),
         )
+        for fault in self.surroundings:
+            if isinstance(fault, HotSpot):
+                require_range("a hot spot's probe", fault.probe, 1, self.probes)
+            else:
+                require_range("insulation_kohm, for it to fail,", self.insulation_kohm or 0, 1)
 
 
 class Logger:
@@ -96,6 +122,8 @@ class Logger:
     def read(self, trace: Trace) -> Telemetry:
         sensors, random, rows = self.sensors, self.random, len(trace.time_s)
         probes_c = trace.surface_c[:, self.probed_cells]
+        for spot in (fault for fault in sensors.surroundings if isinstance(fault, HotSpot)):
+            probes_c[:, spot.probe - 1] += spot.excess_c * np.clip((trace.time_s - spot.from_s) / spot.rise_s, 0, 1)
         temperature_c = _rounded(probes_c + random.normal(0, sensors.noise_c, probes_c.shape), sensors.step_c)
         noise_a = random.normal(0, sensors.current_noise * self.design.capacity_ah, rows)
         current_a = _rounded(trace.current_a * self.current_gain + self.offset_a + noise_a, sensors.step_a)
@@ -119,8 +147,20 @@ class Logger:
             temperature_c,
             soc_percent,
             trace.bleeding if logs_balancing else None,
+            self._insulation(trace.time_s),
         )
         return log[np.repeat(random.random(rows // 8 + 1) >= sensors.dropouts, 8)[:rows]] if sensors.dropouts else log
+
+    def _insulation(self, time_s: Floats) -> Floats | None:
+        """It moves with the damp over the day, and a BMS measures it only roughly."""
+        if not self.sensors.insulation_kohm:
+            return None
+        kohm = np.full(len(time_s), self.sensors.insulation_kohm)
+        for fault in (fault for fault in self.sensors.surroundings if isinstance(fault, FailingInsulation)):
+            kohm = np.maximum(kohm * 0.5 ** (np.maximum(time_s - fault.from_s, 0) / fault.halving_s), fault.least_kohm)
+        return np.rint(
+            kohm * np.exp(0.15 * np.sin(2 * np.pi * time_s / 86400) + self.random.normal(0, 0.1, len(time_s)))
+        )
 
     def _voltages(self, trace: Trace) -> Floats:
         sensors, rows = self.sensors, len(trace.time_s)

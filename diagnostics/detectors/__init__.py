@@ -3,7 +3,9 @@
 from diagnostics.detectors import (
     charge_balance,
     charge_drift,
+    hot_spot,
     ic_dtw,
+    insulation,
     koopman,
     limits,
     sensors,
@@ -23,6 +25,8 @@ DETECTORS: tuple[Detector, ...] = (
     voltage_step.DETECTOR,
     voltage_cnn.DETECTOR,
     thermal_cnn.DETECTOR,
+    hot_spot.DETECTOR,
+    insulation.DETECTOR,
     limits.DETECTOR,
     sensors.DETECTOR,
 )

@@ -119,7 +119,7 @@ def _cycle(
         mean_v,
         float(net[-1] - correction),
         error,
-        max(1.5 * error, least_leak * hours),
+        max(1.5 * error, least_leak * hours) + error,
     )
 
 
@@ -227,7 +227,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 ended_s=None if last is latest else last.end_s,
             )
         )
-    (floor_ohm,) = ohms(latest, latest.least + latest.error)
+    (floor_ohm,) = ohms(latest, latest.least if signs else max(latest.least, latest.lost + latest.error))
     against = (
         {}
         if signs

@@ -13,6 +13,7 @@ import numpy as np
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, block_means, hold, median, spread
 from diagnostics.interface import (
+    CellFloor,
     Detector,
     History,
     Judgement,
@@ -23,6 +24,7 @@ from diagnostics.interface import (
     Skip,
     require_charge_count,
     require_neighbours,
+    worst_floor,
 )
 from diagnostics.kernels.filters import crossings
 from diagnostics.quality import GAP_S
@@ -99,6 +101,7 @@ class _Interval:
     mean_v: Floats
     leaking: np.ndarray
     smallest_ah: float
+    hidden_ah: Floats  # what each cell could have lost unreported; NaN where it could not be compared
 
 
 def _crossings(record: Record, levels_v: Floats) -> tuple[Floats, Floats]:
@@ -181,6 +184,7 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
         mean_v,
         leaking,
         float(median(least_ah[usable])),
+        np.maximum(least_ah, loss_ah + scatter_ah) + 1.645 * error_ah,
     )
 
 
@@ -223,6 +227,18 @@ def _ohms(interval: _Interval, index: int) -> tuple[float, float, float]:
     return tuple(float(interval.volt_hours[index] / ah) for ah in (loss_ah, loss_ah + reach_ah, loss_ah - reach_ah))  # type: ignore[return-value]
 
 
+def _floors(latest: _Interval, history: History, spec: PackSpec) -> tuple[CellFloor, ...]:
+    """A cell that has sent nothing since, or that the last two charges could not place, has none."""
+    lately = [record["mean_v"] for span, record in history if span.end_s >= history[-1][0].end_s - DAY_S]
+    ohms = np.where(np.isfinite(lately).any(axis=0), latest.volt_hours / latest.hidden_ah, np.nan)
+    return tuple(
+        CellFloor(Leak.of(ohm, (ohm, ohm), volts, spec), reason="Only two charges speak for it, and they differ.")
+        if ohm > 0
+        else CellFloor(None, "sensor_jump", "Its last two charges could not be compared.")
+        for ohm, volts in zip(ohms.tolist(), latest.mean_v.tolist(), strict=True)
+    )
+
+
 def judge(history: History, spec: PackSpec) -> Judgement:
     intervals = _intervals(history, spec)
     if not intervals:
@@ -263,16 +279,16 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 ended_s=ended_s,
             )
         )
-    latest = intervals[-1]
-    floor_ohm = float(median(latest.volt_hours[np.isfinite(latest.loss_ah)])) / latest.smallest_ah
-    floor = Leak.of(floor_ohm, (floor_ohm, floor_ohm), float(median(latest.mean_v)), spec)
+    floors = _floors(intervals[-1], history, spec)
     view: ResistanceView = {
         "time_s": [interval.end_s for interval in intervals],
         "ohm": np.array(
             [np.where(each.leaking, each.volt_hours / np.maximum(each.loss_ah, 1e-12), np.nan) for each in intervals]
         ).T,
     }
-    return Judgement(signs, floor=floor, view=view)
+    return Judgement(
+        signs, floor=worst_floor(floors, [sign.cell or 0 for sign in signs]), view=view, cell_floors=floors
+    )
 
 
 DETECTOR = Detector(

@@ -7,11 +7,12 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from diagnostics.readers.errors import ReadError, quoted
 
-COLUMN_KEYS = ("time", "current", "cells", "temperatures", "soc", "balancing")
+COLUMN_KEYS = ("time", "current", "cells", "temperatures", "soc", "balancing", "insulation")
 CHOICES = {
     "voltage_unit": ("V", "mV", "0.1mV"),
     "current_unit": ("A", "mA"),
     "temperature_unit": ("C", "F", "K", "C+40"),
+    "insulation_unit": ("kohm", "megohm", "ohm"),
     "time_unit": ("s", "ms", "us", "ns", "min", "h", "serial"),
     "date_order": ("dmy", "mdy"),
 }
@@ -23,6 +24,7 @@ _ALIASES = {
     "voltage": "cells",
     "t": "temperatures",
     "bal": "balancing",
+    "insulation_kohm": "insulation",
 }
 
 

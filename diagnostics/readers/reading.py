@@ -73,7 +73,15 @@ class _TableReader:
             raise ReadError(f"No row has a possible time in column {quoted(self.table.names[clock.column])}.")
         soc_percent = None if roles.soc is None else units.to_percent(self._matrix("soc", [roles.soc])[:, 0])
         current_a = self._current(roles, clock.time_s, voltage_v)
-        log = Telemetry.of(clock.time_s, current_a, voltage_v, self._temperatures(roles), soc_percent, balancing)
+        log = Telemetry.of(
+            clock.time_s,
+            current_a,
+            voltage_v,
+            self._temperatures(roles),
+            soc_percent,
+            balancing,
+            self._insulation(roles),
+        )
         log, differing = merge([log if timed.all() else log[timed]])
         if differing:
             self.notes.append(f"{differing:,} times stand more than once with different readings. The first was kept.")
@@ -173,6 +181,19 @@ class _TableReader:
             )
         self._report("current", [roles.current], f"in {unit}, {sign}")
         return values / units.PER_AMPERE[unit] * (1 if sign == SIGNS[0] else -1)
+
+    def _insulation(self, roles: Roles) -> Floats | None:
+        if roles.insulation is None:
+            return None
+        values, name = self._matrix("insulation", [roles.insulation])[:, 0], self.table.names[roles.insulation]
+        unit = self._settle("insulation_unit", units._insulation_unit(values, name), "megohm")
+        if "insulation_unit" not in self.chosen:
+            self.notes.append(
+                f"Column {quoted(name)} names no unit and stays under 100, so it was read as megohms. If these are "
+                "kilohms, the insulation has failed: give the option map: insulation_unit=kohm."
+            )
+        self._report("insulation", [roles.insulation], f"in {unit}")
+        return np.where(np.isin(values, (65534, 65535)), values, values / units._PER_KOHM[unit])
 
     def _temperatures(self, roles: Roles) -> Floats | None:
         if not roles.temperatures:

@@ -9,6 +9,7 @@ import numpy as np
 from diagnostics.arrays import median
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
 from diagnostics.readers.headers import Header, parse_header
+from diagnostics.readers.options import COLUMN_KEYS
 from diagnostics.readers.table import Table
 from diagnostics.telemetry import MAX_CELLS
 
@@ -84,6 +85,7 @@ class Roles:
     temperatures: list[int | None]
     soc: int | None
     balancing: list[int | None]
+    insulation: int | None = None
 
 
 def time_columns(table: Table) -> list[int]:
@@ -114,11 +116,7 @@ def time_columns(table: Table) -> list[int]:
 def assign_roles(table: Table, chosen: dict[str, str]) -> Roles:
     headers = [parse_header(name) for name in table.names]
     families = _families(table, headers)
-    picked = {
-        key: _matching(table, key, chosen[key])
-        for key in ("time", "current", "cells", "temperatures", "soc", "balancing")
-        if key in chosen
-    }
+    picked = {key: _matching(table, key, chosen[key]) for key in COLUMN_KEYS if key in chosen}
     time = picked.get("time") or time_columns(table)
     if not time:
         raise ReadError(f"No column holds the time. {_seen(table)} Name it with the option map: time=NAME.")
@@ -142,6 +140,9 @@ def assign_roles(table: Table, chosen: dict[str, str]) -> Roles:
         else _probes(headers, families, free),
         soc=next(iter(picked["soc"]), None) if "soc" in picked else _state_of_charge(headers, free),
         balancing=_slots(picked["balancing"], headers) if "balancing" in picked else flags,
+        insulation=next(iter(picked["insulation"]), None)
+        if "insulation" in picked
+        else _insulation(table, headers, free),
     )
 
 
@@ -321,3 +322,17 @@ def _probes(
 def _state_of_charge(headers: list[Header], free: list[int]) -> int | None:
     named = (index for index in free if headers[index].has("soc") or {"state", "charge", "of"} <= headers[index].words)
     return next((index for index in named if not headers[index].has("extreme", "target", "limit")), None)
+
+
+def _insulation(table: Table, headers: list[Header], free: list[int]) -> int | None:
+    """Where each pole has its own, the lower counts."""
+    named = [
+        index
+        for index in free
+        if headers[index].has("insulation")
+        and not headers[index].has(
+            *_NOT_A_READING[1:], "voltage", "current", "time", "date", "state", "warning", "level", "error"
+        )
+        and set(np.unique(table.numbers(index)[np.isfinite(table.numbers(index))])) - {0, 1}  # or it is a flag
+    ]
+    return min(named, key=lambda index: _level(table, [index]), default=None)

@@ -1,5 +1,6 @@
 """Readings in volts, amperes and degrees Celsius, with positive current charging."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from diagnostics.readers.options import SIGNS
 
 PER_VOLT = {"V": 1.0, "mV": 1e3, "0.1mV": 1e4}
 PER_AMPERE = {"A": 1.0, "mA": 1e3}
+_PER_KOHM = {"kohm": 1.0, "megohm": 1e-3, "ohm": 1e3}
 _COUNT_MARKERS = (0, 254, 255, 511)
 _PLATFORM_CURRENT_MARKERS = (-800.0, -1000.0)  # a raw count of zero, less the platform's offset
 
@@ -109,6 +111,16 @@ def to_celsius(values: Floats, unit: str) -> Floats:
     if unit == "F":
         return (np.where(values == 255, np.nan, values) - 32) / 1.8
     return values - 273.15 if unit == "K" else values
+
+
+def _insulation_unit(values: Floats, name: str) -> str | None:
+    """By the header, else by size: BMSs count whole kilohms to 60,000, or some megohms with decimals."""
+    if stated := re.search(r"(kilo|k|mega?|m)? ?(ohm|\u03c9|\u2126)", name.lower()):
+        return {"k": "kohm", "m": "megohm"}[stated[1][0]] if stated[1] else "ohm"
+    real = values[(values > 0) & (values != 65534) & (values != 65535)]
+    if len(real) and real.max() > 100:
+        return "ohm" if median(real) > 65535 else "kohm"
+    return "megohm" if np.any(real % 1 > 0) else None
 
 
 def to_percent(values: Floats) -> Floats:

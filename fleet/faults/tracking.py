@@ -12,7 +12,7 @@ from fleet.storage.locks import lock_faults
 
 EASES_AFTER = timedelta(days=7)
 CLEARS_AFTER = timedelta(days=14)
-_CLOSED_ONLY_BY_PEOPLE = ("short", "thermal_event")
+_CLOSED_ONLY_BY_PEOPLE = ("short", "drain", "thermal_event")
 
 
 def track_faults(pack: Pack, report: DiagnosisJson, now: datetime, *, news: bool = False) -> None:
@@ -98,6 +98,7 @@ def _follow(pack: Pack, fault: Fault | None, finding: FindingJson, now: datetime
     if now - fault.since < timedelta(days=90):
         fault.since = since
     fault.detected_at = min(fault.detected_at, detected_at)
+    fault.since = min(fault.since, fault.detected_at)
     fault.detectors = sorted({*fault.detectors, *finding.get("detectors", ())})
     fault.finding, fault.present, fault.last_seen_at = finding, True, now
     fault.version += bool(action)

@@ -94,6 +94,7 @@ def read_and_store(upload: Upload, body: bytes) -> None:
         probe_count=max(pack.probe_count, log.temperature_c.shape[1]),
         logs_soc=pack.logs_soc or bool(np.isfinite(log.soc_percent).any()),
         logs_balancing=pack.logs_balancing or bool(log.balancing.size),
+        logs_insulation=pack.logs_insulation or bool(np.isfinite(log.insulation_kohm).any()),
         settled_reading=reading.settled,
         first_sample_at=min(first, pack.first_sample_at or first),
         last_sample_at=max(last, pack.last_sample_at or last),

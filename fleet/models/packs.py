@@ -83,6 +83,7 @@ class Pack(models.Model):
     probe_count = models.PositiveIntegerField(default=0, editable=False)
     logs_soc = models.BooleanField(default=False, editable=False)
     logs_balancing = models.BooleanField(default=False, editable=False)
+    logs_insulation = models.BooleanField(default=False, editable=False)
     first_sample_at = models.DateTimeField(null=True, editable=False)
     last_sample_at = models.DateTimeField(null=True, editable=False)
     reporting = models.BooleanField(default=False, editable=False)  # has sent current data since it last fell silent

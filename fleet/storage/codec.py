@@ -15,6 +15,7 @@ from diagnostics.views import Views
 
 FORMAT = b"\x01"
 CHUNK_READINGS = 200_000  # bounds what a small upload has to rewrite
+_OPTIONAL = ("insulation_kohm",)  # a chunk has these only if its samples do
 
 
 class _PerThread(threading.local):
@@ -68,17 +69,21 @@ def rows_in_a_chunk(cells: int) -> int:
 def encode_telemetry(log: Telemetry) -> bytes:
     arrays: dict[str, np.ndarray] = {}
     for name, steps in STEPS_PER_UNIT.items():
+        if name in _OPTIONAL and np.isnan(getattr(log, name)).all():
+            continue
         parts = _differenced(getattr(log, name), steps, across_columns=name == "voltage_v")
         arrays |= {f"{name}.{part}": values for part, values in parts.items()}
     return encode_arrays(arrays, level=6)
 
 
 def decode_telemetry(data: bytes | memoryview) -> Telemetry:
-    arrays, columns = decode_arrays(data), []
+    arrays, columns = decode_arrays(data), {}
     for name, steps in STEPS_PER_UNIT.items():
+        if name in _OPTIONAL and f"{name}.first" not in arrays:
+            continue
         parts = {part: arrays[f"{name}.{part}"] for part in ("first", "planes", "step", "missing")}
-        columns.append(_summed(**parts, steps=steps, across_columns=name == "voltage_v"))
-    return Telemetry(*columns)
+        columns[name] = _summed(**parts, steps=steps, across_columns=name == "voltage_v")
+    return Telemetry(**columns)
 
 
 def _differenced(values: Floats, steps: int, across_columns: bool) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """Working vehicles judged at the end of every day, as in service: leaks found, ranges that hold, and false alarms."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from diagnostics.segments import Segment, cut
 from simulator.faults import LookAlike, Short
 from simulator.fleets import vehicle, with_leak, with_look_alikes, with_lying_sensors
 from simulator.scenario import EPOCH_S, Scenario
+from simulator.studies import _hard_cases
 from simulator.studies.report import Progress, Report, Table, in_parallel, silently
 from simulator.working_days import Use
 
@@ -21,17 +23,16 @@ DAYS = 75
 LEAKS_PERCENT_PER_DAY = (0.02, 0.03, 0.05, 0.1, 0.2, 0.5, 1.0)
 LOST_PERCENT = 2.5
 RETIRED_PERCENT = 12.0  # a vehicle whose cell has lost this much is taken off the road
+_FLOOR_DAYS = 30  # the age from which a floor must hold for a leak
+_FAST_PERCENT_PER_DAY = 0.5
+_LEAKS = ("short", "drain", "thermal_event")
 _LOOK_ALIKES = ("low_capacity", "high_resistance", "imbalance")
 _PAPERS = ("ic_dtw", "short_resistance")
 
 
-def case(seed: int) -> tuple[Scenario, float]:
-    """A vehicle, and its leak in percent a day. Half have a leak; false alarms count on every other cell."""
-    random = np.random.default_rng([seed, 8])
-    chemistry, kind = (
-        ("lfp" if random.random() < 0.25 else "nmc"),
-        str(random.choice(["van", "bus", "storage"], p=[0.85, 0.1, 0.05])),
-    )
+def _sound(seed: int, random: np.random.Generator, chemistry: str | None = None) -> Scenario:
+    drawn = "lfp" if random.random() < 0.25 else "nmc"
+    chemistry, kind = chemistry or drawn, str(random.choice(["van", "bus", "storage"], p=[0.85, 0.1, 0.05]))
     scenario = vehicle(
         f"{kind}-{seed}", seed, DAYS, chemistry=chemistry, kind=kind, bleed_ohm=33.0 if random.random() < 0.3 else None
     )
@@ -43,8 +44,13 @@ def case(seed: int) -> tuple[Scenario, float]:
         scenario = replace(scenario, duty=replace(use, logs_charges=False))
     if random.random() < 0.6:
         scenario = with_look_alikes(scenario)
-    if random.random() < 0.3:
-        scenario = with_lying_sensors(scenario)
+    return with_lying_sensors(scenario) if random.random() < 0.3 else scenario
+
+
+def case(seed: int) -> tuple[Scenario, float]:
+    """A vehicle, and its leak in percent a day. Half have a leak; false alarms count on every other cell."""
+    random = np.random.default_rng([seed, 8])
+    scenario = _sound(seed, random)
     if seed % 2 == 0:
         return scenario, 0.0
     leak = LEAKS_PERCENT_PER_DAY[seed // 2 % len(LEAKS_PERCENT_PER_DAY)]
@@ -74,44 +80,83 @@ class Run:
     floor_percent_per_day: float | None
     planted: set[tuple[str, int]] = field(default_factory=set)  # look-alikes, by kind and cell
     named: set[tuple[str, int]] = field(default_factory=set)  # on the last day
+    story: str = ""  # one of the hard cases
+    false_critical: bool = False
+    other_alarms: frozenset[str] = frozenset()  # kinds that no vehicle here is given
+    old_leak_days: int = 0  # that were judged
+    unreported_days: int = 0  # of those
+    untrue_days: int = 0  # of those: the stated floor was under the leak
+    telling: bool = True  # False for an LFP pack that stayed on the flat part while the leak had to be found
 
 
 def run_vehicle(seed: int) -> Run:
-    scenario, leak = case(seed)
+    return _watched(*case(seed))
+
+
+def _run_hard_case(seed: int) -> Run:
+    story = _hard_cases.STORIES[seed % len(_hard_cases.STORIES)]
+    sound = _sound(seed, np.random.default_rng([seed, 8]), "lfp" if "LFP" in story else None)
+    return replace(_watched(*_hard_cases.planted(sound, story, RETIRED_PERCENT)), story=story)
+
+
+def _run_trip(seed: int) -> _hard_cases.TripRun:
+    sound = _sound(seed, np.random.default_rng([seed, 8]), "nmc")
+    return _hard_cases.run_trip(sound, _hard_cases.TRIP_OHMS[seed % len(_hard_cases.TRIP_OHMS)])
+
+
+def _daily(scenario: Scenario) -> Iterator[tuple[float, pipeline.Diagnosis]]:
+    """The time of each day's last sample from the start of the run, and the diagnosis then."""
     log, spec = scenario.log(), scenario.spec
-    short = next((fault for fault in scenario.faults if isinstance(fault, Short)), None)
     cycles = [(span, pipeline.measure(Segment.of(log, span, spec), spec)) for span in cut(log, spec)]
-    ends_s = np.array([span.end_s for span, _ in cycles])
-    product, papers, holds, floor = Outcome(set()), Outcome(set()), [], None
-    for count in np.unique(np.searchsorted(ends_s, EPOCH_S + DAY_S * np.arange(1, DAYS + 1), side="right")):
-        if not count:
-            continue
+    ends_s = np.array([span.end_s for span, _ in cycles]) - EPOCH_S
+    for count in filter(None, np.unique(np.searchsorted(ends_s, DAY_S * np.arange(1, DAYS + 1), side="right"))):
         diagnosis = pipeline.judge(cycles[:count], spec, DETECTORS)
         if failed := [name for name, state in diagnosis.detectors.items() if state["state"] == "failed"]:
-            raise RuntimeError(f"{failed} failed on the vehicle of seed {seed}")
-        age_days = (ends_s[count - 1] - EPOCH_S - short.from_s) / DAY_S if short else -1
-        shorts = {
-            finding.sign.cell or 0: finding.sign
-            for finding in diagnosis.findings
-            if finding.sign.kind in ("short", "thermal_event")
-        }
+            raise RuntimeError(f"{failed} failed on the vehicle of seed {scenario.seed}")
+        yield float(ends_s[count - 1]), diagnosis
+
+
+def _watched(scenario: Scenario, leak: float) -> Run:
+    shorts = [fault for fault in scenario.faults if isinstance(fault, Short)]
+    product, papers, holds, kinds = Outcome(set()), Outcome(set()), [], set[str]()
+    false_critical, old_days, unreported_days, untrue_days = False, 0, 0, 0
+    for now_s, diagnosis in _daily(scenario):
+        age_days = (now_s - shorts[0].from_s) / DAY_S if shorts else -1
+        leaking = {short.cell for short in shorts if age_days > 0}
+        signs = [finding.sign for finding in diagnosis.findings if finding.sign.kind in _LEAKS]
+        losing = {cell: sign for sign in signs for cell in sign.cells or (sign.cell or 0,)}
         # The papers call any cell a short that crosses the DTW threshold and is not aged, or that has a resistance.
-        for outcome, cells in (
-            (product, set(shorts)),
-            (papers, {cell for name in _PAPERS for cell in diagnosis.detectors[name]["flagged"]}),
-        ):
-            if short and age_days > 0 and short.cell in cells:
-                cells.remove(short.cell)
+        flagged = {cell for name in _PAPERS for cell in diagnosis.detectors[name]["flagged"]}
+        for outcome, cells in ((product, set(losing)), (papers, flagged)):
+            if leaking and leaking <= cells:
                 outcome.found_after_days = outcome.found_after_days or age_days
-            outcome.false_cells |= cells
-        if short and short.cell in shorts and (size := shorts[short.cell].leak):
-            holds.append(size.ohm_range[0] <= short.ohm <= size.ohm_range[1])
+            outcome.false_cells |= cells - leaking
+        if leaking and (sign := losing.get(shorts[0].cell)) and sign.leak:
+            holds.append(sign.leak.ohm_range[0] <= shorts[0].ohm <= sign.leak.ohm_range[1])
+        false_critical |= diagnosis.status == "critical"  # no leak here is that fast
+        kinds |= {finding.sign.kind for finding in diagnosis.findings}
         floor = diagnosis.floor.percent_per_day if diagnosis.floor else None
+        if age_days >= _FLOOR_DAYS:
+            unreported = not leaking <= set(losing)
+            old_days, unreported_days = old_days + 1, unreported_days + unreported
+            untrue_days += unreported and floor is not None and floor < leak
     product.range_holds = holds
     planted = {(fault.kind, fault.cell) for fault in scenario.faults if isinstance(fault, LookAlike)}
     signs = [finding.sign for finding in diagnosis.findings if finding.sign.kind in _LOOK_ALIKES]
     named = {(sign.kind, cell) for sign in signs for cell in sign.cells or (sign.cell or 0,)}
-    return Run(seed, spec.chemistry, leak, scenario.duration_s / DAY_S / 365.25, product, papers, floor, planted, named)
+    chemistry, telling = scenario.design.cell.chemistry, True
+    if chemistry == "lfp" and leak >= _FAST_PERCENT_PER_DAY:
+        allowed_s, onset_s = LOST_PERCENT / leak * DAY_S, shorts[0].from_s
+        telling = _hard_cases.reaches_a_telling_stretch(scenario, onset_s + allowed_s / 2, onset_s + allowed_s)
+    return Run(
+        *(scenario.seed, chemistry, leak, scenario.duration_s / DAY_S / 365.25, product, papers, floor, planted, named),
+        false_critical=false_critical,
+        other_alarms=frozenset(kinds & {"hot_spot", "insulation"}),
+        old_leak_days=old_days,
+        unreported_days=unreported_days,
+        untrue_days=untrue_days,
+        telling=telling,
+    )
 
 
 def _found(runs: list[Run], method: str) -> dict[str, Any]:
@@ -140,7 +185,70 @@ def _look_alikes(runs: list[Run], kind: str) -> dict[str, Any]:
     }
 
 
-def summarise(runs: list[Run]) -> Report:
+def _floor_truth(runs: list[Run]) -> dict[str, Any]:
+    days = {
+        name: sum(getattr(run, name) for run in runs) for name in ("old_leak_days", "unreported_days", "untrue_days")
+    }
+    share = round(days["untrue_days"] / days["old_leak_days"], 4) if days["old_leak_days"] else None
+    return days | {"untrue_share": share, "seeds": [run.seed for run in runs if run.untrue_days]}
+
+
+def _hard_figures(runs: list[Run], trips: Sequence[_hard_cases.TripRun]) -> dict[str, Any]:
+    fast = [run for run in runs if run.chemistry == "lfp" and run.leak >= _FAST_PERCENT_PER_DAY]
+    cases = {
+        f"{chemistry.upper()}, {story}": [run for run in runs if (run.chemistry, run.story) == (chemistry, story)]
+        for story in ("group", "high cell")
+        for chemistry in ("nmc", "lfp")
+    }
+    cases["LFP from 0.5% a day, past a telling stretch"] = [run for run in fast if run.telling]
+    cases["LFP from 0.5% a day, past none"] = [run for run in fast if not run.telling]
+    by_ohm = {ohm: [trip for trip in trips if trip.ohm == ohm] for ohm in _hard_cases.TRIP_OHMS}
+    return {
+        "false_critical_seeds": [run.seed for run in runs if run.false_critical],
+        "false_hot_spot_or_insulation_seeds": [run.seed for run in runs if run.other_alarms],
+        "floor": {name: _floor_truth([run for run in runs if run.chemistry == name]) for name in ("nmc", "lfp")},
+        "hard_cases": {name: _found(own, "product") for name, own in cases.items() if own},
+        "mid_trip": [
+            {
+                "ohm": ohm,
+                "shorts": len(own),
+                "critical": sum(trip.critical for trip in own),
+                "range_holds": sum(trip.range_holds for trip in own),
+                "with_another_cell": sum(bool(trip.false_cells) for trip in own),
+                "missed_seeds": [trip.seed for trip in own if not trip.critical],
+            }
+            for ohm, own in by_ohm.items()
+            if own
+        ],
+    }
+
+
+def _hard_tables(figures: dict[str, Any]) -> list[Table]:
+    def rows(by_name: dict[str, dict[str, Any]], *keys: str) -> list[list[str]]:
+        return [[name, *("-" if row[key] is None else str(row[key]) for key in keys)] for name, row in by_name.items()]
+
+    trips = {f"{row['ohm']:g}": row for row in figures["mid_trip"]}
+    return [
+        Table(
+            "Leaks that are easy to explain away",
+            ["Case", "Leaks", "Found", f"Before {LOST_PERCENT}% lost", "Median days"],
+            rows(figures["hard_cases"], "leaks", "found", "found_in_time", "median_days"),
+        ),
+        Table(
+            f"Days with a leak at least {_FLOOR_DAYS} days old",
+            ["Cells", "Days", "Unreported", "And above the stated floor", "Share"],
+            rows(figures["floor"], "old_leak_days", "unreported_days", "untrue_days", "untrue_share"),
+        ),
+        Table(
+            "NMC shorts that open in mid-trip, two hours of logging later",
+            ["Ohm", "Shorts", "Critical", "Range holds", "With another cell named"],
+            rows(trips, "shorts", "critical", "range_holds", "with_another_cell"),
+        ),
+    ]
+
+
+def summarise(runs: list[Run], trips: Sequence[_hard_cases.TripRun] = ()) -> Report:
+    every, runs = runs, [run for run in runs if not run.story]
     groups = {
         (chemistry, leak): [run for run in runs if (run.chemistry, run.leak) == (chemistry, leak)]
         for chemistry in ("nmc", "lfp")
@@ -164,10 +272,10 @@ def summarise(runs: list[Run]) -> Report:
         for chemistry in ("nmc", "lfp")
     }
     figures: dict[str, Any] = {
-        "vehicles": len(runs),
-        "vehicle_years": round(sum(run.years for run in runs), 1),
-        "false_alarms": {method: _false_alarms(runs, method) for method in ("product", "papers")},
-        "false_alarm_seeds": [run.seed for run in runs if run.product.false_cells],
+        "vehicles": len(every),
+        "vehicle_years": round(sum(run.years for run in every), 1),
+        "false_alarms": {method: _false_alarms(every, method) for method in ("product", "papers")},
+        "false_alarm_seeds": [run.seed for run in every if run.product.false_cells],
         "nmc_from_0.1_percent": _found([run for run in runs if run.chemistry == "nmc" and run.leak >= 0.1], "product"),
         "range_coverage": round(float(np.mean(shares)), 3) if shares else None,
         "median_stated_floor_percent_per_day": {
@@ -175,6 +283,7 @@ def summarise(runs: list[Run]) -> Report:
         },
         "by_size": by_size,
         "look_alikes": {kind: _look_alikes(runs, kind) for kind in _LOOK_ALIKES},
+        **_hard_figures(every, trips),
     }
 
     def cells(found: dict[str, Any]) -> list[str]:
@@ -207,15 +316,16 @@ def summarise(runs: list[Run]) -> Report:
     ]
     in_time = figures["nmc_from_0.1_percent"]
     lines = [
-        f"{len(runs)} vehicles of 96 cells for up to {DAYS} days each: {figures['vehicle_years']} vehicle-years. "
+        f"{len(every)} vehicles of 96 cells for up to {DAYS} days each: {figures['vehicle_years']} vehicle-years. "
         "Leaks begin on day 5 to 30.",
         *(
-            f"False short alarms, {name}: {alarms['count']}, or {alarms['per_vehicle_year']} a vehicle-year (below "
-            f"{alarms['upper_95']} with 95% confidence)."
+            f"Cells falsely called shorted or drained, {name}: {alarms['count']}, or "
+            f"{alarms['per_vehicle_year']} a vehicle-year (below {alarms['upper_95']} with 95% confidence)."
             for name, alarms in zip(
                 ("Packwarden", "ic_dtw with short_resistance alone"), figures["false_alarms"].values(), strict=True
             )
         ),
+        f"Vehicles falsely called critical: {len(figures['false_critical_seeds'])}.",
         f"NMC leaks of 0.1% a day or more found before {LOST_PERCENT}% was lost: {in_time['found_in_time']} of "
         f"{in_time['leaks']}.",
         f"Share of days on which the 90% range held the true resistance: {figures['range_coverage']}.",
@@ -230,8 +340,14 @@ def summarise(runs: list[Run]) -> Report:
             for kind, row in figures["look_alikes"].items()
         ],
     )
-    return Report(figures, [Table("Leaks found", columns, rows), look_alikes], lines)
+    return Report(figures, [Table("Leaks found", columns, rows), *_hard_tables(figures), look_alikes], lines)
 
 
 def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
-    return summarise(in_parallel(run_vehicle, range(100_000 * seed, 100_000 * seed + size), progress))
+    """`size` vehicles of the usual mix, and for every five of them one hard case and one short in mid-trip."""
+    usual, hard, trips = (
+        range(100_000 * seed + first, 100_000 * seed + first + count)
+        for first, count in ((0, size), (50_000, size // 5), (75_000, size // 5))
+    )
+    runs = in_parallel(run_vehicle, usual, progress) + in_parallel(_run_hard_case, hard, progress)
+    return summarise(runs, in_parallel(_run_trip, trips, progress))

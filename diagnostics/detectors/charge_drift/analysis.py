@@ -1,12 +1,14 @@
 """From blocks to each cell's course: the stages in their order, and what each must clear away for the next."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 
 import numpy as np
 
 from diagnostics.arrays import DAY_S, Floats, highest, median, starts_of
+from diagnostics.detectors.charge_drift._rates import critical_ohm, rate_at_one_ohm
+from diagnostics.detectors.charge_drift._trips import Trip, Trips
 from diagnostics.detectors.charge_drift.blocks import Blocks
 from diagnostics.detectors.charge_drift.cell_fit import CellFits, CellModel
 from diagnostics.detectors.charge_drift.fresh import SETTINGS as FRESH_SETTINGS
@@ -30,7 +32,6 @@ MIN_DAYS = 4
 MIN_SWING = 0.1  # of capacity: less does not show the curve's slope
 _FAR_LEVEL, _FAR_CAPACITY, _FAR_RESISTANCE, _FAR_MISFIT = 0.017, 0.03, 0.2, 2.5  # past these, a cell is fitted alone
 _RESISTANCE_AS_CHARGE = 0.04  # of capacity: what twice the resistance reads as under a usual load
-_ODD = 0.04  # of capacity
 _REPLACED = 0.015  # of capacity, from one day to the next
 
 
@@ -47,39 +48,61 @@ class Analysis:
     wires: list[LooseWire]
     balancing_known: bool
     bled: Floats  # days x cells: the logged balancing that was added back
-    hours: Callable[[int], Hours] | None  # up to a day; None where the curve is too flat for an hour to tell much
+    hours: Callable[[int], Hours] | None  # up to a day
+    trips: dict[int, list[Trip]] = field(default_factory=dict)  # by cell, its fast falls
+    fitted_alone: tuple[int, ...] = ()
+    fits_until: Callable[[int, int], CellFits] | None = None  # with one cell fitted only up to a day
+    _falls: dict[tuple[int, int], list[Fall]] = field(default_factory=dict, init=False, repr=False)
 
-    def _levels(self, cell: int, until_day: int) -> Floats:
-        return np.where(np.arange(len(self.drift)) <= until_day, self.drift[:, cell], np.nan)
+    @cached_property
+    def with_groups(self) -> Floats:
+        """The drift with each group's course left in."""
+        levels = self.drift.copy()
+        for group in self.groups:
+            levels[:, group.cells.start : group.cells.stop] += group.course[:, None]
+        return levels
 
-    def _fresh_fall(self, cell: int, until_day: int) -> Fall | None:
-        oddness = self._oddness(cell)
-        # For some hours at a knee of the curve, a cell can seem to fall by all that it differs from the rest.
-        leeway = oddness if oddness > _ODD else self.test.leeway(oddness)
-        return self.hours(until_day).fall(cell, leeway) if self.hours else None
-
-    def _oddness(self, cell: int) -> float:
-        fits = self.fits
+    def oddness(self, cell: int, fits: CellFits | None = None) -> float:
+        """How far the cell stands from the rest in any case, as charge."""
+        fits = fits or self.fits
         first_level = np.nan_to_num(median(fits.level[:3, cell]))
         return float(
             abs(fits.capacity[cell] - 1) + abs(first_level) + _RESISTANCE_AS_CHARGE * abs(fits.resistance[cell])
         )
 
-    def _daily_fall(self, cell: int, until_day: int) -> Fall | None:
-        return self.test.fall(self._levels(cell, until_day), self.fits.covariance[cell], self._oddness(cell))
+    def fits_before(self, cell: int, fall: Fall) -> CellFits:
+        """LFP shows a cell's capacity so faintly that a fall would pass for a part of it. So leave the fall out."""
+        is_known = np.isfinite(self.drift[: fall.start + 1, cell]).sum() >= MIN_DAYS
+        return self.fits_until(cell, fall.start) if self.fits_until and self.test.flat and is_known else self.fits
+
+    @staticmethod
+    def drops(fall: Fall, levels: Floats) -> Floats:
+        return levels[fall.start] - levels[fall.end]
+
+    def _levels(self, cell: int, until_day: int) -> Floats:
+        return np.where(np.arange(len(self.drift)) <= until_day, self.drift[:, cell], np.nan)
+
+    def falls(self, cell: int, until_day: int, *, hourly: bool = True) -> list[Fall]:
+        """Those that were beyond chance on a day, by daily and then by hourly levels."""
+        if (cell, until_day) not in self._falls:
+            daily = self.test.clearest(self._levels(cell, until_day), self.fits.covariance[cell])
+            self._falls[cell, until_day] = [replace(fall, drops=self.drops(fall, self.drift)) for fall in daily]
+        fresh = self.hours(until_day).fall(cell, 0.0) if self.hours and hourly else None
+        return self._falls[cell, until_day] + ([fresh] if fresh else [])
+
+    def nearly_falls(self, cell: int) -> list[Fall]:
+        return self.test.clearest(self.drift[:, cell], self.fits.covariance[cell], share=2 / 3)
 
     def fall(self, cell: int, until_day: int | None = None) -> Fall | None:
-        day = len(self.drift) - 1 if until_day is None else until_day
-        fall = self._daily_fall(cell, day)
-        if fall and (self.test.is_urgent(fall) or any(self._daily_fall(cell, day - back) for back in (1, 2))):
-            return fall
-        return self._fresh_fall(cell, day)
+        falls = self.falls(cell, len(self.drift) - 1 if until_day is None else until_day)
+        return max(falls, key=lambda fall: fall.sigmas, default=None)
 
     def course(self, cell: int, until_day: int, relative_error: float) -> Course:
         """A leak's course as it looked on a day. Its first days are too few to size it by, so hours serve then."""
         daily = self.test.course(self._levels(cell, until_day), self.fits.covariance[cell], relative_error)
         is_old = daily.onset_day < self.test.days[max(until_day - int(FRESH_SETTINGS.fresh_days), 0)]
-        if not self.hours or (is_old and self._daily_fall(cell, until_day)) or not self._fresh_fall(cell, until_day):
+        scales = {fall.scale for fall in self.falls(cell, until_day)}
+        if not self.hours or (is_old and "days" in scales) or "hours" not in scales:
             return daily
         return self.hours(until_day).course(cell, float(self.fits.day_s[-1]))
 
@@ -143,16 +166,31 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
     )
 
     def hours(day: int) -> Hours:
-        return Hours.until(day, model, drift, fits.residual_v + model.slope_v[:, None] * bled_since)
+        unexplained_v = fits.residual_v + model.slope_v[:, None] * bled_since
+        return replace(Hours.until(day, model, drift, unexplained_v), flat=test.flat)
 
-    fresh = [] if test.flat else hours(days - 1).suspects
+    fresh = hours(days - 1).suspects
     suspects = sorted({*test.suspects(drift).tolist(), *fresh, *refitted, *restarts})
     if late := [cell for cell in suspects if cell not in refitted and cell not in restarts]:
         refit(late)
         drift, groups = cleaned()
     known, bled = blocks.bled_h is not None, np.broadcast_to(bled, drift.shape)
-    hourly = None if test.flat else cache(hours)
-    return Analysis(blocks, curve, fits, drift, test, suspects, groups, restarts, wires, known, bled, hourly)
+    trips = {}
+    if not test.flat:
+        at_one_ohm = rate_at_one_ohm(blocks, curve, spec)
+        least_rate = at_one_ohm / (2 * critical_ohm(at_one_ohm, spec)) / 24
+        trips = Trips(
+            model, fits, _against_the_pack(fits.level + bled), bled[blocks.day], bled_since, least_rate
+        ).found()
+    alone = tuple(sorted({*refitted, *restarts, *late}))
+
+    @cache
+    def fits_until(cell: int, day: int) -> CellFits:
+        model.refit(draft := fits.draft(), cell, (blocks.day >= restarts.get(cell, 0)) & (blocks.day <= day))
+        return draft
+
+    found = (blocks, curve, fits, drift, test, suspects, groups, restarts, wires, known, bled)
+    return Analysis(*found, cache(hours), trips, alone, fits_until)
 
 
 def _daily_error(covariance: Floats) -> Floats:

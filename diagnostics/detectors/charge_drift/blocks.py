@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diagnostics.arrays import DAY_S, Floats, Ints, Mask, block_means, median, starts_of
+from diagnostics.arrays import DAY_S, Floats, Ints, Mask, block_means, highest, median, starts_of
 from diagnostics.interface import History, Record
 from diagnostics.kernels.filters import low_pass
 from diagnostics.quality import GAP_S
@@ -69,6 +69,17 @@ def measure_blocks(segment: Segment, capacity_ah: float, in_series: int) -> Reco
     }
 
 
+def _step_excess(history: History) -> Floats:
+    """The most that it has lately stood at, so that a figure near a threshold does not come and go with each drive."""
+    times_s, steps = zip(*((span.end_s, record["steps"]) for span, record in history if "pack" in record), strict=True)
+    age = (times_s[-1] - np.array(times_s)) / _LATELY_S
+    sums = np.cumsum(np.array(steps) * np.exp(-age)[:, None], axis=0)[age <= 2]  # older steps fade, but never run out
+    return highest(
+        sums[:, :-1] / np.where(sums[:, -1:] * np.exp(age[age <= 2, None]) > 100 * 0.01**2, sums[:, -1:], np.nan),
+        axis=0,
+    )
+
+
 @dataclass(frozen=True)
 class Blocks:
     """Charge is in rated capacities, current in C, and voltage that of one cell."""
@@ -104,11 +115,6 @@ class Blocks:
         at_start = np.concatenate(([0.0], np.cumsum([record["net"] for record in records])))[kept]
         moved = np.diff(at_start[segment] + charge, prepend=0)
         hysteresis = low_pass(np.cumsum(np.abs(moved)), np.sign(moved), _HYSTERESIS_CHARGE)
-        steps = np.sum(
-            [record["steps"] for span, record in history if "pack" in record and span.end_s >= time_s[-1] - _LATELY_S],
-            axis=0,
-        )
-        step_excess = steps[:-1] / (steps[-1] if steps[-1] > 100 * 0.01**2 else np.nan)
         bled_h = None
         if any("bled_h" in record for record in records):
             none = np.zeros(deviation_v.shape[1])
@@ -130,7 +136,7 @@ class Blocks:
             hysteresis=hysteresis,
             deviation_v=deviation_v,
             bled_h=bled_h,
-            step_excess=step_excess,
+            step_excess=_step_excess(history),
             segment=segment,
             day=np.unique(time_s // DAY_S, return_inverse=True)[1],
             step=np.diff(at_start, prepend=0),

@@ -4,7 +4,8 @@ The fixed terms are what could otherwise pass for a leak as the use and the weat
 resistance, a sensor's offset and drift, and small differences in the shape of the cell's curve.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +36,10 @@ class CellFits:
     at_top: Floats  # what a cell's voltage reads as at the top of a charge, over its level
     misfit: Floats  # against that of the usual cell
     residual_v: Floats  # blocks x cells; NaN where a cell was not seen
+
+    def draft(self) -> "CellFits":
+        """A copy in which a cell can be fitted again."""
+        return replace(self, **{name: copy(values) for name, values in vars(self).items()})
 
 
 class CellModel:
@@ -134,8 +139,11 @@ class CellModel:
             residual_v=np.where(seen, residual_v, np.nan),
         )
 
-    def refit(self, fits: CellFits, cell: int, usable: Mask) -> None:
-        """One cell that stands out, on its own stretch of the curve. Its resistance and capacity may change."""
+    def refit(self, fits: CellFits, cell: int, usable: Mask) -> tuple[Floats, Floats]:
+        """One cell that stands out, on its own stretch of the curve. Its resistance and capacity may change.
+
+        Returns what its fixed terms add to each block's voltage, and its capacity to each block's charge.
+        """
         blocks, curve = self.blocks, self.curve
         usable = usable & np.isfinite(self.deviation_v[:, cell])
         deviation_v, centred = np.where(usable, self.deviation_v[:, cell], 0.0), curve.charge - self.centre
@@ -146,7 +154,7 @@ class CellModel:
         sizes = np.concatenate([[0.1, 0.02], self.fixed_sizes, np.full(ramps.shape[1], 0.15)])
         stretches = np.column_stack([centred, centred * age * _RESISTANCE_KNOT_S / (100 * DAY_S)])
         terms: Floats
-        level, terms = np.clip(fits.level[:, cell], -0.04, 0.04), np.zeros(len(sizes))
+        level, terms = np.clip(np.nan_to_num(fits.level[:, cell]), -0.04, 0.04), np.zeros(len(sizes))
         terms[0] = np.clip(1 / fits.capacity[cell] - 1, -0.05, 0.1)
         residual_v = np.zeros(len(blocks))
         for round_ in range(10):
@@ -187,3 +195,4 @@ class CellModel:
         fits.at_top[cell] = self.top_weight @ (
             self.slope_v * centred * terms[0] + self.fixed @ terms[2 : 2 + self.fixed.shape[1]]
         )
+        return fixed @ terms[2:], stretches @ terms[:2]

@@ -25,7 +25,6 @@ class Settings:
     sigmas: float = 10.0
     better_than_a_jump: float = 25.0  # in chi-squared
     outlier: float = 8.0  # spreads of the other cells' falls
-    neighbour_share: float = 0.4
     hours_alike: float = 3.0  # the hours of one drive or charge share their errors
     relative_error: float = 0.12  # of a rate: the fixed terms take up a part of a fall within a day
 
@@ -56,6 +55,7 @@ class Hours:
     error: Floats
     jumps: Floats  # hours x 3: what a jump in charge, in a sensor's offset and in resistance reads as
     end_s: float
+    flat: bool = False  # LFP
 
     @classmethod
     def until(cls, last_day: int, model: CellModel, drift: Floats, unexplained_v: Floats) -> "Hours":
@@ -115,16 +115,16 @@ class Hours:
         seen, whitener, best = ramps.seen, ramps.whitener, int(np.argmax(ramps.sigmas))
         days, onset, sigmas = self.days[seen], ramps.onsets[best], ramps.sigmas[best]
         after = (days[:, None] >= days[days > -SETTINGS.fresh_days - 1])[:, :, None]
-        jumps = whitener @ (after * self.jumps[seen, None]).reshape(len(seen), -1)
+        # LFP shows its charge only at the step and the ends, where even a steady loss comes as a jump. But the flat
+        # hours between tell a lost charge from a shifted reading.
+        jumps = whitener @ (after * self.jumps[seen, None, int(self.flat) :]).reshape(len(seen), -1)
         by_a_jump = np.max((whitener @ self.levels[seen, cell] @ jumps) ** 2 / ((jumps**2).sum(axis=0) + 1e-12))
         losses = onset * ramps.error[best] ** 2 * (ramps.shapes[:, best] @ whitener @ self._others[seen])
         loss, falling = float(losses[cell]), np.flatnonzero(days > onset)
-        beside = np.delete(losses[max(cell - 1, 0) : cell + 2], min(cell, 1))
         if (
             len(falling) < 3
             or np.ptp(days[falling]) < SETTINGS.least_span_days
             or loss < max(LEAK_SETTINGS.min_loss + leeway, SETTINGS.outlier * float(spread(losses)))
-            or np.abs(beside).max() > SETTINGS.neighbour_share * loss
             or sigmas**2 < ramps.own_variance * SETTINGS.sigmas**2
             or sigmas**2 - by_a_jump < ramps.own_variance * SETTINGS.better_than_a_jump
         ):
@@ -133,7 +133,8 @@ class Hours:
         first_day, that_day = min(int(self.day[seen[falling[0] - 1]]), last_day - 1), self.day[seen] == last_day
         level_day = np.average(days[that_day], weights=self.error[seen][that_day] ** -2)
         beyond_end = float(loss * min(level_day / onset, 1.0))
-        return Fall(float(sigmas / np.sqrt(ramps.own_variance)), loss, first_day, last_day, beyond_end)
+        sure = float(sigmas / np.sqrt(ramps.own_variance))
+        return Fall(sure, loss, first_day, last_day, beyond_end, float(-onset), drops=losses, scale="hours")
 
     def course(self, cell: int, now_s: float) -> Course:
         """Of a cell that has a fall. So few hours cannot tell growth or an end, so the leak counts as steady."""

@@ -1,6 +1,7 @@
-"""Which falling levels are leaks."""
+"""Which cells' daily levels fall by more than sound cells' do. What caused a fall is for `explanations` to say."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,30 +14,15 @@ from diagnostics.detectors.charge_drift.trends import SIGMAS, Course, Falls, Noi
 class Settings:
     """In rated capacities."""
 
-    min_rate: float = 0.00015  # a day; sound cells' self-discharge can differ by this much with the season
     min_loss: float = 0.004  # a few millivolts, which a sensor can drift by
-    min_past_loss: float = 0.015  # for a leak that has stopped, and that more days cannot confirm
-    min_intervals: int = 3
-    brief_loss: float = 0.006  # what a fall must reach if it covers one interval fewer
-    sudden_loss: float = 0.008  # and if it came at once
-    suspect_sigmas: float = 4.0  # a cell is looked at closely from here
-    odd_share: float = 0.25
-    flat_leeway: float = 0.015
-    flat_sigmas: float = 8.0  # errors on LFP's flat curve have longer tails
-    flat_fanning: float = 0.006  # what a tenth of the cells seem to lose, on a day that fans them out
-    flat_slope_per_day: float = 0.0001  # flat days shrink the levels, and so hide how unequal self-discharge is
-    flat_first_days: int = 7  # of use, over which an old imbalance can come to light bit by bit
-    flat_first_loss: float = 0.07  # what a fall from the record's start must reach within them
-    urgent_rate: float = 0.003  # a day; a slower fall loses little by waiting for a second day to bear it out
-    urgent_loss: float = 0.015
-    flat_urgent_rate: float = 0.0075
-    usual_oddness: float = 0.01
+    min_rate: float = 0.00015  # a day; sound cells' self-discharge can differ by this much with the season
     outlier: float = 2.0  # spreads of the other cells' own falls
-    outlier_when_in_doubt: float = 4.5
-    outlier_when_past: float = 5.5
+    urgent_rate: float = 0.003  # a day; a slower fall loses little by waiting for a second day to bear it out
+    odd: float = 0.04  # a cell this far from the rest meets each bend of the curve alone
 
 
 SETTINGS = Settings()
+_ONE_IN_TWENTY = 1.645  # sigmas
 
 
 @dataclass(frozen=True)
@@ -46,115 +32,130 @@ class Fall:
     start: int  # indexes of days
     end: int
     beyond_end: float = 0.0  # the part of the loss that the last day's level does not show yet
+    days: float = 1.0  # that it took
+    ended: bool = False
+    gradual: bool = True  # it fits clearly better than any jump
+    drops: Floats = field(default_factory=lambda: np.empty(0), compare=False)  # every cell's, meanwhile
+    scale: str = "days"  # of the levels that show it: days, hours or minutes
+    apart: float = 0.0  # how far along the curve from the rest it stood before, where that is known
+
+    @property
+    def rate(self) -> float:
+        return self.loss / self.days
+
+    @property
+    def is_drawn_out(self) -> bool:
+        """Whether several days bear it out, so that no one day's error or jump can be the cause."""
+        return self.scale == "days" and self.end - self.start >= (3 if self.gradual else 10)
+
+
+class _Limits(NamedTuple):
+    """Steady rates, one for each cell."""
+
+    found_from: Floats  # what would almost surely have been found
+    at_most: Floats  # what its own levels leave room for
+    gained: Floats  # what it has surely gained on the rest
 
 
 class LeakTest:
     def __init__(self, days: Floats, levels: Floats, covariance: Floats, *, balances_unseen: bool, flat: bool) -> None:
         """`levels` are those of the cells that were seen on all days, and `covariance` is the ordinary cell's."""
-        self.flat, self.sigmas = flat, SETTINGS.flat_sigmas if flat else SIGMAS
+        self.flat, self.balances_unseen, self.sigmas = flat, balances_unseen, SIGMAS
         self.days, self.falls = days, Falls.over(days)
         # On some days all cells scatter more than the fit expects, as after a long rest on a flat part of the curve.
         line = np.column_stack([np.ones(len(days)), days])
         self.scatter = np.diag(spread(levels - line @ np.linalg.lstsq(line, levels)[0]) ** 2)
         self.noise: Noise = learn_noise(days, levels, covariance + self.scatter)
-        if flat:
-            self.noise = replace(self.noise, slope_per_day=max(self.noise.slope_per_day, SETTINGS.flat_slope_per_day))
+        if flat:  # flat days shrink the levels, and so hide how unequal self-discharge is
+            self.noise = replace(self.noise, slope_per_day=max(self.noise.slope_per_day, SETTINGS.min_rate / 1.5))
         self.whitener = self.noise.whitener(days, covariance + self.scatter)
         sigmas, self.error = self.falls.test(self.whitener, levels)
         self.crowd = self.falls.crowd(sigmas)
-        # Balancing that starts or stops bends a sound cell's line. So a bend alone is not enough:
-        # the cell must also have fallen further than the others have parted over the same days.
         first, last = np.searchsorted(days, [self.falls.starts, self.falls.ends])
-        # On a flat curve some days fan all the levels out, and the outermost cells then seem to have fallen.
-        lasting = SETTINGS.outlier_when_in_doubt if balances_unseen or flat else SETTINGS.outlier
-        times = np.where(self.falls.ends == days[-1], lasting, SETTINGS.outlier_when_past)
-        drops = levels[first] - levels[last]
-        self.least_drop = times * spread(drops)
-        # A first visit to the steep top shows every cell's old imbalance at once.
-        self.fanned_out = (np.quantile(drops, 0.9, axis=1) if flat else np.zeros(len(drops))) > SETTINGS.flat_fanning
-        # And days on the flat part shrink all levels alike, so a low cell seems to fall when they end.
-        width = spread(levels) + 1e-9
-        self.shrunk = np.minimum(width[first] / width[last], 1.0) if flat else np.ones(len(first))
+        self.least_drop = SETTINGS.outlier * spread(levels[first] - levels[last])
 
     def leeway(self, oddness: float) -> float:
-        """On LFP's flat curve, a day that misses the telling stretches can misplace a cell by whole percents."""
-        if self.flat:
-            return SETTINGS.flat_leeway + oddness
-        return SETTINGS.odd_share * oddness * min(oddness / (3 * SETTINGS.usual_oddness), 1.0)
-
-    def _least_at_first(self, falls: Falls, days: Floats, oddness: float = 0.0) -> Floats:
-        young = falls.ends <= days[: SETTINGS.flat_first_days][-1]
-        return (SETTINGS.flat_first_loss + 1.5 * oddness) * (self.flat & young & (falls.starts <= days[1]))
+        """What a cell that stands this far from the rest can seem to lose, on a stretch of the curve seldom seen."""
+        # On LFP's flat curve, a sensor's offset alone makes a sound cell read as half that odd.
+        return oddness * min(oddness / SETTINGS.odd / (1 + self.flat), 1.0) ** 2
 
     def suspects(self, levels: Floats) -> np.ndarray:
+        """The cells that come near enough to a fall to be fitted alone."""
         sigmas, _ = self.falls.test(self.whitener, np.nan_to_num(levels))
-        large = sigmas * self.error[:, None] > 0.7 * SETTINGS.min_loss
-        return np.flatnonzero(((sigmas > SETTINGS.suspect_sigmas * self.crowd[:, None]) & large).any(axis=0))
+        near = np.minimum(
+            sigmas / (self.sigmas * self.crowd[:, None]), sigmas * self.error[:, None] / SETTINGS.min_loss
+        )
+        return np.flatnonzero((near > 2 / 3).any(axis=0))
 
     def floor(self, began_days_ago: float = np.inf) -> float:
-        """The steady rate that would almost surely have been found, had it begun then or at the record's start.
-
-        A new leak shows as a bend in the cell's own line. One that was always there must stand out from the
-        other cells' self-discharge, which takes more.
-        """
-        ongoing = np.flatnonzero(self.falls.ends == self.days[-1])
-        fall = ongoing[np.argmin(np.abs(self.falls.starts[ongoing] + min(began_days_ago, -self.days[0])))]
-        span_days, error = -self.falls.starts[fall], self.error[fall] * self.crowd[fall]
-        least = max(
-            SETTINGS.min_loss + self.leeway(SETTINGS.usual_oddness) / 4,
-            self._least_at_first(self.falls, self.days)[fall],
+        """The steady rate that an ordinary cell would almost surely have shown, had it begun then or at the start."""
+        return float(
+            self._limits(self.days, self.whitener, np.zeros((len(self.days), 1)), began_days_ago).found_from[0]
         )
-        loss = max(self.sigmas * error, least, SETTINGS.min_rate * span_days, self.least_drop[fall]) + 1.645 * error
-        return float(loss / max(span_days - 1, 0.75 * span_days))  # a second day must bear it out
 
-    def fall(self, levels: Floats, covariance: Floats, oddness: float) -> Fall | None:
-        """The clearest fall in one cell's levels, if it is beyond doubt. Levels can be cut short to replay the past.
+    def limits(self, levels: Floats, covariance: Floats | None, began_days_ago: float) -> _Limits:
+        """For one cell with its own covariance, or with None for a column of levels for each ordinary cell."""
+        if covariance is None:
+            return self._limits(self.days, self.whitener, levels, began_days_ago)
+        seen = np.flatnonzero(np.isfinite(levels))
+        whitener = self._whitener(seen, levels, covariance)
+        return self._limits(self.days[seen], whitener, levels[seen, None], began_days_ago)
 
-        `oddness` is how far the cell stands from the rest in any case. A day or two on a stretch of the
-        curve that it has seldom seen can move its level by a share of that.
+    def _limits(self, days: Floats, whitener: Floats, levels: Floats, began_days_ago: float) -> _Limits:
+        """A new leak shows as a bend in the cell's own line. One that was always there takes more, because it must
+        stand out from the other cells' self-discharge."""
+        start = days[np.argmin(np.abs(days[:-1] + min(began_days_ago, -days[0])))]
+        span_days = days[-1] - start
+        fall = Falls(np.array([start]), days[-1:], np.ones(1), np.maximum(days - start, 0)[:, None] / span_days)
+        ((sigmas,), (error,)), alike = fall.test(whitener, levels), self._most_alike(fall)[0]
+        unexplained = np.sum((whitener @ levels) ** 2, axis=0) - sigmas**2
+        doubt = error * np.maximum(self.crowd[alike], _own_scatter(unexplained, len(days)))
+        least = max(SETTINGS.min_loss, SETTINGS.min_rate * span_days, self.least_drop[alike])
+        found_from = np.maximum(self.sigmas * error * self.crowd[alike], least) + _ONE_IN_TWENTY * doubt
+        return _Limits(
+            found_from / max(span_days - 1, span_days / 2),  # a second day must bear it out
+            (sigmas * error + _ONE_IN_TWENTY * doubt) / span_days,
+            np.where(-sigmas * error > self.sigmas * doubt, -sigmas * error / span_days, 0.0),
+        )
+
+    def clearest(self, levels: Floats, covariance: Floats, share: float = 1.0) -> list[Fall]:
+        """The clearest fall that goes on, and the clearest that has stopped, where they are beyond chance.
+
+        Levels can be cut short to replay the past. A `share` under one lets in falls that come so near the bar.
         """
-        leeway = self.leeway(oddness)
         seen = np.flatnonzero(np.isfinite(levels))
         if len(seen) < 3:
-            return None
+            return []
         days = self.days[seen]
         falls = self.falls if len(seen) == len(self.days) else Falls.over(days)
         whitener = self._whitener(seen, levels, covariance)
         scores, error = falls.test(whitener, levels[seen, None])
-        sigmas, loss = scores[:, 0], scores[:, 0] * error
-        # A cell whose levels scatter more than the others' is held to its own scatter.
-        unexplained = np.sum((whitener @ levels[seen]) ** 2) - np.maximum(sigmas, 0) ** 2
-        own = np.sqrt(np.maximum((unexplained + 4) / (len(seen) + 2), 1.0))
+        plain, loss = np.maximum(scores[:, 0], 0), scores[:, 0] * error
         alike = slice(None) if falls is self.falls else self._most_alike(falls)
-        crowd = self.crowd[alike]
-        rise = np.sqrt(np.mean(np.maximum(np.diff(levels[seen]), 0) ** 2))  # a level cannot truly rise
-        at_once = falls.intervals == 1
-        # A sensor's offset can jump too, so a small loss counts only if it came gradually.
-        gradual = sigmas**2 > np.max(np.maximum(sigmas[at_once], 0)) ** 2 + 9
-        calm = ~self.fanned_out[alike]
-        gradual &= (falls.intervals >= SETTINGS.min_intervals) | ((loss >= SETTINGS.brief_loss + leeway) & calm)
-        large = (loss >= max(SETTINGS.sudden_loss + leeway, 6 * rise)) & calm
-        possible = (
-            loss >= np.maximum(SETTINGS.min_loss + leeway / 4, SETTINGS.min_rate * (falls.ends - falls.starts))
-        ) & (gradual | large)
-        possible &= (falls.ends == days[-1]) | (loss >= SETTINGS.min_past_loss)
-        possible &= loss >= self._least_at_first(falls, days, oddness)
-        # A cell that was gaining on the rest and has stopped gaining has lost nothing.
-        before, after = (np.interp(edge, days, levels[seen]) for edge in (falls.starts, falls.ends))
-        possible &= before - after > np.maximum(0.6 * loss, self.least_drop[alike])
-        possible &= before - self.shrunk[alike] * after > 0.55 * loss
-        sigmas = np.where(possible, sigmas / np.maximum(crowd, np.where(large, np.minimum(own, 3), own)), 0.0)
-        if sigmas.max() < self.sigmas:
-            return None
-        best = int(np.argmax(sigmas))
-        start, end = seen[np.searchsorted(days, [falls.starts[best], falls.ends[best]])].tolist()
-        return Fall(float(sigmas[best]), float(loss[best]), start, end)
+        own = _own_scatter(np.sum((whitener @ levels[seen]) ** 2) - plain**2, len(seen))
+        # Balancing that starts or stops bends a sound cell's line. So a bend alone is not enough: the cell must
+        # have come down, and by more than the others have parted over the same days.
+        drop = np.interp(falls.starts, days, levels[seen]) - np.interp(falls.ends, days, levels[seen])
+        real = loss >= np.maximum(SETTINGS.min_loss, SETTINGS.min_rate * (falls.ends - falls.starts))
+        real &= drop > np.maximum(0.6 * loss, self.least_drop[alike])
+        sigmas, found = real * plain / np.maximum(self.crowd[alike], own), []
+        for ended in (False, True):
+            best = int(np.argmax(np.where((falls.ends < days[-1]) == ended, sigmas, 0)))
+            if sigmas[best] >= share * self.sigmas and (falls.ends[best] < days[-1]) == ended:
+                start, end = seen[np.searchsorted(days, [falls.starts[best], falls.ends[best]])].tolist()
+                gradual = bool(plain[best] ** 2 > np.max(plain[falls.intervals == 1]) ** 2 + 3**2)
+                took = float(falls.ends[best] - falls.starts[best])
+                found.append(Fall(float(sigmas[best]), float(loss[best]), start, end, 0.0, took, ended, gradual))
+        return found
+
+    def fall(self, levels: Floats, covariance: Floats, oddness: float) -> Fall | None:
+        """The clearest fall that exceeds the leeway of a cell so far from the rest."""
+        least = SETTINGS.min_loss + self.leeway(oddness)
+        falls = [fall for fall in self.clearest(levels, covariance) if fall.loss >= least]
+        return max(falls, key=lambda fall: fall.sigmas, default=None)
 
     def is_urgent(self, fall: Fall) -> bool:
-        rate = fall.loss / (self.days[fall.end] - self.days[fall.start])
-        if self.flat:
-            return bool(rate >= SETTINGS.flat_urgent_rate)
-        return bool(rate >= SETTINGS.urgent_rate or fall.loss >= SETTINGS.urgent_loss)
+        return bool(fall.loss >= SETTINGS.urgent_rate * (self.days[fall.end] - self.days[fall.start]))
 
     def _most_alike(self, falls: Falls) -> Ints:
         distance = np.abs(falls.starts[:, None] - self.falls.starts) + np.abs(falls.ends[:, None] - self.falls.ends)
@@ -173,4 +174,11 @@ class LeakTest:
         days, values = self.days[seen], levels[seen]
         # A level holds for a whole day, and when within it is known only to some hours.
         timing = 0.1 * np.gradient(values, days)
-        return fit_course(days, values, self._whitener(seen, levels, covariance, timing), relative_error)
+        # On LFP, one day past a knee of the curve magnifies all that a cell has lost, which would pass for growth.
+        doubt = np.hypot(timing, self.flat * 2 * relative_error * (values - median(values[:3])))
+        return fit_course(days, values, self._whitener(seen, levels, covariance, doubt), relative_error)
+
+
+def _own_scatter(unexplained: Floats, days: int) -> Floats:
+    """A cell whose levels scatter more than the others' is held to its own scatter. A few days prove little."""
+    return np.sqrt(np.maximum((unexplained + 4) / (days + 2), 1.0))

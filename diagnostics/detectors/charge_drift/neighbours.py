@@ -27,7 +27,7 @@ def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
     sure = level_error < 3 * median(level_error)
     if cells <= window:
         return []
-    moved = levels - median(levels[sure][:3], axis=0)
+    moved = levels - median(hold(levels[sure][::-1])[::-1][:3], axis=0)  # a new part starts where it was first seen
     # Sound neighbours part too, each at its own rate of self-discharge, and a few can chance to go the same way.
     parted = float(highest(spread(np.diff(moved[sure], axis=1)))) / np.sqrt(2)
     least = max(_GROUP_DRIFT, 6 * float(median(level_error)), min(3 * parted, 0.015))
@@ -49,19 +49,19 @@ def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
     ]
 
 
+def _is_shared(drops: Floats, cell: int, share: float = 0.45) -> bool:
+    drops = drops - median(drops)
+    alike = drops > max(share * drops[cell], 0)
+    # One member may hide behind a low self-discharge of its own.
+    firsts = range(max(cell - MIN_GROUP, 0), cell + 1)
+    return any(alike[first : first + MIN_GROUP + 1].sum() >= MIN_GROUP for first in firsts)
+
+
 def falls_with_neighbours(levels: Floats, cell: int, start: int, end: int) -> bool:
     """Whether a cell is one of a group whose drift is still too small to be found by itself."""
-
-    def shared(drop: Floats, share: float) -> bool:
-        drop = drop - median(drop)
-        alike = drop > max(share * drop[cell], 0)
-        # One member may hide behind a low self-discharge of its own.
-        firsts = range(max(cell - MIN_GROUP, 0), cell + 1)
-        return any(alike[first : first + MIN_GROUP + 1].sum() >= MIN_GROUP for first in firsts)
-
     around = median(levels[max(start - 1, 0) : start + 2], axis=0) - median(levels[end - 1 : end + 2], axis=0)
     # A board whose readings swing from day to day shows only on the very days that the fall was sized by.
-    return shared(around, 0.45) or shared(levels[start] - levels[end], 0.6)
+    return _is_shared(around, cell) or _is_shared(levels[start] - levels[end], cell, 0.6)
 
 
 def sudden_change(course: Floats, level_error: Floats, least: float, *, rises_only: bool) -> int | None:

@@ -1,6 +1,6 @@
 """What else the fit shows: lost capacity, high resistance, imbalance, the pack's capacity, a current offset."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -45,7 +45,8 @@ def _recent(fits: CellFits) -> tuple[Floats, Floats]:
     return (weight * np.nan_to_num(levels)).sum(axis=1), np.sqrt(np.einsum("ci,cij,cj->c", weight, covariance, weight))
 
 
-def look_alikes(analysis: Analysis, spec: PackSpec) -> list[Sign]:
+def look_alikes(analysis: Analysis, spec: PackSpec, drained: Sequence[int] = ()) -> list[Sign]:
+    """The `drained` cells are low for a known reason."""
     fits, limits = analysis.fits, spec.thresholds
     lost = 1 - fits.capacity / median(fits.capacity)
     weak = (100 * lost >= limits.low_capacity_percent[0]) & (lost > _SIGMAS * fits.capacity_error)
@@ -67,6 +68,8 @@ def look_alikes(analysis: Analysis, spec: PackSpec) -> list[Sign]:
     drifting = [group for group in analysis.groups if np.abs(group.course[-3:]).mean() >= least]
     for group in drifting:
         unbalanced[group.cells] &= np.abs(offset[group.cells] - median(offset[group.cells])) >= least
+    unbalanced[list(drained)] = False
+    drifting = [group for group in drifting if not set(group.cells) & set(drained)]
     return [
         *([_group_sign(analysis, drifting, spec)] if drifting else []),
         *_cell_signs(analysis, "low_capacity", weak, lost, spec),
@@ -82,8 +85,7 @@ def _group_sign(analysis: Analysis, groups: list[Group], spec: PackSpec) -> Sign
     crossed = int(np.argmax(percent.max(axis=0) >= spec.thresholds.imbalance_percent[0]))
     summary = (
         f"{wording.named(spec.element, members).capitalize()} have drifted from the rest as groups, by up to "
-        f"{size:.1f}% of their charge. Neighbours that move together point to a monitor board or its balancing, "
-        "not to shorts."
+        f"{size:.1f}% of their charge. Neighbours that move together point to a monitor board or its balancing."
     )
     return Sign("imbalance", None, day_s[max(crossed - 1, 0)], day_s[crossed], summary, size, cells=members)
 

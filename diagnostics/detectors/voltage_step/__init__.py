@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, Floats, highest, median
+from diagnostics.arrays import DAY_S, HOUR_S, Floats, highest, median
 from diagnostics.detectors.voltage_step.search import Step, find_steps
 from diagnostics.interface import (
     Detector,
@@ -42,6 +42,8 @@ class Settings:
     bleed_factor: float = 2.5
     ohm_ah: tuple[float, float] = (0.015, 0.3)  # resistance times capacity, from power cells to small, cold ones
     usual_bleed_ohm: tuple[float, float] = (10.0, 300.0)
+    least_slope_v: float = 0.2  # per capacity, on the flattest stretch of NMC's curve
+    wander_v: float = 0.01  # what load and charge do to a sound cell's place among the others
     drawn_blocks: int = 100  # on each side of a step
 
 
@@ -73,6 +75,7 @@ class _Opening(NamedTuple):
     jump: _Jump
     own_ohm: float  # the cell's, where the load has shown it
     closed_s: float | None
+    closed_unseen: bool = False  # some time after that, going by the charge that is left
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
@@ -90,12 +93,21 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     record = {
         "steps": as_rows([_jump(step, blocks) for step in steps], _Jump),
         "load_steps": _load_steps(segment),
+        "standing_v": _standing_v(blocks, len(blocks)).astype(np.float16),
+        "stood_v": np.array([_standing_v(blocks, step.onset)[step.cell] for step in steps]),
     }
     if falls := [step for step in steps if step.size_v < 0]:
         onset = min(falls, key=lambda step: step.size_v).onset
         rows = slice(max(onset - SETTINGS.drawn_blocks, 0), onset + SETTINGS.drawn_blocks)
         record |= {"time_s": blocks.time_s[rows], "deviation_v": blocks.deviation_v[rows].astype(np.float16)}
     return record
+
+
+def _standing_v(blocks: FastBlocks, stop: int) -> Floats:
+    """Each cell against the median, over the blocks just before this one."""
+    rows = slice(max(stop - 10, 0), stop)
+    standing_v = median(np.where(blocks.missing[rows], np.nan, blocks.deviation_v[rows]), axis=0)
+    return standing_v - median(standing_v)
 
 
 def _rounding_v(segment: Segment) -> float:
@@ -181,8 +193,36 @@ def _own_ohm(history: History, at_s: float) -> float:
     return volts / amperes if volts > 0.02 else np.nan
 
 
+def _borne_out(opening: _Opening, history: History, spec: PackSpec) -> _Opening | None:
+    """A short drains its cell. If the charge is still there, the step has closed since, or was never a short."""
+    jump, (_, high_ohm) = opening.jump, _possible_ohms(opening.jump, opening.own_ohm, spec)
+    stood_v = [
+        stood
+        for span, record in history
+        if "stood_v" in record and span.start_s <= jump.seen_s <= span.end_s
+        for own, stood in zip(stored_rows([(span, record)], "steps", _Jump), record["stood_v"], strict=True)
+        if own == jump
+    ]
+    if not stood_v or not spec.capacity_ah:
+        return opening
+    in_series, last_down_s = spec.cells_per_voltage(jump.cell_v), jump.seen_s
+    per_s = jump.cell_v / in_series / high_ohm / spec.capacity_ah / HOUR_S
+    for span, record in history:
+        if "standing_v" not in record or not jump.seen_s <= span.end_s < (opening.closed_s or np.inf):
+            continue
+        lost, moved_v = per_s * (span.end_s - jump.at_s), float(record["standing_v"][jump.cell - 1]) - stood_v[0]
+        # LFP shows nothing until the cell is empty, and then far more than this.
+        least_v = SETTINGS.least_slope_v * min(lost, 1.0) * (spec.chemistry != "lfp" or lost >= 1)
+        is_down = moved_v < jump.size_v / 2
+        if least_v > 2 * SETTINGS.wander_v + abs(jump.size_v) / 2 and jump.size_v - moved_v < least_v / 2:
+            drained = jump.size_v - moved_v > SETTINGS.wander_v + abs(jump.size_v) / 2
+            return None if is_down and not drained else opening._replace(closed_s=last_down_s, closed_unseen=True)
+        last_down_s = span.end_s if is_down else last_down_s
+    return opening
+
+
 def judge(history: History, spec: PackSpec) -> Judgement:
-    jumps, signs, against = stored_rows(history, "steps", _Jump), [], {}
+    jumps, signs, against, shifted = stored_rows(history, "steps", _Jump), [], {}, {}
     for cell in sorted({jump.cell for jump in jumps if jump.size_v < 0}):
         own = [jump for jump in jumps if jump.cell == cell]
         own = [jump for index, jump in enumerate(own) if not index or jump.at_s != own[index - 1].at_s]
@@ -203,7 +243,13 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 against[cell] = excuse
                 continue
             closings_s = (later.at_s for later in own[index + 1 :] if 0.5 < -later.size_v / jump.size_v < 2)
-            shorts.append(_Opening(jump, own_ohm, next(closings_s, None)))
+            if opening := _borne_out(_Opening(jump, own_ohm, next(closings_s, None)), history, spec):
+                shorts.append(opening)
+            else:
+                against[cell] = (
+                    "Its reading stepped down and stayed there, but the charge that such a short takes has not gone."
+                )
+                shifted[cell] = jump
         if shorts:
             against.pop(cell, None)
             signs.append(_sign(cell, shorts, spec))
@@ -213,11 +259,22 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             deviation_v = record["deviation_v"].astype(float)
             shift_v = deviation_v - median(deviation_v[:10], axis=0)
             view = StepView(time_s=record["time_s"], shift_mv=1000 * (shift_v - median(shift_v)[:, None]).T)
+    signs += [_shift_sign(jump, spec) for jump in shifted.values()]
     return Judgement(signs, against=against, view=view)
 
 
+def _shift_sign(jump: _Jump, spec: PackSpec) -> Sign:
+    summary = (
+        f"The reading of {spec.element} {jump.cell} dropped by {wording.figure(-1000 * jump.size_v)} mV at "
+        f"{wording.clock(jump.at_s)} and stayed there. A short would have drained it since, so its sensor has shifted."
+    )
+    return Sign("sensor", jump.cell, jump.at_s, jump.seen_s, summary, severity="watch", measured_s=jump.seen_s)
+
+
 def _sign(cell: int, shorts: list[_Opening], spec: PackSpec) -> Sign:
-    jump, own_ohm, closed_s = min(shorts, key=lambda short: (short.closed_s is not None, short.jump.size_v))
+    jump, own_ohm, closed_s, closed_unseen = min(
+        shorts, key=lambda short: (short.closed_s is not None, short.jump.size_v)
+    )
     low, high = _possible_ohms(jump, own_ohm, spec)
     summary = (
         f"{spec.element.title()} {cell} dropped by {wording.figure(-1000 * jump.size_v)} mV against the others at "
@@ -236,11 +293,13 @@ def _sign(cell: int, shorts: list[_Opening], spec: PackSpec) -> Sign:
         summary += f", as when a {wording.figure(ohm)} ohm short opens."
     else:
         # The size is not measured, so the severity goes by the middle of what it could be.
-        severity = (
-            "critical" if np.sqrt(low * high if low else np.inf) <= spec.thresholds.short_critical_ohm else "warning"
-        )
+        middle_ohm = float(np.sqrt(low * high if low else np.inf))
+        rate = Leak.of(middle_ohm, (middle_ohm, middle_ohm), jump.cell_v / spec.cells_per_voltage(jump.cell_v), spec)
+        severity = "critical" if rate.is_critical(spec) else "warning"
         summary += ", as when a short opens. The load has been too steady to measure its resistance."
-    if closed_s is not None:
+    if closed_unseen:
+        summary += " The cell has kept its charge, so it must have closed again soon, but such shorts return."
+    elif closed_s is not None:
         summary += f" It closed again after {wording.duration(closed_s - jump.at_s)}, but such shorts return."
     if len(shorts) > 1:
         summary += f" This has happened {len(shorts)} times."
@@ -261,4 +320,4 @@ def _sign(cell: int, shorts: list[_Opening], spec: PackSpec) -> Sign:
     )
 
 
-DETECTOR = Detector("voltage_step", "Voltage step", 1, measure, judge, "needs a few minutes of samples")
+DETECTOR = Detector("voltage_step", "Voltage step", 2, measure, judge, "needs a few minutes of samples")

@@ -1,0 +1,36 @@
+"""The fastest steady leak that each cell could have, for all that is known of it."""
+
+import numpy as np
+
+from diagnostics.detectors.charge_drift.explanations._balancing import BALANCING
+from diagnostics.detectors.charge_drift.explanations._contest import EXPLANATIONS, Contest
+from diagnostics.detectors.charge_drift.explanations._interface import Pack
+from diagnostics.detectors.charge_drift.explanations._leak import LEAK
+from diagnostics.interface import CellFloor, Leak
+
+_USEFUL = 0.05  # of capacity a day: a cell that could hide more than this is not judged
+_SCALE_ERROR = 0.25  # of a rate that was set aside, from the slope of the learnt curve
+
+
+def cell_floors(pack: Pack, set_aside: dict[int, Contest]) -> tuple[CellFloor, ...]:
+    """`set_aside` has the falls that were seen and not reported. Each could be a leak all the same."""
+    hidden = {each: each.hides(pack) for each in EXPLANATIONS}
+    # Balancing takes a leak out of the levels, so it adds to what they leave room for. The rest leave it in.
+    masked, floors = hidden[BALANCING], []
+    table = np.array(list(hidden.values()))
+    unmasked = np.max([rates for each, rates in hidden.items() if each is not BALANCING], axis=0)
+    for cell, rate in enumerate(unmasked.tolist()):
+        cause = EXPLANATIONS[int(np.argmax(table[:, cell]))]
+        words, contest = cause.doubt, set_aside.get(cell)
+        if contest and np.isfinite(rate):
+            fall = contest.fall
+            # One that has stopped may come and go, so it counts by its mean.
+            days = max(fall.days, pack.span_days if fall.ended else 1.0)
+            seen = (1 + _SCALE_ERROR) * fall.loss / days
+            if not fall.ended or seen > rate:
+                rate, cause = max(rate, seen), contest.winner
+                words = LEAK.doubt if contest.is_leak else contest.words
+        rate += float(masked[cell])
+        ohm = pack.at_one_ohm / rate
+        floors.append(CellFloor(Leak(ohm, (ohm, ohm), 100 * rate) if rate < _USEFUL else None, cause.name, words))
+    return tuple(floors)

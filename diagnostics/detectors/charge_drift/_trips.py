@@ -1,0 +1,245 @@
+"""A hard short within the trip, from levels by the block.
+
+Over minutes a real pack's cells move by more than such a short moves one of them. But they move together: by board,
+by module, by warmth and by the order of reading. So each cell is first predicted from the others, and only what is
+left is tested. Levels are in rated capacities, and times in hours.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics.arrays import DAY_S, HOUR_S, Floats, Ints, hold, median, spread
+from diagnostics.detectors.charge_drift.cell_fit import CellFits, CellModel
+from diagnostics.detectors.charge_drift.leaks import SETTINGS as LEAK_SETTINGS
+from diagnostics.detectors.charge_drift.leaks import Fall
+from diagnostics.detectors.charge_drift.trends import Course
+
+
+@dataclass(frozen=True)
+class Settings:
+    own_noise_v: float = 0.0004  # what no other cell can predict
+    reach: int = 16  # blocks, or about two hours of driving
+    learnt_days: float = 14.0
+    sigmas: float = 10.0
+    better_than_a_jump: float = 20.0  # in chi-squared
+    curve_error: float = 0.03  # of a level, once it is far from where the cell was
+    resistance_error: float = 0.1  # of what a cell's resistance differs by: it moves with warmth and charge
+    relative_error: float = 0.15  # of a rate
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class Trip:
+    falls: dict[float, Fall]  # as it looked at each time when it was beyond chance
+    course: Course  # in days before the last block
+    measured_s: float
+
+
+def unshared(left_v: Floats, residual_v: Floats) -> Floats:
+    """What the other cells cannot predict of each cell's `left_v`, by how their residuals have gone together."""
+    quiet_v = np.nan_to_num(residual_v)
+    # A fault must not teach that its own cell is noisy, so a block counts only up to a few times its usual cell.
+    reach_v = 4 * np.abs(quiet_v).mean(axis=1, keepdims=True)
+    quiet_v = np.clip(quiet_v, -reach_v, reach_v)
+    precision = np.linalg.inv(quiet_v.T @ quiet_v / len(quiet_v) + SETTINGS.own_noise_v**2 * np.eye(quiet_v.shape[1]))
+    return np.where(np.isnan(left_v), np.nan, np.nan_to_num(left_v) @ (precision / np.diag(precision)))
+
+
+class Trips:
+    def __init__(
+        self, model: CellModel, fits: CellFits, levels: Floats, bled: Floats, since: Floats | float, least_rate: float
+    ) -> None:
+        """`levels` are by day. `bled` is the balancing in each block's day's level, and `since` the rest of it."""
+        self.model, self.fits, self.bled, self.least_rate = model, fits, bled + since, least_rate
+        self.levels = levels
+        blocks, slope_v = model.blocks, model.slope_v[:, None]
+        self.hours = (blocks.time_s - blocks.time_s[-1]) / HOUR_S
+        moved = np.nan_to_num(levels - median(levels, axis=0))
+        self.left_v = slope_v * (moved[blocks.day] + since) + fits.residual_v
+        self.own_v = unshared(self.left_v, fits.residual_v)
+        # A block is as noisy as its cells' changes show, and a cell as its own do.
+        changes_v = np.abs(np.diff(self.own_v, axis=0, prepend=self.own_v[:1]))
+        by_block_v = np.nan_to_num(median(changes_v[:, :: max(1, changes_v.shape[1] // 32)]), nan=1.0)
+        self.noise_v = np.maximum(by_block_v, median(by_block_v) + 1e-5)
+        some = slice(None, None, max(1, len(blocks) // 200))
+        self.noisier = np.fmax(median(changes_v[some] / self.noise_v[some, None], axis=0), 1.0)
+
+    def found(self) -> dict[int, list[Trip]]:
+        """By cell, oldest first."""
+        hits, found = self._screened(), {}
+        for cell in np.flatnonzero(hits.any(axis=0)).tolist():
+            rows = np.flatnonzero(hits[:, cell])
+            episodes = np.split(rows, np.flatnonzero(np.diff(rows) > SETTINGS.reach) + 1)
+            lasting = [
+                (int(each[0]), int(each[-1])) for each in episodes if not self._came_back(cell, each[0], each[-1])
+            ]
+            if trips := [trip for first, last in lasting if (trip := self._close_look(cell, first, last))]:
+                found[cell] = trips
+        return found
+
+    def _screened(self) -> np.ndarray:
+        """The blocks in which a cell stands lower than a while before, by as much as such a short would take."""
+        slope_v, hits = self.model.slope_v, np.zeros(self.own_v.shape, bool)
+        error = self.noise_v / slope_v
+        levels = hold(self.own_v / slope_v[:, None]).astype(np.float32)
+        for lag in (SETTINGS.reach // 4, SETTINGS.reach // 2, SETTINGS.reach):
+            least = np.maximum(self.least_rate * (self.hours[lag:] - self.hours[:-lag]), 0.75 * LEAK_SETTINGS.min_loss)
+            least = np.maximum(least, SETTINGS.sigmas / 3 * np.hypot(error[lag:], error[:-lag]))
+            fallen = levels[:-lag] - levels[lag:] > least[:, None]
+            hits[lag + 1 :] |= fallen[1:] & fallen[:-1]
+        return hits
+
+    def _came_back(self, cell: int, first_hit: int, last_hit: int) -> bool:
+        """Charge that is back within hours, or in the days after, had never left."""
+        day, reach, least = self.model.blocks.day, SETTINGS.reach, 0.75 * LEAK_SETTINGS.min_loss
+        first, own = max(first_hit - reach, 1), self.own_v[:, cell] / self.model.slope_v
+        in_hours = median(own[max(first - 2 * reach, 0) : first]) - median(own[last_hit : last_hit + 2 * reach])
+        before, after = self.levels[max(day[first] - 3, 0) : day[first]], self.levels[day[last_hit] + 1 :][:3]
+        return bool(in_hours < least or median(before[:, cell]) - median(after[:, cell]) < least)
+
+    def _levels(self, cell: int, first: int, rows: Ints) -> tuple[Floats, ...] | None:
+        """Each block's level against the usual, its error, the curve's slope, the cell's distance from the rest,
+        and the doubt about what its resistance adds.
+
+        All go by how the cell behaved before `first`.
+        """
+        model, blocks, curve = self.model, self.model.blocks, self.model.curve
+        before = (np.arange(len(blocks)) < first) & (self.hours > self.hours[first] - 24 * SETTINGS.learnt_days)
+        if np.isfinite(model.deviation_v[before, cell]).sum() < 2 * SETTINGS.reach:
+            return None
+        fits = self.fits.draft()
+        fixed_v, stretch = model.refit(fits, cell, before)
+        shared_v = (self.left_v - self.own_v)[rows, cell]
+        rest_v = (model.deviation_v[:, cell] - fixed_v + model.rest_v)[rows] - shared_v
+        grid = np.arange(-0.5, 1.5, 0.002)
+        place = np.interp(np.nan_to_num(rest_v), np.maximum.accumulate(curve.at(grid)[0]), grid)
+        _, slope_v, beyond = curve.at(place)
+        levels = np.where(np.isnan(rest_v), np.nan, place - curve.surface[rows] - stretch[rows])
+        apart = np.abs(place - curve.surface[rows])
+        by_load = SETTINGS.resistance_error * np.abs(fixed_v - median(fixed_v))[rows] / slope_v
+        error = np.hypot(self.noisier[cell] * self.noise_v[rows] / slope_v, SETTINGS.curve_error * apart + beyond / 2)
+        usual = median(fits.level[np.isfinite(fits.level[:, cell]), cell][-3:]) + self.bled[first - 1, cell]
+        return levels * fits.capacity[cell] + self.bled[rows, cell] - usual, error, slope_v, apart, by_load
+
+    def _close_look(self, cell: int, first_hit: int, last_hit: int) -> Trip | None:
+        blocks, reach = self.model.blocks, SETTINGS.reach
+        first = max(first_hit - reach - 2, 0)
+        stop, is_read = min(last_hit, first_hit + 2 * reach) + reach // 2, np.isfinite(self.model.deviation_v[:, cell])
+        # Balancing blanks the readings of whole charges, so the blocks before are counted as they were read.
+        places = np.append(np.flatnonzero(is_read[:first])[-reach:], first + np.flatnonzero(is_read[first:stop]))
+        if np.sum(places < first) < reach // 2 or not (known := self._levels(cell, first, places)):
+            return None
+        look = _Look(self, places, known, self.hours[first])
+        ends = np.flatnonzero(places >= first_hit - 2) + 1
+        falls = {
+            float(blocks.time_s[places[end - 1]]): fall
+            for end in ends.tolist()
+            if (fall := look.steady_fall(cell, end))
+        }
+        if not falls:
+            return None
+        course = look.course(has_stopped=last_hit < min(stop, len(blocks) - reach // 2))
+        if course is None or (last_hit >= stop and course.ended_day is not None):
+            return None
+        if course.ended_day is None and last_hit < len(blocks) - reach:
+            course = Course(course.onset_day, self.hours[last_hit] / 24, course.rate, course.rate_range, None)
+        measured_s = blocks.time_s[-1] + course.ended_day * DAY_S if course.ended_day else blocks.time_s[places[-1]]
+        return Trip(falls, course, float(measured_s))
+
+
+class _Look:
+    """One cell's levels around one suspected short."""
+
+    def __init__(self, trips: Trips, places: Ints, known: tuple[Floats, ...], from_h: float) -> None:
+        model, (levels, error, slope_v, self.apart, self.by_load) = trips.model, known
+        self.trips, self.places, self.levels, self.error, self.hours = trips, places, levels, error, trips.hours[places]
+        self.onsets = np.linspace(from_h, self.hours[-1], int(min(20 * (self.hours[-1] - from_h), 300)) + 2)[:-1]
+        # What a jump in a sensor's offset, and in resistance, reads as
+        self.jumps = np.column_stack([np.ones(len(places)), model.curve.load_v[places]]) / slope_v[:, None]
+        # The short's current also flows through the cell's own resistance, which reads as that much time of leaking.
+        c_rate = model.blocks.c_rate
+        self.head_start_h = max(float(c_rate @ model.curve.load_v / (c_rate @ c_rate + 1e-9)), 0.0) / slope_v
+        self.shapes = self._shapes()
+
+    def _white(self, values: Floats, end: int) -> Floats:
+        """Columns less their mean, in errors."""
+        weight = self.error[:end] ** -2
+        return (values[:end] - weight @ values[:end] / weight.sum()) / self.error[:end, None]
+
+    def _shapes(self, stop_h: float = np.inf) -> Floats:
+        since_h = self.hours[:, None] - self.onsets
+        flowing = (since_h > 0) & (self.hours < stop_h)[:, None]
+        return np.clip(since_h, 0, np.maximum(stop_h - self.onsets, 0)) + flowing * self.head_start_h[:, None]
+
+    def _fitted(self, shapes: Floats, end: int) -> tuple[Floats, Floats, Floats]:
+        """Each shape's size, that figure's error, and the chi-squared left."""
+        white, turned = self._white(self.levels[:, None], end)[:, 0], self._white(shapes, end)
+        error = 1 / np.sqrt((turned**2).sum(axis=0) + 1e-12)
+        size = -(white @ turned) * error**2
+        return size, error, white @ white - np.maximum(size / error, 0) ** 2
+
+    def steady_fall(self, cell: int, end: int) -> Fall | None:
+        """As the first `end` blocks show it, if no jump in the reading explains it as well."""
+        shapes = self.shapes
+        rate, error, misfit = self._fitted(shapes, end)
+        best = int(np.argmin(misfit))
+        variance, took_h = max(misfit[best] / (end - 3), 1.0), self.hours[end - 1] - self.onsets[best]
+        sigmas, loss = rate[best] / error[best] / np.sqrt(variance), float(rate[best] * took_h)
+        falling = self.hours[:end] > self.onsets[best]
+        if sigmas < SETTINGS.sigmas or loss < LEAK_SETTINGS.min_loss or rate[best] < self.trips.least_rate:
+            return None
+        if median(self.levels[end - 3 : end]) > -loss / 2:
+            return None  # it has only come back to its usual level, from a stretch of the curve that misplaced it
+        after = np.arange(len(self.hours))[:, None] >= np.arange(1, end)
+        jumps = (after[:, :, None] * self.jumps[:, None]).reshape(len(after), -1)
+        by_a_jump = self._fitted(np.hstack([jumps, -jumps]), end)[2].min()
+        if falling.sum() < 4 or by_a_jump - misfit[best] < SETTINGS.better_than_a_jump * variance:
+            return None
+        trips, turned = self.trips, self._white(shapes[:, [best]], end)[:, 0]
+        drops, plain = (
+            -took_h * error[best] ** 2 * turned @ self._white(np.nan_to_num(each[self.places]) / slope_v, end)
+            for each, slope_v in (
+                (each, trips.model.slope_v[self.places, None]) for each in (trips.own_v, trips.left_v)
+            )
+        )
+        # A cell is predicted from the others, so a hard short in one of them casts a shadow on it.
+        if (drops.max() > drops[cell] and plain[cell] < loss / 2) or loss < SETTINGS.sigmas / 2 * spread(drops):
+            return None
+        day, last = trips.model.blocks.day, int(self.places[end - 1])
+        start = int(day[self.places[np.argmax(falling)]])
+        beyond_end = loss if start == day[last] else loss / 2
+        apart = float(median(self.apart[:end][~falling][-4:]) + self.by_load[:end][falling].max())
+        return Fall(
+            float(sigmas),
+            loss,
+            start,
+            int(day[last]),
+            beyond_end,
+            took_h / 24,
+            drops=drops,
+            scale="minutes",
+            apart=apart,
+        )
+
+    def course(self, *, has_stopped: bool) -> Course | None:
+        """From all blocks. None if the charge came back, and so had never left."""
+        end, later_h = len(self.hours), self.hours[self.hours > self.onsets[0]]
+        stops_h = [np.inf, *(later_h[2:-2] if has_stopped else ())]
+        fits = [self._fitted(self._shapes(stop_h), end) for stop_h in stops_h]
+        best = int(np.argmin([misfit.min() for _, _, misfit in fits]))
+        variance = max(fits[best][2].min() / (end - 3), 1.0)
+        if fits[0][2].min() - fits[best][2].min() < SETTINGS.better_than_a_jump * variance:
+            best = 0
+        rate, error, misfit = fits[best]
+        at = int(np.argmin(misfit))
+        loss = rate[at] * (min(stops_h[best], self.hours[-1]) - self.onsets[at])
+        kept = median(self.levels[self.hours < self.onsets[at]]) - median(self.levels[-3:])
+        if rate[at] < self.trips.least_rate or kept < loss / 2:
+            return None
+        weight = np.exp(-(misfit - misfit[at]) / (6 * variance))  # neighbouring blocks share their errors
+        doubt = np.hypot(error * np.sqrt(3 * variance), SETTINGS.relative_error * rate)
+        course = Course.weighed(self.onsets / 24, 24 * rate, 24 * doubt, weight * (rate > 0))
+        return Course(course.onset_day, stops_h[best] / 24 if best else None, course.rate, course.rate_range, None)

@@ -1,0 +1,121 @@
+"""A probe that stays warmer than it should be. Needs two or more temperatures.
+
+A short, a bad joint or blocked cooling heats one place. But every probe has its usual place among the others, by
+where it sits, and hard use spreads them all further apart. So each is judged against its own past, stretched by
+as much as the other probes' are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S, Floats, Mask, block_means, highest, median, runs, starts_of
+from diagnostics.interface import Detector, History, Judgement, Record, Sign, Skip
+from diagnostics.segments import Segment
+from diagnostics.spec import PackSpec
+from diagnostics.views import HeatView
+
+
+@dataclass(frozen=True)
+class Settings:
+    block_s: float = 600.0
+    lasting_blocks: int = 3  # half an hour of logging
+    learning_blocks: int = 6  # on its first day, a probe's first hour is its usual
+    episode_s: float = 3 * DAY_S  # a hot spot shows under load, and can rest over a weekend
+    step_c: float = 1.0  # what rounding alone puts between two probes
+
+
+SETTINGS = Settings()
+_NEEDS = "needs 2 or more temperatures"
+
+
+def measure(segment: Segment, spec: PackSpec) -> Record | None:
+    own = segment.own
+    rows = np.flatnonzero(np.isfinite(own.temperature_c).sum(axis=1) >= 2)
+    if not len(rows):
+        raise Skip(_NEEDS)
+    starts = starts_of(own.time_s[rows] // SETTINGS.block_s)
+    return {
+        "time_s": own.time_s[rows][np.append(starts[1:], len(rows)) - 1],
+        "temperature_c": block_means(own.temperature_c[rows], starts).astype(np.float16),
+    }
+
+
+def _usual(day: np.ndarray, above_c: Floats, limit_c: float) -> Floats:
+    """Each probe's place over the days before each block's own. Days on which it was hot do not teach it."""
+    by_day = np.array([median(part, axis=0) for part in np.split(above_c, starts_of(day)[1:])])
+    first_hour = np.argsort(np.isnan(above_c), axis=0, kind="stable")[: SETTINGS.learning_blocks]
+    usual = np.tile(median(np.take_along_axis(above_c, first_hour, axis=0), axis=0), (len(by_day), 1))
+    for index in range(1, len(by_day)):
+        by_day[index - 1, by_day[index - 1] - usual[index - 1] > limit_c / 2] = np.nan
+        usual[index] = np.where(np.isnan(known := median(by_day[:index], axis=0)), usual[index], known)
+    return usual[np.unique(day, return_inverse=True)[1]]
+
+
+def _excess_c(time_s: Floats, temperature_c: Floats, limit_c: float) -> Floats:
+    """Blocks x probes. Of two probes, the one that has gained on the other is the warm one."""
+    above_c = temperature_c - median(temperature_c)[:, None]
+    above_c *= np.where(np.isfinite(above_c).sum(axis=1) == 2, 2, 1)[:, None]
+    if not highest(np.ptp(np.nan_to_num(above_c), axis=0)) >= limit_c:
+        return np.zeros_like(above_c)  # as nearly always
+    usual_c = _usual(time_s // DAY_S, above_c, limit_c)
+    stretch = (median(np.abs(above_c)) + SETTINGS.step_c) / (median(np.abs(usual_c)) + SETTINGS.step_c)
+    stretch = np.where(np.isfinite(above_c).sum(axis=1) >= 4, np.fmax(stretch, 1), 1)
+    return above_c - np.maximum(usual_c, usual_c * stretch[:, None])
+
+
+def _latest_episode(time_s: Floats, hot: Mask) -> list[tuple[int, int]]:
+    lasting = [
+        (first, stop)
+        for first, stop in runs(hot)
+        if len(np.unique(time_s[first:stop] // SETTINGS.block_s)) >= SETTINGS.lasting_blocks
+    ]
+    begins = [
+        index
+        for index in range(1, len(lasting))
+        if time_s[lasting[index][0]] - time_s[lasting[index - 1][1] - 1] > SETTINGS.episode_s
+    ]
+    return lasting[max(begins, default=0) :]
+
+
+def judge(history: History, spec: PackSpec) -> Judgement:
+    probes, limit_c = max(record["temperature_c"].shape[1] for _, record in history), spec.thresholds.hot_spot_c
+    time_s = np.concatenate([record["time_s"] for _, record in history])
+    temperature_c, row = np.full((len(time_s), probes), np.nan), 0
+    for _, record in history:
+        count, width = record["temperature_c"].shape
+        temperature_c[row : row + count, :width], row = record["temperature_c"], row + count
+    excess_c, signs = _excess_c(time_s, temperature_c, limit_c), []
+    for probe in np.flatnonzero(highest(excess_c, axis=0) >= limit_c).tolist():
+        seen = np.isfinite(excess_c[:, probe])
+        at_s, own_c = time_s[seen], excess_c[seen, probe]
+        if not (episode := _latest_episode(at_s, own_c >= limit_c)):
+            continue
+        first, (latest, stop) = episode[0][0], episode[-1]
+        size_c, last_s = float(median(own_c[latest:stop][-12:])), float(at_s[stop - 1])
+        over = at_s[-1] - last_s > SETTINGS.episode_s
+        began = wording.date(at_s[first])
+        verb, when = ("stood", f"from {began} to {wording.date(last_s)}") if over else ("has stood", f"since {began}")
+        summary = f"Probe {probe + 1} {verb} {size_c:.0f} C above its usual place among the others {when}."
+        cell = probe + 1 if spec.layout == "parallel" else None  # only there is a probe known to be on a cell
+        sign = Sign(
+            "hot_spot",
+            cell,
+            at_s[first],
+            at_s[first + SETTINGS.lasting_blocks - 1],
+            summary,
+            size_c,
+            severity="warning",
+            measured_s=last_s,
+            ended_s=last_s if over else None,
+        )
+        signs.append(sign)
+    if not signs:
+        return Judgement()
+    starts = starts_of(time_s // max(np.ptp(time_s) / 300, SETTINGS.block_s))
+    view: HeatView = {"time_s": time_s[starts], "excess_c": block_means(excess_c, starts).T, "limit_c": limit_c}
+    return Judgement(signs, view=view)
+
+
+DETECTOR = Detector("hot_spot", "Hot spots", 1, measure, judge, _NEEDS, 60 * DAY_S)

@@ -1,0 +1,125 @@
+"""The resistance between the pack and the chassis, as its BMS measures it. Needs that reading.
+
+Water, coolant or a chafed cable lowers it, and two such faults make a short around the cells. Damp weather and a
+charger's own circuits lower it too, but they pass. So it counts if it stays under the limit, or falls day after day.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S, Floats, median, runs, starts_of
+from diagnostics.interface import Detector, History, Judgement, Record, Sign, Skip
+from diagnostics.quality import GAP_S
+from diagnostics.segments import Segment
+from diagnostics.spec import PackSpec
+from diagnostics.views import InsulationView
+
+
+@dataclass(frozen=True)
+class Settings:
+    block_s: float = 120.0
+    lasting_s: float = 600.0  # of logging
+    episode_s: float = 3 * DAY_S
+    falling_days: int = 4  # of use, each lower than the one before
+    fallen_to: float = 1 / 3  # of where it began; weather alone halves it
+    horizon_days: float = 14.0  # within which the fall would reach the limit
+
+
+SETTINGS = Settings()
+_NEEDS = "needs the insulation resistance"
+
+
+def measure(segment: Segment, spec: PackSpec) -> Record | None:
+    own, pack_v = segment.own, float(median(segment.median_v)) * segment.log.cell_count
+    rows = np.flatnonzero(np.isfinite(own.insulation_kohm))
+    if not len(rows):
+        raise Skip(_NEEDS)
+    if not np.isfinite(pack_v):
+        raise Skip("needs cell voltages that can be trusted")
+    time_s, starts = own.time_s[rows], starts_of(own.time_s[rows] // SETTINGS.block_s)
+    step_s = np.diff(segment.log.time_s, prepend=-np.inf)[segment.first :]
+    # A reading holds until the next, however seldom it is sent, but not while the logger sleeps.
+    logged_s = np.cumsum(np.where(step_s > GAP_S, 0, step_s))[rows]
+    ends = np.append(starts[1:], len(rows)) - 1
+    return {
+        "time_s": time_s[ends],
+        "logged_s": np.diff(logged_s[ends], prepend=0).astype(np.float32),
+        "kohm": np.array([median(part) for part in np.split(own.insulation_kohm[rows], starts[1:])], np.float32),
+        "pack_v": np.array(pack_v),
+    }
+
+
+def _under_the_limit(time_s: Floats, logged_s: Floats, kohm: Floats, limit_kohm: Floats) -> Sign | None:
+    lasting = [
+        (first, stop)
+        for first, stop in runs(kohm < limit_kohm)
+        if logged_s[first + 1 : stop].sum() >= SETTINGS.lasting_s
+    ]
+    if not lasting:
+        return None
+    place = len(lasting) - 1
+    while place and time_s[lasting[place][0]] - time_s[lasting[place - 1][1] - 1] <= SETTINGS.episode_s:
+        place -= 1
+    (first, _), (latest, stop) = lasting[place], lasting[-1]
+    confirmed = first + 1 + int(np.searchsorted(np.cumsum(logged_s[first + 1 :]), SETTINGS.lasting_s))
+    last_s, over = float(time_s[stop - 1]), time_s[-1] - time_s[stop - 1] > SETTINGS.episode_s
+    began = wording.date(time_s[first])
+    verb, when = ("was", f"from {began} to {wording.date(last_s)}") if over else ("has been", f"since {began}")
+    limit, last = wording.figure(limit_kohm[stop - 1]), wording.figure(float(median(kohm[latest:stop][-10:])))
+    summary = f"The insulation {verb} under its limit of {limit} kohm {when}, last at {last} kohm."
+    return Sign(
+        "insulation",
+        None,
+        time_s[first],
+        time_s[confirmed],
+        summary,
+        severity="warning",
+        measured_s=last_s,
+        ended_s=last_s if over else None,
+    )
+
+
+def _falling(time_s: Floats, kohm: Floats, limit_kohm: float) -> Sign | None:
+    """By each day's median. A day may stall, as the one under way often does, but not rise by much."""
+    starts = starts_of(time_s // DAY_S)
+    day_s, daily = (
+        np.array([median(part) for part in np.split(values, starts[1:])], float) for values in (time_s, kohm)
+    )
+    first = len(daily) - 1
+    while first and daily[first] < 1.25 * daily[first - 1]:
+        first -= 1
+    first += int(np.flatnonzero(daily[first:] >= 0.8 * daily[first:].max())[-1])  # where the fall left the level
+    lows = np.minimum.accumulate(daily[first:])
+    falls = np.cumsum(np.append(False, lows[1:] < 0.95 * lows[:-1]))
+    clear = np.flatnonzero((falls >= SETTINGS.falling_days - 1) & (lows <= SETTINGS.fallen_to * daily[first]))
+    if not len(clear):
+        return None
+    days_left = np.log(daily[-1] / limit_kohm) / np.log(daily[first] / daily[-1]) * (day_s[-1] - day_s[first]) / DAY_S
+    if not 0 <= days_left <= SETTINGS.horizon_days:
+        return None
+    summary = (
+        f"The insulation has fallen steadily from {wording.figure(daily[first])} to {wording.figure(daily[-1])} kohm "
+        f"since {wording.date(day_s[first])}. At this pace it passes its limit of {wording.figure(limit_kohm)} kohm "
+        f"within {wording.duration(max(days_left, 2) * DAY_S)}."
+    )
+    return Sign(
+        "insulation", None, day_s[first], day_s[first + clear[0]], summary, severity="warning", measured_s=time_s[-1]
+    )
+
+
+def judge(history: History, spec: PackSpec) -> Judgement:
+    time_s, logged_s, kohm = (
+        np.concatenate([record[name] for _, record in history]) for name in ("time_s", "logged_s", "kohm")
+    )
+    pack_v = np.concatenate([np.full(len(record["time_s"]), record["pack_v"]) for _, record in history])
+    limit_kohm = pack_v * spec.thresholds.insulation_ohm_per_v / 1000
+    under, falling = _under_the_limit(time_s, logged_s, kohm, limit_kohm), _falling(time_s, kohm, limit_kohm[-1])
+    sign = under if under and (under.ended_s is None or not falling) else falling
+    every = slice(None, None, -(-len(time_s) // 2000))
+    view: InsulationView = {"time_s": time_s[every], "kohm": kohm[every], "limit_kohm": float(median(limit_kohm))}
+    return Judgement([sign] if sign else [], view=view)
+
+
+DETECTOR = Detector("insulation", "Insulation", 1, measure, judge, _NEEDS, 60 * DAY_S)
