@@ -1,5 +1,6 @@
 """What the data rules out: a cell's floor from the detector that sees it best, the pack's from its worst cell."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,7 +20,11 @@ def _ohm(leak: Leak | None) -> float:
 
 
 def stated_rate(leak: Leak | None) -> float | None:
-    return wording.significant(leak.percent_per_day, 2) if leak and leak.percent_per_day else None
+    """To two figures, and never rounded down."""
+    if not (leak and leak.percent_per_day):
+        return None
+    step = 10 ** (math.floor(math.log10(leak.percent_per_day)) - 1)
+    return wording.significant(math.ceil(leak.percent_per_day / step - 1e-9) * step, 2)
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,7 @@ class Diagnosis:
 
 
 def _size(floor: Leak) -> str:
-    return f"{wording.leak_rate(floor.percent_per_day or 0, of='')} ({wording.figure(floor.ohm)} ohm)"
+    return f"{wording.leak_rate(stated_rate(floor) or 0, of='')} ({wording.figure(floor.ohm)} ohm)"
 
 
 def _floor_json(floor: Leak) -> FloorJson:

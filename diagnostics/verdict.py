@@ -25,24 +25,19 @@ _LEAKS = ("short", "drain")
 SEVERITIES = ("watch", "warning", "critical")
 # Where both size a look-alike, the fit over all use knows more than a few charges do.
 _SUPERSEDED = {("ic_dtw", "low_capacity"): "charge_drift"}
+_OUT_OF_SERVICE = "Take the vehicle out of service now, park it outdoors away from others, and do not charge it."
 _NEXT_STEPS = {
     "thermal_event": (
         "Keep people away, do not charge or move the vehicle indoors, and call the emergency services if it is hot "
         "or smoking."
     ),
-    (
-        "short",
-        "critical",
-    ): "Take the vehicle out of service now, park it outdoors away from others, and do not charge it.",
+    ("short", "critical"): _OUT_OF_SERVICE,
     ("short", "warning"): "Have the pack inspected this week. Until then, avoid full and unattended charges.",
     (
         "short",
         "watch",
     ): "Keep the vehicle in service, and have this cell checked at the next visit, or sooner if the leak grows.",
-    (
-        "drain",
-        "critical",
-    ): "Take the vehicle out of service now, park it outdoors away from others, and do not charge it.",
+    ("drain", "critical"): _OUT_OF_SERVICE,
     ("drain", "warning"): (
         "Have this module and its monitor board inspected this week. Until then, avoid full and unattended charges."
     ),
@@ -250,8 +245,8 @@ def _size(sign: Sign) -> float:
 
 
 def _last_news_s(sign: Sign) -> float:
-    """A limit that was still crossed when an event began led up to it. Anything else found before it stands."""
-    return max(sign.detected_s, sign.measured_s if sign.kind == "limit" else 0)
+    """A limit still crossed, or a probe still hot, when an event began led up to it. All else before it stands."""
+    return max(sign.detected_s, sign.measured_s if sign.kind in ("limit", "hot_spot") else 0)
 
 
 def _order(finding: Finding) -> tuple[int, int, float, int]:

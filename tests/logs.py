@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from datetime import datetime
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from diagnostics.arrays import DAY_S
 from diagnostics.pipeline import diagnose
 from diagnostics.telemetry import Telemetry
 from simulator.fleets import vehicle, with_leak, with_look_alikes
+from simulator.scenario import EPOCH_S
 
 MANAGE = [sys.executable, str(Path(__file__).parent.parent / "manage.py")]
 START_S = 1_770_000_000.0
@@ -43,6 +45,14 @@ def report_of(scenario, log=None, **spec):
 
 def of_kind(report, kind):
     return {finding["cell"]: finding for finding in report["findings"] if finding["kind"] == kind}
+
+
+def with_sensors(scenario, **sensors):
+    return replace(scenario, sensors=replace(scenario.sensors, **sensors))
+
+
+def day_of(text):
+    return (datetime.fromisoformat(text).timestamp() - EPOCH_S) / DAY_S
 
 
 def changed(log, **columns):

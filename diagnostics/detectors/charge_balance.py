@@ -30,7 +30,7 @@ class Settings:
     gain_error: float = 0.004  # of the charge moved; it covers side reactions too
     offset_error: float = 0.003  # a current sensor's offset looks exactly like a leak
     closure_error: float = 0.005  # from full to full
-    open_closure_error: float = 0.01  # from empty to empty
+    open_closure_error: float = 0.005  # from empty to empty; as much again for each C at which the cell is emptied
     open_least_leak: float = 0.021  # sound cells can seem to leak up to C/60 from empty to empty
 
 
@@ -119,7 +119,7 @@ def _cycle(
         mean_v,
         float(net[-1] - correction),
         error,
-        max(1.5 * error, least_leak * hours) + error,
+        max(1.5 * error, least_leak * hours),
     )
 
 
@@ -174,7 +174,7 @@ def _empty_to_empty(history: History) -> list[_Cycle]:
                         following[0],
                         span.start_s,
                         max(left, 0),
-                        SETTINGS.open_closure_error,
+                        SETTINGS.open_closure_error * (1 + max(abs(emptying_c_rate), 1.0)),
                         SETTINGS.open_least_leak,
                     )
                 ],
@@ -227,6 +227,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 ended_s=None if last is latest else last.end_s,
             )
         )
+    # Beside a finding, the floor is what this test can show. With none, it is what the count leaves room for.
     (floor_ohm,) = ohms(latest, latest.least if signs else max(latest.least, latest.lost + latest.error))
     against = (
         {}

@@ -87,11 +87,15 @@ def error_bars(values: Any, lows: Any, highs: Any, colour: str) -> Figure:
 
 
 def cell_lines(evidence: Evidence, x: Any, by_cell: Sequence[Any] | np.ndarray, **more: Any) -> list[Figure]:
-    """Every cell in grey, and on top those with findings in their colours."""
-    colours = evidence.colours
-    sound = [cell for cell in range(1, len(by_cell) + 1) if cell not in colours]
+    """Every cell in grey, and on top those with findings in their colours. Those of a drain share one."""
+    colours, drains = evidence.colours, [each for each in evidence.diagnosis["findings"] if each["kind"] == "drain"]
+    drained = {cell: SEVERITY_COLOURS[each["severity"]] for each in drains for cell in each["cells"]}
+    rest = sorted((cell for cell in range(1, len(by_cell) + 1) if cell not in colours), key=drained.__contains__)
     return [
-        *(line(x, by_cell[cell - 1], evidence.label(cell), QUIET, 1, showlegend=False, **more) for cell in sound),
+        *(
+            line(x, by_cell[cell - 1], evidence.label(cell), drained.get(cell, QUIET), 1, showlegend=False, **more)
+            for cell in rest
+        ),
         *(
             line(x, by_cell[cell - 1], evidence.label(cell), colour, showlegend=True, **more)
             for cell, colour in colours.items()

@@ -13,11 +13,14 @@ from fleet.running import queues
 
 _THRESHOLD_LABELS = {
     "short_critical_ohm": ["A short is critical to (ohm)"],
+    "short_critical_percent_per_hour": ["A short is also critical from (% an hour)"],
     "short_warning_ohm": ["A short is a warning to (ohm)"],
     "parallel_critical_ohm": ["Parallel string: critical to (ohm)"],
     "parallel_warning_ohm": ["Parallel string: reported to (ohm)"],
     "hot_c": ["Too hot from (\u00b0C)"],
     "runaway_c": ["Thermal event from (\u00b0C)"],
+    "hot_spot_c": ["A hot spot from (\u00b0C above its usual)"],
+    "insulation_ohm_per_v": ["Insulation is too low under (ohm a volt)"],
     "low_capacity_percent": ["Low capacity: watch from (%)", "Low capacity: warning from (%)"],
     "high_resistance_percent": ["High resistance: watch from (%)", "High resistance: warning from (%)"],
     "imbalance_percent": ["Imbalance: watch from (%)", "Imbalance: warning from (%)"],

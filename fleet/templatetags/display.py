@@ -82,6 +82,12 @@ def words(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
+@register.filter(name="hiding_place")
+def _hiding_place(explanation: str) -> str:
+    """What a leak hides behind when it is its own best explanation is the noise."""
+    return "Noise" if explanation == "leak" else words(explanation)
+
+
 @register.filter
 def detector_title(name: str) -> str:
     return _TITLES.get(name, name)

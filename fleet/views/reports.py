@@ -16,7 +16,10 @@ from fleet.charts.figure import Evidence
 from fleet.running import assets
 from fleet.storage.codec import jsonable
 
-_PRINTED = ("drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "heat-map", "voltages")
+_PRINTED = (
+    *("hot-spot", "drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "heat-map"),
+    *("floors", "insulation", "voltages"),
+)
 
 
 class _DetectorRow(DetectorState):

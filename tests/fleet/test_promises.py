@@ -42,8 +42,10 @@ def restored(backup, transactional_db):
 
 
 def triage():
-    cases = Fault.objects.order_by("pk").values("pk", "cell", "kind", "state", "assignee", "shelved_until", "version")
-    return [(case, list(Fault.objects.get(pk=case["pk"]).events.values())) for case in cases]
+    """What people did. Today's detectors may grade a stored log higher, which adds a step of their own."""
+    cases = Fault.objects.order_by("pk").values("pk", "cell", "kind", "state", "assignee", "shelved_until")
+    trails = [Fault.objects.get(pk=case["pk"]).events.exclude(action="worsened", severity="critical") for case in cases]
+    return [(case, list(trail.values())) for case, trail in zip(cases, trails, strict=True)]
 
 
 def test_every_released_name_takes_the_calls_that_it_took(release):

@@ -47,6 +47,13 @@ def test_the_fleet_study_counts_look_alikes_by_kind_and_cell():
     }
 
 
+def test_the_fleet_study_counts_the_days_on_which_the_floor_was_untrue():
+    sound = fleet.Run(1, "nmc", 0.03, 1.0, fleet.Outcome(set()), fleet.Outcome(set()), 0.02)
+    runs = [replace(sound, old_leak_days=30, unreported_days=9, untrue_days=2), replace(sound, old_leak_days=10)]
+    floor = fleet.summarise([*runs, replace(sound, chemistry="lfp", old_leak_days=5)]).figures["floor"]
+    assert (floor["nmc"]["untrue_share"], floor["lfp"]["untrue_share"]) == (0.05, 0)
+
+
 def test_the_fleet_study_judges_a_vehicle_day_by_day():
     run = fleet.run_vehicle(7_700_011)
     assert run.leak >= 0.1
@@ -58,6 +65,9 @@ def test_the_fleet_study_judges_a_vehicle_day_by_day():
     ("serial", "kind", "detector"),
     [
         ("van-03", "short", "charge_drift"),
+        ("van-04", "drain", "charge_drift"),
+        ("van-10", "hot_spot", "hot_spot"),
+        ("van-15", "insulation", "insulation"),
         ("van-05", "short", "charge_drift"),
         ("van-07", "thermal_event", "limits"),
         ("van-08", "low_capacity", "charge_drift"),

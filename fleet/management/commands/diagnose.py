@@ -108,7 +108,7 @@ class Command(StandaloneCommand):
             for finding in report["findings"]:
                 words = Text.assemble(finding["summary"], "\n", (finding["next_step"], "italic"))
                 findings.add_row(
-                    str(finding["cell"] or "pack"),
+                    str(finding["cell"] or wording.numbers(finding["cells"]) or "pack"),
                     finding["kind"],
                     Text(finding["severity"], COLOURS[finding["severity"]]),
                     words,
@@ -117,6 +117,8 @@ class Command(StandaloneCommand):
             console.print(report["assurance"])
         else:
             console.print(status, report["assurance"])
+        for doubt in report.get("cells_in_doubt", ()):
+            console.print(f"In doubt, {wording.named('cell', doubt['cells'])}: {doubt['reason']}")
         detectors = Table("Detector", "State", "Flagged", "Reason", box=box.SIMPLE_HEAD)
         for name, detector in report["detectors"].items():
             detectors.add_row(name, detector["state"], ", ".join(map(str, detector["flagged"])), detector["reason"])

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from datetime import datetime
 
 import numpy as np
 import pytest
@@ -12,15 +11,7 @@ from simulator.fleets import with_faults, with_leak, with_look_alikes
 from simulator.scenario import EPOCH_S
 from simulator.sensors import Frozen, LooseWire
 from simulator.studies import fleet as fleet_study
-from tests.logs import leaking_van, of_kind, report_of, van
-
-
-def day_of(text):
-    return (datetime.fromisoformat(text).timestamp() - EPOCH_S) / DAY_S
-
-
-def with_sensors(scenario, **sensors):
-    return replace(scenario, sensors=replace(scenario.sensors, **sensors))
+from tests.logs import day_of, leaking_van, of_kind, report_of, van, with_sensors
 
 
 def the_short(scenario, log=None, **spec):
@@ -101,7 +92,7 @@ def test_neighbours_that_drift_together_are_one_finding_and_hide_no_leak():
     report = report_of(with_faults(sound, "", *board, Short(40, ohm_for_leak(sound.design, 0.2), 3 * DAY_S)))
     assert [(finding["kind"], finding["cells"]) for finding in report["findings"]] == [
         ("short", [40]),
-        ("imbalance", list(range(13, 25))),
+        ("drain", list(range(13, 25))),
     ]
 
 

@@ -36,11 +36,11 @@ def test_fast_heating_is_critical_before_it_is_hot():
     assert [(finding["kind"], finding["cell"]) for finding in findings(log)] == [("thermal_event", None)]
 
 
-@pytest.mark.parametrize(("top_c", "kind"), [(65, "limit"), (85, "thermal_event")])
-def test_slow_heating_is_graded_by_its_temperature(top_c, kind):
+@pytest.mark.parametrize(("top_c", "kinds"), [(65, ["hot_spot", "limit"]), (85, ["thermal_event"])])
+def test_slow_heating_is_graded_by_its_temperature(top_c, kinds):
     log = resting(interval_s=30)
     log.temperature_c[:, 0] = np.linspace(25, top_c, len(log))
-    assert [finding["kind"] for finding in findings(log)] == [kind]
+    assert [finding["kind"] for finding in findings(log)] == kinds
 
 
 @pytest.mark.parametrize(

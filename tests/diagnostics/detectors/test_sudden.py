@@ -6,6 +6,7 @@ from datetime import datetime
 import numpy as np
 import pytest
 
+from diagnostics.arrays import DAY_S
 from diagnostics.detectors.koopman import SETTINGS, residuals
 from diagnostics.detectors.koopman.modes import mean_divergence, predict
 from simulator import duty
@@ -15,7 +16,7 @@ from simulator.experiments import ghosh_pack
 from simulator.faults import LookAlike, Short
 from simulator.scenario import EPOCH_S, Scenario
 from simulator.sensors import LooseWire, Sensors
-from tests.logs import changed, of_kind, report_of
+from tests.logs import changed, of_kind, report_of, van
 
 
 def pack(*faults, step=None, dt_s=1.0, seed=0, **sensors):
@@ -69,6 +70,18 @@ def test_a_short_that_closed_again_stays_on_record():
         "critical",
         pytest.approx(460, abs=2),
     )
+
+
+def test_a_step_whose_charge_never_goes_is_a_shifted_sensor():
+    scenario = van(50, days=9)
+    log = scenario.log()
+    at = int(np.flatnonzero((log.time_s > EPOCH_S + 7 * DAY_S) & (log.current_a < -10))[150])
+    log.voltage_v[at:, 4] -= 0.04
+    assert of_kind(report_of(scenario, log[: at + 30]), "short")[5]["severity"] == "critical"
+    later = report_of(scenario, log)
+    assert 5 in of_kind(later, "sensor")
+    assert not [each for each in later["findings"] if "voltage_step" in each["detectors"] and each["kind"] == "short"]
+    assert later["status"] != "critical"
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -5,13 +5,17 @@ from unittest import mock
 import pytest
 from django.db import transaction
 from django.utils import timezone
+from django.utils.html import escape
 
+from diagnostics.arrays import DAY_S
 from diagnostics.readers.plain import plain_csv
 from fleet import tasks
 from fleet.faults import delivery, notifications, triage
 from fleet.intake import demo, ingest
 from fleet.models import Delivery, Destination, Fault, Fleet, Pack
-from tests.logs import collapsing, just_now, resting
+from fleet.storage import chunks
+from simulator.fleets import with_drain, with_failing_insulation, with_hot_spot
+from tests.logs import collapsing, just_now, resting, van
 from tests.receivers import serving, webhook
 
 
@@ -132,3 +136,25 @@ def test_a_destination_must_name_a_known_service_and_its_host(admin_client, pack
         f"/manage/{pack.fleet_id}/notifications/", {"name": "x", "url": url, "least_severity": "watch"}
     )
     assert page.context["form"].errors["url"] and not Destination.objects.exists()
+
+
+@pytest.mark.parametrize(
+    ("story", "title", "chart"),
+    [
+        (lambda sound: with_drain(sound, 0.4, 3 * DAY_S, 5), "Warning: Drain", "drift"),
+        (lambda sound: with_hot_spot(sound, 2, 8 * DAY_S), "Warning: Hot spot", "hot-spot"),
+        (lambda sound: with_failing_insulation(sound, 2 * DAY_S), "Warning: Insulation", "insulation"),
+    ],
+    ids=["drain", "hot spot", "insulation"],
+)
+def test_a_fault_with_no_one_cell_goes_from_upload_to_page_and_message(
+    pack, destination, work, admin_client, story, title, chart
+):
+    sent = plain_csv(just_now(story(van(81, days=12, cells=24)).log()))
+    ingest.receive(pack, sent)
+    work()
+    message, page = Delivery.objects.get(), admin_client.get(pack.get_absolute_url())
+    summary = Fault.objects.get().finding["summary"]
+    assert message.title.startswith(title) and summary in message.body
+    assert escape(summary) in page.content.decode() and chart in [each.name for each in page.context["charts"]]
+    assert plain_csv(chunks.load(Pack.objects.get())) == sent

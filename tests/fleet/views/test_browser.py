@@ -175,7 +175,7 @@ def test_the_report_is_one_file_that_needs_no_server(page, tmp_path):
     page.context.set_offline(True)
     page.goto((tmp_path / "report.html").as_uri())
     expect(page.get_by_role("heading", name=f"Short, cell {scenario.faults[-1].cell}")).to_be_visible()
-    assert page.locator(".chart").count() == 4
+    assert page.locator(".chart").count() == 5
     assert_usable(page)
 
 

@@ -12,6 +12,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
+from diagnostics.arrays import DAY_S
 from diagnostics.networks.cards import shipped
 from diagnostics.readers.plain import plain_csv
 from fleet import tasks
@@ -21,7 +22,8 @@ from fleet.faults import triage
 from fleet.intake import demo, ingest
 from fleet.models import Fleet, Network, Pack, Profile, Token
 from simulator.experiments import ghosh_pack, seo_cell, working_string, zhang_staged
-from tests.logs import START_S, collapsing, leaking_van, resting
+from simulator.fleets import with_failing_insulation, with_hot_spot
+from tests.logs import START_S, collapsing, leaking_van, resting, van
 
 
 def serials(client, query=""):
@@ -130,6 +132,7 @@ def test_every_chart_is_drawn_where_its_detector_has_evidence(admin_client, make
             ghosh_pack(8300, charging=False),
             seo_cell(1, 3),
             working_string(1),
+            with_failing_insulation(with_hot_spot(van(2, days=4), 1, 2 * DAY_S), 0),
         ]
     ):
         pack = make_pack(
@@ -182,7 +185,7 @@ def test_the_demo_is_seeded_with_progress_and_removed_without_real_packs(admin_c
     assert "simulated, not real" in admin_client.get("/").content.decode()
     assert (
         list(Pack.objects.filter(simulated=True).values_list("status", "uploads__state"))
-        == [("warning", "diagnosed")] * 2
+        == [("critical", "diagnosed")] * 2
     )
     Pack.objects.filter(pk=pack.pk).update(fleet=Fleet.objects.get(name=demo.DEMO_FLEET))
     call_command("demo", "remove")

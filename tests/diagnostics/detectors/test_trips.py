@@ -1,0 +1,58 @@
+"""Hard shorts that open while a vehicle is in use, at 10 to 30 s a sample."""
+
+import numpy as np
+import pytest
+
+from diagnostics.arrays import DAY_S, HOUR_S
+from diagnostics.detectors.charge_drift._trips import unshared
+from diagnostics.interface import Leak
+from diagnostics.spec import PackSpec
+from simulator.faults import Short
+from simulator.fleets import with_faults
+from simulator.scenario import EPOCH_S
+from simulator.studies import _hard_cases
+from simulator.studies import fleet as fleet_study
+from tests.logs import day_of, of_kind, report_of, van
+
+
+def test_what_cells_share_is_taken_out_and_what_one_has_alone_is_kept():
+    random = np.random.default_rng(1)
+    by_board_v = np.repeat(random.normal(0, 0.004, (600, 4)), 12, axis=1)
+    residual_v = by_board_v + random.normal(0, 0.0004, (600, 48))
+    left_v = residual_v.copy()
+    left_v[-50:, 20] -= 0.005
+    own_v = unshared(left_v, residual_v)
+    assert own_v[:-50].std() < residual_v.std() / 4
+    assert own_v[-50:, 20].mean() == pytest.approx(-0.005, rel=0.1)
+
+
+@pytest.mark.parametrize(("seed", "ohm"), [(70, 1.0), (71, 2.0), (72, 5.0)])
+def test_it_is_critical_within_two_hours_of_logging(seed, ohm):
+    run = _hard_cases.run_trip(van(seed, cells=48), ohm)
+    assert run.critical and not run.false_cells
+
+
+def test_a_charge_that_balancing_blanked_just_before_does_not_hide_it():
+    assert fleet_study._run_trip(175031).critical
+
+
+def test_one_that_closed_again_stays_on_record_with_its_size_and_hours():
+    sound = van(73, days=14, cells=24, kind="bus")
+    log = sound.log()
+    onset_s = log.time_s[(log.time_s > EPOCH_S + 10 * DAY_S) & (log.current_a < -10)][200] - EPOCH_S
+    (short,) = of_kind(report_of(with_faults(sound, "", Short(9, 2.0, onset_s, onset_s + HOUR_S))), "short").values()
+    assert (short["cell"], short["severity"], short["short_ohm"]) == (9, "critical", pytest.approx(2, rel=0.3))
+    assert [24 * day_of(short[key]) - onset_s / HOUR_S for key in ("since", "ended_at")] == pytest.approx(
+        [0, 1], abs=0.3
+    )
+
+
+def test_a_resistive_cells_first_fast_charge_is_no_short():
+    scenario, _ = fleet_study.case(100002)
+    assert not of_kind(report_of(scenario, scenario.log().between(0, EPOCH_S + 12 * DAY_S)), "short")
+
+
+@pytest.mark.parametrize(("capacity_ah", "critical"), [(2.0, True), (150.0, False)])
+def test_the_same_ohms_are_critical_in_a_cell_that_they_drain_fast(capacity_ah, critical):
+    spec = PackSpec("nmc", capacity_ah)
+    assert Leak.of(50, (50, 50), 3.7, spec).is_critical(spec) == critical
