@@ -6,7 +6,8 @@ leak, unless something else explains it; one that is low and steady is imbalance
 capacity and resistance. `analysis` has the stages in their order, and `explanations` the rivals of a leak.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -48,7 +49,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         raise Skip("needs cell voltages that can be trusted")
     analysis, set_aside = analyse(Blocks.of(history), spec), dict[int, Contest]()
     pack = Pack(analysis, spec)
-    losses = [*_drains(pack, set_aside), *_shorts(pack, set_aside)]
+    as_it_was = cache(partial(_as_it_was, history, pack))
+    losses = [*_drains(pack, set_aside), *_shorts(pack, set_aside, as_it_was)]
     losing = {cell for sign in losses for cell in sign.cells or [sign.cell] if cell}
     drained = [cell - 1 for sign in losses for cell in sign.cells]
     signs = [*look_alikes(analysis, spec, drained), *current_offset(analysis, spec), *_signs.wire_signs(analysis, spec)]
@@ -73,7 +75,16 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     )
 
 
-def _shorts(pack: Pack, set_aside: dict[int, Contest]) -> Iterator[Sign]:
+def _as_it_was(history: History, pack: Pack, day: int) -> Pack | None:
+    blocks = pack.analysis.blocks
+    until_s = blocks.time_s[np.searchsorted(blocks.day, day, side="right") - 1]
+    try:
+        return Pack(analyse(Blocks.of([each for each in history if each[0].start_s <= until_s]), pack.spec), pack.spec)
+    except Skip:
+        return None
+
+
+def _shorts(pack: Pack, set_aside: dict[int, Contest], as_it_was: Callable[[int], Pack | None]) -> Iterator[Sign]:
     analysis, today = pack.analysis, len(pack.analysis.drift) - 1
     for cell, trips in analysis.trips.items():
         won = []
@@ -86,7 +97,7 @@ def _shorts(pack: Pack, set_aside: dict[int, Contest]) -> Iterator[Sign]:
         if won:
             yield _signs.trip_sign(pack, cell, [trip for trip, _, _ in won], won[0][1], won[-1][2])
     for cell in analysis.suspects:
-        if standing := standing_leak(pack, cell):
+        if standing := standing_leak(pack, cell, as_it_was):
             yield _signs.leak_sign(pack, cell, *standing)
         elif lost := contests(pack, cell, today):
             set_aside.setdefault(cell, max(lost, key=lambda each: (not each.fall.ended, each.fall.rate)))

@@ -90,8 +90,9 @@ class Analysis:
         fresh = self.hours(until_day).fall(cell, 0.0) if self.hours and hourly else None
         return self._falls[cell, until_day] + ([fresh] if fresh else [])
 
-    def nearly_falls(self, cell: int) -> list[Fall]:
-        return self.test.clearest(self.drift[:, cell], self.fits.covariance[cell], share=2 / 3)
+    def nearly_falls(self, cell: int, until_day: int, share: float) -> list[Fall]:
+        near = self.test.clearest(self._levels(cell, until_day), self.fits.covariance[cell], share)
+        return [replace(fall, drops=self.drops(fall, self.drift)) for fall in near]
 
     def fall(self, cell: int, until_day: int | None = None) -> Fall | None:
         falls = self.falls(cell, len(self.drift) - 1 if until_day is None else until_day)

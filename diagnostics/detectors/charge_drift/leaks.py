@@ -44,9 +44,13 @@ class Fall:
         return self.loss / self.days
 
     @property
+    def borne_out(self) -> float:
+        """From 0 for one day's step, to 1 once so many days show it that no one error or jump can be its cause."""
+        return min((self.end - self.start - 1) / (2 if self.gradual else 9), 1.0) if self.scale == "days" else 0.0
+
+    @property
     def is_drawn_out(self) -> bool:
-        """Whether several days bear it out, so that no one day's error or jump can be the cause."""
-        return self.scale == "days" and self.end - self.start >= (3 if self.gradual else 10)
+        return self.borne_out == 1
 
 
 class _Limits(NamedTuple):

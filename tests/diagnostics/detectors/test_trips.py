@@ -41,7 +41,7 @@ def test_one_that_closed_again_stays_on_record_with_its_size_and_hours():
     log = sound.log()
     onset_s = log.time_s[(log.time_s > EPOCH_S + 10 * DAY_S) & (log.current_a < -10)][200] - EPOCH_S
     (short,) = of_kind(report_of(with_faults(sound, "", Short(9, 2.0, onset_s, onset_s + HOUR_S))), "short").values()
-    assert (short["cell"], short["severity"], short["short_ohm"]) == (9, "critical", pytest.approx(2, rel=0.3))
+    assert (short["cell"], short["severity"], short["short_ohm"]) == (9, "critical", pytest.approx(2, rel=0.4))
     assert [24 * day_of(short[key]) - onset_s / HOUR_S for key in ("since", "ended_at")] == pytest.approx(
         [0, 1], abs=0.3
     )

@@ -1,5 +1,6 @@
 """Which explanation of a fall wins."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from diagnostics.arrays import median
@@ -16,6 +17,8 @@ from diagnostics.results import ExplanationJson
 # Of several that cover a fall, the first wins. The more particular causes come first, and the leak last.
 EXPLANATIONS = (REPLACED_PART, BOARD_DRIFT, BALANCING, SENSOR_JUMP, FLAT_CURVE, LEAK)
 _HELD_DAYS = 14  # of use
+_NEAR = 0.85  # of the bar
+_ASKED_DAYS = 3  # each costs a whole analysis
 
 
 @dataclass(frozen=True)
@@ -73,16 +76,26 @@ def leak_on(pack: Pack, cell: int, day: int, *, hourly: bool = True) -> Contest 
     return None
 
 
-def standing_leak(pack: Pack, cell: int) -> tuple[Contest, int] | None:
+def standing_leak(pack: Pack, cell: int, as_it_was: Callable[[int], Pack | None]) -> tuple[Contest, int] | None:
     """The contest that a leak last won, and its day. Near the bar one day wins and the next loses, so a leak that
-    won lately stands for as long as the charge has not come back."""
+    won lately stands for as long as the charge has not come back.
+
+    Later days change the fit of earlier ones too. So where the past now only comes near the bar, it is asked again
+    with the pack `as_it_was` at the end of that day.
+    """
     levels, today = pack.analysis.drift[:, cell], len(pack.analysis.drift) - 1
     if contest := leak_on(pack, cell, today):
         return contest, today
-    if not pack.analysis.nearly_falls(cell):
+    if not pack.analysis.nearly_falls(cell, today, 2 / 3):
         return None
+    asked = 0
     for day in range(today - 1, max(today - _HELD_DAYS, 2), -1):
-        if (contest := leak_on(pack, cell, day, hourly=False)) and (fall := contest.fall).is_drawn_out:
+        contest = leak_on(pack, cell, day, hourly=False)
+        near = (Contest.of(Case(pack, cell, fall)) for fall in pack.analysis.nearly_falls(cell, day, _NEAR))
+        if not contest and asked < _ASKED_DAYS and any(each.is_leak for each in near):
+            asked += 1
+            contest = leak_on(then, cell, day, hourly=False) if (then := as_it_was(day)) else None
+        if contest and (fall := contest.fall).is_drawn_out:
             before = median(levels[max(fall.start - 2, 0) : fall.start + 1])
-            return (contest, day) if before - median(levels[-3:]) > 2 / 3 * fall.loss else None
+            return (contest, day) if before - median(levels[day - 2 :][-7:]) > fall.loss / 2 else None
     return None

@@ -15,7 +15,7 @@ _FIRST_DAYS = 7  # of use, over which an old imbalance in LFP can come to light 
 _OLD_IMBALANCE = 0.07
 
 
-def _misplaced(pack: Pack, oddness: float, *, whole_days: bool, several: bool) -> float:
+def _misplaced(pack: Pack, oddness: float, *, whole_days: bool, several: float) -> float:
     test = pack.analysis.test
     return test.leeway(oddness) / _AVERAGED ** (several + (whole_days and not test.flat))
 
@@ -26,7 +26,7 @@ def _account(case: Case) -> Account:
     words = "It differs from the rest anyway, and can seem to lose this much where the voltage curve is flat or bends."
     if fall.scale == "minutes":
         return Account(fall.apart, words)  # at one bend, all of its distance from the rest can be misread
-    several = fall.is_drawn_out
+    several = fall.is_drawn_out if analysis.test.flat else fall.borne_out
     oddness = analysis.oddness(cell, analysis.fits_before(cell, fall))
     covers = LEAK_SETTINGS.min_loss + _misplaced(pack, oddness, whole_days=daily, several=several)
     if not analysis.test.flat:
@@ -49,9 +49,7 @@ def _account(case: Case) -> Account:
 
 def _hides(pack: Pack) -> Floats:
     cells, young = range(len(pack.days_seen)), pack.analysis.test.flat and len(pack.analysis.drift) <= _FIRST_DAYS
-    misplaced = np.array(
-        [_misplaced(pack, pack.analysis.oddness(cell), whole_days=True, several=True) for cell in cells]
-    )
+    misplaced = np.array([_misplaced(pack, pack.analysis.oddness(cell), whole_days=True, several=1) for cell in cells])
     return (LEAK_SETTINGS.min_loss + misplaced + young * _OLD_IMBALANCE) / pack.span_days
 
 
