@@ -12,6 +12,7 @@ from diagnostics.interface import CellFloor, Judgement, Leak, worst_floor
 from diagnostics.results import DoubtJson
 from diagnostics.verdict import Finding
 
+_BEHIND = "It could be leaking behind the lowest cell."
 _IN_DOUBT = 2.0  # times the median cell's floor
 
 
@@ -44,8 +45,11 @@ class Floors:
         telling = sorted((each for each in judgements if each.cell_floors), key=lambda each: -(each.floor_span_s or 0))
         if not telling:
             return cls((), reported, max((each.floor for each in judgements), key=_ohm, default=None))
+        whole = [
+            CellFloor(each.floor, "thin_log", _BEHIND) for each in judgements if each.floor and not each.cell_floors
+        ]
         by_cell = tuple(
-            max(floors, key=lambda floor: _ohm(floor.leak))
+            max((*floors, *whole), key=lambda floor: _ohm(floor.leak))
             for floors in zip(*(each.cell_floors for each in telling), strict=True)
         )
         return cls(by_cell, reported, worst_floor(by_cell, reported))

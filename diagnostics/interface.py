@@ -134,7 +134,9 @@ class Detector:
     look_back_s: float = LOOK_BACK_S
 
 
-def require_neighbours(segment: Segment, spec: PackSpec) -> None:
+def require_neighbours(segment: Segment, spec: PackSpec, *, now_and_then: bool = False) -> None:
+    if segment.is_extremes and not (now_and_then and segment.log.cell_count):
+        raise Skip("needs every cell's voltage; this log has the lowest and the highest")
     if spec.layout not in ("series", "modules") or segment.log.cell_count < 3:
         raise Skip(f"needs the voltages of 3 or more cells in series; this log has {segment.log.cell_count}")
 

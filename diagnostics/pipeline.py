@@ -11,6 +11,7 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics._assurance import Floors, stated_rate
+from diagnostics.arrays import DAY_S
 from diagnostics.detectors import DETECTORS
 from diagnostics.health.capacity import estimate_capacity_ah
 from diagnostics.interface import LOOK_BACK_S, Detector, Judgement, Leak, Record, Skip
@@ -24,6 +25,7 @@ from diagnostics.verdict import Finding, reach_verdict
 from diagnostics.views import Views
 
 logger = logging.getLogger(__name__)
+_STALE_S = 7 * DAY_S
 _LEAK_DETECTOR = {
     "series": "charge_drift",
     "modules": "charge_drift",
@@ -62,6 +64,16 @@ class Diagnosis:
     def _floors(self) -> Floors:
         return Floors.of(self.judgements.values(), self.findings)
 
+    @cached_property
+    def _facts(self) -> Facts:
+        """Where two detectors state the same, the one that sees the smaller leak counts."""
+        facts = Facts()
+        for judgement in sorted(self.judgements.values(), key=lambda each: each.floor.ohm if each.floor else 0):
+            facts |= judgement.facts
+        if self.floor:
+            facts.pop("not_judged", None)
+        return facts
+
     @property
     def floor(self) -> Leak | None:
         """No cell without a finding leaks faster. None if some cell could."""
@@ -81,7 +93,7 @@ class Diagnosis:
         doubted = [cell for doubt in floors.doubts for cell in doubt["cells"]]
         spans_s = [each.floor_span_s for each in self.judgements.values() if each.floor_span_s]
         over = f" over the last {wording.duration(max(spans_s))}" if spans_s else ""
-        caveats = "".join(f" {each.facts['caveat']}" for each in self.judgements.values() if "caveat" in each.facts)
+        caveats = f" {caveat}" if (caveat := self._facts.get("caveat")) else ""
         rest = f" The other {noun}s have none above {_size(usual)}." if doubted and (usual := floors.usual) else ""
         if floor := self.floor:
             ohm = f"{wording.figure(floor.ohm)} ohm"
@@ -93,8 +105,11 @@ class Diagnosis:
         if rest:
             reasons = " ".join(doubt["reason"] for doubt in floors.doubts if doubt["percent_per_day"] is None)
             return f"A leak cannot be ruled out in {wording.named(noun, doubted)}. {reasons}{rest}{caveats}"
-        state = self.detectors.get(_LEAK_DETECTOR[self.spec.layout or "series"])
+        is_extremes = "logging" in self._facts and self._facts["logging"]["kind"] == "extremes"
+        state = self.detectors.get("gap_drift" if is_extremes else _LEAK_DETECTOR[self.spec.layout or "series"])
         reason = state and state["reason"]
+        if not reason and (why := self._facts.get("not_judged")):
+            return f"{'Other s' if other else 'S'}low leaks cannot be ruled out: {why}."
         if not reason and other:
             return "Other shorts cannot be ruled out beside this one."
         return f"Not judged for slow leaks yet: {reason or 'needs more data'}."
@@ -104,9 +119,7 @@ class Diagnosis:
         return cast(Views, {name: judgement.view for name, judgement in self.judgements.items()})
 
     def as_json(self) -> DiagnosisJson:
-        floor, facts = self.floor, Facts()
-        for judgement in self.judgements.values():
-            facts |= judgement.facts
+        floor = self.floor
         return {
             "status": self.status,
             "summary": self.findings[0].sign.summary if self.findings else self.assurance,
@@ -119,7 +132,7 @@ class Diagnosis:
             "cells_in_doubt": self._floors.doubts,
             "findings": [finding.as_json() for finding in self.findings],
             "detectors": self.detectors,
-            **facts,
+            **self._facts,
             "notes": self.notes,
         }
 
@@ -169,12 +182,26 @@ def judge(
         if cycles and time_s > max(cycles[0][0].start_s, cycles[-1][0].end_s - LOOK_BACK_S):
             since = _judge_each(after(time_s), spec, detectors)[0]
             judgements = {name: spliced(whole, since.get(name), cells) for name, whole in judgements.items()}
+            if judgements.pop("gap_drift", None) and "gap_drift" in since:  # any new cell changes the gap
+                judgements["gap_drift"] = since["gap_drift"]
             unjudged |= set() if any(each.floor or each.cell_floors for each in since.values()) else cells
     for name, judgement in judgements.items():
         leaks = [sign for sign in judgement.signs if sign.kind in ("short", "drain")]
         shorted = {cell for sign in leaks for cell in sign.cells or [sign.cell] if cell}
         states[name]["flagged"] = sorted(shorted if judgement.flagged is None else judgement.flagged)
     return Diagnosis(reach_verdict(judgements, spec), states, judgements, spec, repaired_lately=tuple(sorted(unjudged)))
+
+
+def _if_current(judgement: Judgement, now_s: float) -> Judgement:
+    """A pack can go on logging without what a detector needs. Its old data then vouches for nothing."""
+    if not judgement.floor_span_s or not 0 < judgement.floor_until_s < now_s - _STALE_S:
+        return judgement
+    facts = judgement.facts | {
+        "not_judged": f"its last usable readings are from {wording.date(judgement.floor_until_s)}"
+    }
+    facts.pop("caveat", None)
+    facts.pop("smallest_visible_new_leak_percent_per_day", None)
+    return replace(judgement, floor=None, floor_span_s=None, cell_floors=(), against={}, facts=facts)
 
 
 def _judge_each(
@@ -196,7 +223,7 @@ def _judge_each(
             if not history:
                 reasons = Counter(outcome.reason for _, outcome in recent)
                 raise Skip(reasons.most_common(1)[0][0] if reasons else detector.needs)
-            judgements[detector.name] = detector.judge(history, spec)
+            judgements[detector.name] = _if_current(detector.judge(history, spec), now_s)
         except Skip as skip:
             state, reason = ("failed", failure) if failure else ("skipped", str(skip))
         except WeightsError as error:
@@ -212,7 +239,7 @@ def diagnose(
     log: Telemetry, spec: PackSpec, detectors: Sequence[Detector] = DETECTORS, repairs: Iterable[Repair] = ()
 ) -> Diagnosis:
     """Both stages on one whole log."""
-    spec, notes = spec.for_log(log.voltage_v), []
+    spec, notes = spec.for_telemetry(log), []
     if spec.capacity_ah is None:
         spec = replace(spec, capacity_ah=spec.measured_capacity_ah or estimate_capacity_ah(log, spec))
         if spec.capacity_ah is None:

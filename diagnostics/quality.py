@@ -37,7 +37,34 @@ def possible_current_a(current_a: Floats, spec: PackSpec) -> Floats:
 
 
 def screen(raw: Telemetry, spec: PackSpec) -> Screened:
-    log = _unchanged_filled_in(raw)
+    has_extremes = raw.has_extremes
+    if has_extremes and not raw.has("voltage_v"):
+        # Blank lists must count as none, or the result would depend on which other samples were loaded with these.
+        raw = replace(raw, voltage_v=raw.voltage_v[:, :0], balancing=raw.balancing[:, :0])
+    # Lists that come now and then among extremes have blanks too, but these are no unchanged values.
+    lists = _screened(raw if has_extremes else _unchanged_filled_in(raw), spec)
+    return _with_extremes(lists, spec) if has_extremes or raw.has("t_max") or raw.has("t_min") else lists
+
+
+def _with_extremes(lists: Screened, spec: PackSpec) -> Screened:
+    """The extremes are screened as a log of two cells and two probes."""
+    log = lists.log
+    pair_v = [log.v_min, log.v_max] if log.has_extremes else [lowest(log.voltage_v), highest(log.voltage_v)]
+    as_cells = replace(log, voltage_v=np.column_stack(pair_v), temperature_c=np.column_stack([log.t_max, log.t_min]))
+    pair = _screened(as_cells if log.cell_count else _unchanged_filled_in(as_cells), spec, are_extremes=True)
+    t_max, t_min = pair.log.temperature_c.T
+    log, left_out = replace(log if log.cell_count else pair.log, t_min=t_min, t_max=t_max), dict(lists.left_out)
+    names = {"temperature_c": "extreme_c"}
+    if log.has_extremes:
+        names["voltage_v"], (v_min, v_max) = "extreme_v", pair.log.voltage_v.T
+        pack_v = np.where((log.pack_v > 0) & (log.pack_v < 2000), log.pack_v, np.nan)
+        log = replace(log, v_min=v_min, v_max=v_max, pack_v=pack_v)
+    left_out |= {(names[name], why): mask for (name, why), mask in pair.left_out.items() if name in names}
+    log = replace(log, voltage_v=lists.log.voltage_v, temperature_c=lists.log.temperature_c)
+    return Screened(log, left_out, lists.median_v)
+
+
+def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False) -> Screened:
     readings = {name: getattr(log, name).copy() for name in ("current_a", "voltage_v", "temperature_c")}
     current_a, voltage_v, temperature_c = readings.values()
     left_out: dict[tuple[str, str], Mask] = {}
@@ -70,14 +97,20 @@ def screen(raw: Telemetry, spec: PackSpec) -> Screened:
         unexplained = _blips(pack_v[:, None], 0.4 * in_series, woke) & _load_is_steady(current_a, spec)[:, None]
         leave_out("voltage_v", "blip", np.broadcast_to(unexplained, voltage_v.shape))
         fell = np.zeros(len(log), bool)
-        if log.cell_count >= 3:
+        heated = (temperature_c - lowest(temperature_c, axis=0) >= 2 * _CONFIRMING_RISE_C).any(axis=1)
+        heated &= highest(temperature_c) >= 50
+        if are_extremes:
+            gap_v = np.diff(voltage_v)
+            leave_out("voltage_v", "blip", np.repeat(_blips(gap_v, 0.15, woke) & ~heated[:, None], 2, axis=1))
+            leave_out("voltage_v", "wire", np.repeat((_pulled_apart(log, spec) & ~heated)[:, None], 2, axis=1))
+            leave_out("voltage_v", "frozen", _one_frozen(voltage_v, spec))
+            fell = gap_v[:, 0] > 0.5
+        elif log.cell_count >= 3:
             leave_out("voltage_v", "frozen", _frozen(voltage_v, pack_v, current_a, spec, in_series))
             deviation_v = voltage_v - pack_v[:, None]
-            heated = (temperature_c - lowest(temperature_c, axis=0) >= 2 * _CONFIRMING_RISE_C).any(axis=1)
-            heated &= highest(temperature_c) >= 50
             leave_out("voltage_v", "blip", _blips(deviation_v, 0.15, woke) & ~heated[:, None])
             off_scale = (log.voltage_v >= 4.999 * in_series) & (log.voltage_v < 9 * in_series)
-            loose = _loose_wires(voltage_v - pack_v[:, None], off_scale) & ~heated[:, None]
+            loose = _loose_wires(voltage_v - pack_v[:, None], off_scale, resolution_of(voltage_v)) & ~heated[:, None]
             leave_out("voltage_v", "wire", loose)
             if (pushed := loose & off_scale).any():  # out of range, but by the wire's doing
                 left_out["voltage_v", "marker"] &= ~pushed
@@ -152,7 +185,7 @@ def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec
     moves_v = np.abs(np.diff(voltage_v[:, :: max(1, voltage_v.shape[1] // 12)], axis=0))
     resolution_v = min(float(moves_v[moves_v > 0].min(initial=1.0)), 0.02)
     mask, still = np.zeros(voltage_v.shape, bool), repeats(voltage_v, 8)
-    mark_stuck(mask, still, pack_v, max(0.02 * in_series, 3 * resolution_v), 8)
+    mark_stuck(mask, still, pack_v, max(0.02 * in_series, 5 * resolution_v), 8)
     # At rest nothing moves far, but live readings flicker.
     flickers = np.cumsum(np.append(False, (moves_v > 0).mean(axis=1) > 0.5))
     mark_stuck(mask, still, flickers.astype(float), 40.0, 40)
@@ -174,7 +207,7 @@ def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec
     return mask
 
 
-def _loose_wires(deviation_v: Floats, off_scale: Mask) -> Mask:
+def _loose_wires(deviation_v: Floats, off_scale: Mask, step_v: float) -> Mask:
     """Two neighbours share a sense wire. When it floats, one gains what the other loses."""
     mask = np.zeros(deviation_v.shape, bool)
     jump_v = np.diff(deviation_v, axis=0)
@@ -195,7 +228,7 @@ def _loose_wires(deviation_v: Floats, off_scale: Mask) -> Mask:
             moved_v = median(after, axis=0) - median(before, axis=0)
             if not (len(before) > 2 and abs(moved_v[0]) > 0.015 and abs(moved_v.sum()) < 0.3 * abs(moved_v[0])):
                 continue
-            noise_v = highest(np.concatenate([spread(before, axis=0), spread(after, axis=0)]))
+            noise_v = highest(np.concatenate([spread(before, axis=0), spread(after, axis=0), [step_v / 2]]))
             # At a knee of the voltage curve all cells fan out, and two of them are bound to go opposite ways.
             every_v = median(deviation_v[row : row + 6], axis=0) - median(deviation_v[max(row - 6, 0) : row], axis=0)
             if not abs(moved_v[0]) <= 6 * np.fmax(noise_v, spread(np.delete(every_v, columns))):
@@ -207,6 +240,41 @@ def _loose_wires(deviation_v: Floats, off_scale: Mask) -> Mask:
             loose |= np.abs(offset_v - levels_v[np.argmin(apart_by_level)]) > max(0.012, 0.25 * np.ptp(levels_v))
         mask[loose, columns] = True
     return mask
+
+
+def _pulled_apart(log: Telemetry, spec: PackSpec) -> Mask:
+    """A loose wire makes two neighbours the lowest and the highest cell, equally far from the pack's mean."""
+    mean_v = log.pack_v / (spec.cells or np.nan)
+    below_v, above_v, apart = mean_v - log.v_min, log.v_max - mean_v, np.abs(log.v_max_cell - log.v_min_cell)
+    # With no numbers, only a distance that no sound pack shows can tell.
+    least_v = np.where(apart == 1, 0.03, np.where(np.isnan(apart), 0.25, np.inf))
+    return (np.minimum(below_v, above_v) > least_v) & (np.abs(below_v - above_v) < 0.3 * (below_v + above_v))
+
+
+def _one_frozen(pair_v: Floats, spec: PackSpec) -> Mask:
+    """A frozen cell soon becomes an extreme, and then that one stands still while the other moves."""
+    mask, still = np.zeros(pair_v.shape, bool), repeats(pair_v, 8)
+    # At LFP's ends, one cell does run away from the rest.
+    moving_v = np.clip(pair_v, 3.15, 3.4) if spec.chemistry == "lfp" else pair_v
+    least_v = max(0.03, 5 * resolution_of(pair_v))
+    for side in (0, 1):
+        if np.isfinite(other_v := np.ascontiguousarray(moving_v[:, 1 - side])).any():
+            mark_stuck(
+                mask,
+                still[still[:, 2] == side],
+                np.nan_to_num(hold(other_v), nan=other_v[~np.isnan(other_v)][0]),
+                least_v,
+                8,
+            )
+    return mask
+
+
+def resolution_of(voltage_v: Floats) -> float:
+    """The step in which voltages are logged, up to 25 mV; 0 where all are the same."""
+    counts = np.rint(1e5 * voltage_v[:: max(1, len(voltage_v) // 50)])
+    counts = counts[np.isfinite(counts)].astype(np.int64)
+    step_v = float(np.gcd.reduce(counts - counts[:1])) / 1e5
+    return step_v if step_v <= 0.025 else 0.0
 
 
 def _lone_probes(temperature_c: Floats, cell_fell: Mask) -> Mask:
@@ -229,6 +297,7 @@ def _lone_probes(temperature_c: Floats, cell_fell: Mask) -> Mask:
 def describe(counts: dict[tuple[str, str], int]) -> list[str]:
     """What was left out and why, for people."""
     names = {"voltage_v": "voltage", "current_a": "current", "temperature_c": "temperature"}
+    names |= {"extreme_v": "lowest or highest voltage", "extreme_c": "lowest or highest temperature"}
     return [
         f"{count:,} {names[name]} readings are not trusted: {REASONS[reason]}."
         for (name, reason), count in counts.items()

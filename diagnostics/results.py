@@ -59,6 +59,12 @@ class DoubtJson(TypedDict):
     reason: str
 
 
+class LoggingJson(TypedDict):
+    kind: str  # rich, thin or extremes
+    can_show: str
+    would_help_most: str | None
+
+
 class DataQuality(TypedDict):
     since: str
     trusted_voltage_percent: float
@@ -71,6 +77,9 @@ class Facts(TypedDict, total=False):
     balancing_logged: bool
     smallest_visible_new_leak_percent_per_day: float
     capacity_ah: float
+    logging: LoggingJson
+    curve: str  # whose voltage curve was borrowed: "pack type" or "chemistry"
+    not_judged: str  # why a detector that ran rules out nothing
     caveat: str
     data_quality: DataQuality
 

@@ -75,6 +75,25 @@ class Segment:
         return self.log.voltage_v - self.median_v[:, None]
 
     @cached_property
+    def is_extremes(self) -> bool:
+        """Whether it mostly has the lowest and the highest cell alone."""
+        log = self.log
+        if not log.cell_count or not log.has_extremes:
+            return not log.cell_count
+        return bool(np.isfinite(log.v_min).sum() > 2 * np.isfinite(log.voltage_v).any(axis=1).sum())
+
+    @cached_property
+    def heat_c(self) -> Floats:
+        """The probes, or where they are mostly not listed, the hottest and the coldest."""
+        log = self.log
+        return np.column_stack([log.t_max, log.t_min]) if self.is_extreme_heat else log.temperature_c
+
+    @cached_property
+    def is_extreme_heat(self) -> bool:
+        log = self.log
+        return log.has("t_max") and np.isfinite(log.t_max).sum() > 2 * np.isfinite(log.temperature_c).any(axis=1).sum()
+
+    @cached_property
     def current_a(self) -> Floats:
         """The current with its holes filled."""
         return np.nan_to_num(hold(self.log.current_a))

@@ -5,8 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from diagnostics.arrays import Floats, median
+import numpy as np
+
+from diagnostics.arrays import Floats, highest, median
 from diagnostics.networks.cards import Weights
+from diagnostics.telemetry import Telemetry
 
 CHEMISTRIES = ("nmc", "lfp")
 LAYOUTS = ("series", "modules", "parallel", "cell")
@@ -59,6 +62,7 @@ class Thresholds:
         return cls(**merged)
 
 
+_FROM_0 = " If it was taken to count from 0, give the option map: cells_from=1."
 _IN_ORDER = (
     ("short_critical_ohm", "short_warning_ohm"),
     ("parallel_critical_ohm", "parallel_warning_ohm"),
@@ -76,6 +80,9 @@ class PackSpec:
     measured_capacity_ah: float | None = None
     thresholds: Thresholds = field(default_factory=Thresholds)
     weights: Weights | None = field(default=None, repr=False)  # its own network; otherwise the shipped one
+    cells: int | None = None  # in series, for a log that does not list them
+    # Rest voltage at even steps of charge, as others of its type have shown it. Only judging reads it.
+    type_curve_v: tuple[float, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if self.chemistry not in CHEMISTRIES:
@@ -86,6 +93,8 @@ class PackSpec:
             value = getattr(self, name)
             if value is not None and not (math.isfinite(value) and 1e-4 <= value <= 1e6):
                 raise SpecError(f"{name} must be a positive number, from 0.0001 to 1,000,000, not {value:g}.")
+        if self.cells is not None and not 2 <= self.cells <= 1024:
+            raise SpecError(f"cells must be from 2 to 1,024, not {self.cells}.")
         if self.weights and (misfit := self.weights.misfit(self.chemistry, self.capacity_ah, self.layout)):
             raise SpecError(misfit)
 
@@ -103,6 +112,16 @@ class PackSpec:
             return replace(self, layout="parallel")
         return replace(self, layout=self.layout or ("modules" if spans_cells else "cell" if count == 1 else "series"))
 
+    def for_telemetry(self, log: Telemetry) -> "PackSpec":
+        """As `for_log`, whether the log lists its cells or has their extremes."""
+        if self.cells and log.has("voltage_v") and log.cell_count != self.cells and self.layout != "modules":
+            raise SpecError(f"This log has {log.cell_count} cell voltages, but the pack has {self.cells} cells.")
+        if self.cells and (number := highest(np.fmax(log.v_min_cell, log.v_max_cell))) > self.cells:
+            raise SpecError(f"This log names cell {number:.0f}, but the pack has {self.cells} cells.{_FROM_0}")
+        if self.layout in ("cell", "parallel") and log.has_extremes and not log.has("voltage_v"):
+            raise SpecError(f"The layout '{self.layout}' has one voltage, but this log has a lowest and a highest.")
+        return self.for_log(log.some_cells_v)
+
     def cells_per_voltage(self, typical_v: float) -> int:
         """How many cells in series one reading spans."""
         if self.layout != "modules" or not math.isfinite(typical_v):
@@ -117,7 +136,7 @@ class PackSpec:
 
 def _usual_v(voltage_v: Floats) -> float:
     shown = voltage_v[:: max(1, len(voltage_v) // 1000)]
-    return float(median(shown[shown > 0.5]))
+    return float(median(shown[(shown > 0.5) & (shown != 65.535)]))
 
 
 def apparent_chemistry(voltage_v: Floats) -> str:

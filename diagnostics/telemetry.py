@@ -15,10 +15,23 @@ STEPS_PER_UNIT = {
     "temperature_c": 100,
     "soc_percent": 1000,
     "balancing": 1,
+    "v_min": 100_000,
+    "v_max": 100_000,
+    "v_min_cell": 1,
+    "v_max_cell": 1,
+    "t_min": 100,
+    "t_max": 100,
+    "pack_v": 1000,
     "insulation_kohm": 1000,
+    "odometer_km": 1000,
 }
+OPTIONAL = tuple(STEPS_PER_UNIT)[6:]  # a column each, and stored and printed only for a log that has them
 READINGS = tuple(name for name in STEPS_PER_UNIT if name != "time_s")
 MAX_CELLS = 1024
+
+
+def _absent() -> Floats:
+    return np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -27,15 +40,23 @@ class Telemetry:
 
     time_s: Floats
     current_a: Floats
-    voltage_v: Floats  # samples x cells
+    voltage_v: Floats  # samples x cells; no columns in a log of extremes alone
     temperature_c: Floats  # samples x probes
     soc_percent: Floats
     balancing: Floats  # samples x cells, 1 while bleeding; no columns where it is not logged
-    insulation_kohm: Floats = field(default_factory=lambda: np.empty(0))  # between the pack and the chassis
+    v_min: Floats = field(default_factory=_absent)  # the lowest cell
+    v_max: Floats = field(default_factory=_absent)
+    v_min_cell: Floats = field(default_factory=_absent)  # its number, from 1
+    v_max_cell: Floats = field(default_factory=_absent)
+    t_min: Floats = field(default_factory=_absent)
+    t_max: Floats = field(default_factory=_absent)
+    pack_v: Floats = field(default_factory=_absent)
+    insulation_kohm: Floats = field(default_factory=_absent)  # between the pack and the chassis
+    odometer_km: Floats = field(default_factory=_absent)
 
     def __post_init__(self) -> None:
-        if not len(self.insulation_kohm):
-            object.__setattr__(self, "insulation_kohm", np.full(len(self.time_s), np.nan))
+        absent = [name for name in OPTIONAL if not len(getattr(self, name))]
+        vars(self).update(dict.fromkeys(absent, np.broadcast_to(np.nan, len(self.time_s))) if absent else ())
 
     @classmethod
     def of(
@@ -46,7 +67,7 @@ class Telemetry:
         temperature_c: Floats | None = None,
         soc_percent: Floats | None = None,
         balancing: Floats | None = None,
-        insulation_kohm: Floats | None = None,
+        **optional: Floats | None,
     ) -> "Telemetry":
         """Round the readings to the stored steps, and leave blank what was not logged."""
         blank, no_columns = np.full(len(time_s), np.nan), np.empty((len(time_s), 0))
@@ -57,9 +78,9 @@ class Telemetry:
             no_columns if temperature_c is None else temperature_c,
             blank if soc_percent is None else soc_percent,
             no_columns if balancing is None else balancing,
-            blank if insulation_kohm is None else insulation_kohm,
         )
-        return cls(*(_rounded(values, steps) for values, steps in zip(given, STEPS_PER_UNIT.values(), strict=True)))
+        columns = dict(zip(STEPS_PER_UNIT, given, strict=False)) | optional
+        return cls(**{name: _rounded(each, STEPS_PER_UNIT[name]) for name, each in columns.items() if each is not None})
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -70,6 +91,21 @@ class Telemetry:
     @property
     def cell_count(self) -> int:
         return self.voltage_v.shape[1]
+
+    def has(self, name: str) -> bool:
+        """Whether any sample has this reading."""
+        values = getattr(self, name)
+        return bool(values.size and not np.isnan(values if values.strides[0] else values[0]).all())
+
+    @property
+    def has_extremes(self) -> bool:
+        return self.has("v_min") or self.has("v_max")
+
+    @property
+    def some_cells_v(self) -> Floats:
+        """Every cell where the log lists them, and else its lowest and its highest."""
+        is_thin = self.has_extremes and not self.has("voltage_v")
+        return np.column_stack([self.v_min, self.v_max]) if is_thin else self.voltage_v
 
     def between(self, start_s: float, end_s: float) -> "Telemetry":
         """The samples from `start_s` to `end_s`, both included."""
@@ -95,6 +131,8 @@ def concatenate(logs: Sequence[Telemetry]) -> Telemetry:
 
     def joined(name: str) -> Floats:
         parts = [getattr(log, name) for log in logs]
+        if name in OPTIONAL and not any(log.has(name) for log in logs):
+            return _absent()
         if parts[0].ndim == 2:
             width = max(part.shape[1] for part in parts)
             parts = [
@@ -123,6 +161,8 @@ def merge(logs: Sequence[Telemetry]) -> tuple[Telemetry, int]:
     starts, instant = starts_of(rivals.time_s), np.repeat(np.arange(repeated.sum()), counts[repeated])
     differs: Mask = np.zeros(len(rivals), bool)
     for name in READINGS:
+        if not rivals.has(name):
+            continue
         values = getattr(rivals, name)
         rows = np.arange(len(rivals), dtype=np.int32).reshape(-1, *[1] * (values.ndim - 1))
         first = np.minimum.reduceat(np.where(np.isnan(values), len(rivals), rows), starts, axis=0)

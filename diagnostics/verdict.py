@@ -227,6 +227,8 @@ def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding
 def _is_part_of_another(finding: Finding, findings: list[Finding], spec: PackSpec) -> bool:
     """A short that is no worse than the drain of its group is that drain. In a string, a short is known by its heat."""
     sign, others = finding.sign, [other.sign for other in findings]
+    if sign.kind == "short" and sign.cell is None:  # the lowest cell, which a list of cells has named
+        return any(other.kind in _LEAKS and (other.cell or other.cells) for other in others)
     if sign.kind == "short" and sign.leak and not sign.explanations:  # or it has already won against its group
         return any(
             other.kind == "drain" and sign.cell in other.cells and _size(sign) < 2 * _size(other) for other in others

@@ -1,6 +1,6 @@
 """What each detector hands to the charts. Arrays by cell have one row a cell, and one column a time."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from diagnostics.arrays import Floats
 
@@ -16,6 +16,21 @@ class DriftView(TypedDict):
     time_s: Floats
     level_percent: Floats
     capacity: CapacityView | None
+    curve_v: NotRequired[Floats | None]  # for others of its type to borrow
+
+
+class SharesView(TypedDict):
+    when: list[str]
+    cells: list[int]
+    percent: Floats  # cells x when: of the time, as the lowest
+
+
+class GapView(TypedDict):
+    time_s: Floats
+    gap_percent: Floats  # of charge, between the highest and the lowest cell
+    capacity: CapacityView | None
+    curve_v: Floats | None
+    lowest: SharesView | None
 
 
 class CurvesView(TypedDict):
@@ -67,6 +82,7 @@ class HeatView(TypedDict):
     time_s: Floats
     excess_c: Floats  # probes x times, against each one's usual place among the others
     limit_c: float
+    are_extremes: NotRequired[bool]  # one row: the hottest probe against the coldest
 
 
 class InsulationView(TypedDict):
@@ -87,6 +103,7 @@ View = (
     | StepView
     | ClassesView
     | StringView
+    | GapView
     | HeatView
     | InsulationView
     | NoView
@@ -103,5 +120,6 @@ class Views(TypedDict, total=False):
     voltage_step: StepView
     voltage_cnn: ClassesView
     thermal_cnn: StringView
+    gap_drift: GapView
     hot_spot: HeatView
     insulation: InsulationView

@@ -7,6 +7,7 @@ from diagnostics.arrays import DAY_S, HOUR_S
 from simulator.experiments import ghosh_pack, seo_cell, working_string, zhang_staged
 from simulator.faults import Short, thermal_event
 from simulator.fleets import (
+    logged_as,
     vehicle,
     with_drain,
     with_failing_insulation,
@@ -52,19 +53,27 @@ def _parallel_string(sound: Scenario) -> Scenario:
     return replace(string, story="Five cells in parallel: a short in the third grows")
 
 
+def _thin(scenario: Scenario, kind: str, words: str) -> Scenario:
+    return replace(logged_as(scenario, kind), story=f"{words}. {scenario.story}")
+
+
 _STORIES: dict[str, Story] = {
+    "van-01": lambda sound: _thin(with_leak(sound, 0.3, 8 * DAY_S), "extremes", "Only its extremes are logged"),
     "van-03": lambda sound: with_leak(sound, 0.4, 12 * DAY_S),
     "van-04": lambda sound: with_drain(sound, 0.2, 10 * DAY_S),
     "van-05": lambda sound: with_leak(sound, 0.08, 4 * DAY_S, halving_s=6 * DAY_S),
+    "van-06": lambda sound: _thin(sound, "unnumbered", "Only its extremes are logged, with no cell numbers"),
     "van-07": _thermal_event,
     "van-08": with_look_alikes,
     "van-10": lambda sound: with_hot_spot(sound, 7, 22 * DAY_S),
     "van-11": lambda sound: with_leak(sound, 0.055, 2 * DAY_S),
     "van-12": _sudden_short,
+    "van-13": lambda sound: _thin(with_leak(sound, 0.25, 9 * DAY_S), "hourly", "A reading an hour"),
     "van-14": lambda sound: with_leak(sound, 0.5, 8 * DAY_S, until_s=16 * DAY_S),
     "van-15": lambda sound: with_failing_insulation(sound, 18 * DAY_S),
     "van-16": with_lying_sensors,
     "van-17": lambda sound: with_leak(sound, 0.8, 6 * DAY_S, period_s=DAY_S, closed_s=6 * HOUR_S),
+    "van-18": lambda sound: _thin(sound, "stored", "It stands in the depot"),
     "van-19": lambda sound: replace(sound, story="Its logger has stopped"),
     "van-20": lambda sound: replace(sound, duration_s=1.9 * DAY_S, story="New to the fleet"),
     "bus-02": lambda sound: with_leak(sound, 0.3, 9 * DAY_S),

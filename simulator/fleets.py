@@ -7,10 +7,11 @@ import numpy as np
 from diagnostics.arrays import DAY_S, HOUR_S
 from simulator.battery import Design, Spread, ohm_for_leak
 from simulator.cells import VEHICLE_LFP, VEHICLE_NMC
-from simulator.checks import require_range
+from simulator.checks import ParameterError, require_range
 from simulator.faults import Fault, LookAlike, Short
 from simulator.scenario import Scenario
 from simulator.sensors import FailingInsulation, Frozen, HotSpot, LooseWire, Sensors
+from simulator.thinning import LOGS
 from simulator.working_days import Use
 
 _LOOK_ALIKE_PERCENT = {"low_capacity": (6, 12), "high_resistance": (40, 90), "imbalance": (3, 6)}
@@ -106,6 +107,16 @@ def with_failing_insulation(scenario: Scenario, from_s: float, halving_s: float 
         scenario.sensors, insulation_kohm=scenario.sensors.insulation_kohm or 8000.0, surroundings=surroundings
     )
     return replace(scenario, sensors=sensors, story="Its insulation is failing")
+
+
+def logged_as(scenario: Scenario, kind: str) -> Scenario:
+    """The same pack, with one of the `thinning.LOGS`. A stored one stands at a charge drawn from its seed."""
+    if kind not in LOGS:
+        raise ParameterError(f"The kind of log must be one of {', '.join(LOGS)}, not {kind!r}.")
+    if kind == "stored" and isinstance(scenario.duty, Use):
+        soc = np.random.default_rng([scenario.seed, 12]).uniform(0.35, 0.8)
+        scenario = replace(scenario, duty=replace(scenario.duty, kind="shelf"), soc=soc)
+    return replace(scenario, thinning=LOGS[kind])
 
 
 def with_lying_sensors(scenario: Scenario) -> Scenario:

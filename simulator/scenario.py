@@ -15,6 +15,7 @@ from simulator.checks import require_range
 from simulator.duty import Step
 from simulator.faults import Fault, LookAlike, Short
 from simulator.sensors import Logger, Sensors
+from simulator.thinning import Thinning
 from simulator.working_days import Use, working_days
 
 EPOCH_S = 1_767_571_200.0  # Monday 5 January 2026: fixed, so that a seed always gives the same bytes
@@ -32,6 +33,7 @@ class Scenario:
     soc: float = 0.8
     seed: int = 0
     story: str = ""
+    thinning: Thinning = field(default_factory=Thinning)
 
     def __post_init__(self) -> None:
         require_range("duration_s", self.duration_s, 1e-3, 3650 * DAY_S if isinstance(self.duty, Use) else math.inf)
@@ -41,7 +43,8 @@ class Scenario:
     def spec(self) -> PackSpec:
         """What its owner would know."""
         design = self.design
-        return PackSpec(design.cell.chemistry, design.capacity_ah, design.layout, design.bleed_ohm, design.cell.name)
+        known = (design.cell.chemistry, design.capacity_ah, design.layout, design.bleed_ohm, design.cell.name)
+        return PackSpec(*known, cells=design.series if self.thinning.extremes else None)
 
     def battery(self) -> Battery:
         temperature_c = self.duty.mean_c if isinstance(self.duty, Use) else self.duty[0].coolant_c
@@ -57,6 +60,12 @@ class Scenario:
 
     def pieces(self, epoch_s: float = EPOCH_S) -> Iterator[Telemetry]:
         """The log in time order, a few thousand samples at a time."""
+        after_s = -math.inf
+        for piece in self._full_pieces(epoch_s):
+            yield self.thinning.applied(piece, after_s)
+            after_s = piece.time_s.max(initial=after_s)
+
+    def _full_pieces(self, epoch_s: float) -> Iterator[Telemetry]:
         battery, logger = self.battery(), self.logger(epoch_s)
         waiting: list[Trace] = [battery.run(())]
         for trace in battery.play(self.steps(), self.duration_s):
@@ -102,4 +111,6 @@ class Scenario:
             truth["leak_percent_per_day"] = float(
                 f"{ohm_for_leak(design, 1) / min(stages[-1]['ohm'] for stages in shorts.values()):.3g}"
             )
+        if self.thinning.extremes and not self.thinning.numbered:
+            truth["unnumbered"] = True
         return truth | ({"bleed_ohm": design.bleed_ohm} if design.bleed_ohm else {})

@@ -147,7 +147,7 @@ class Logger:
             temperature_c,
             soc_percent,
             trace.bleeding if logs_balancing else None,
-            self._insulation(trace.time_s),
+            insulation_kohm=self._insulation(trace.time_s),
         )
         return log[np.repeat(random.random(rows // 8 + 1) >= sensors.dropouts, 8)[:rows]] if sensors.dropouts else log
 

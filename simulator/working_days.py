@@ -148,11 +148,18 @@ def _shuttle(day: _Day) -> Iterator[Step]:
         yield replace(day.awake(hour, 2 * HOUR_S), until_s=day.start_s + (hour + 2) * HOUR_S)
 
 
+def _shelf(day: _Day) -> Iterator[Step]:
+    """It only stands, in a warehouse or a depot, and is read twice an hour."""
+    for hour in range(0, 24, 6):
+        yield Step(until_s=day.start_s + (hour + 6) * HOUR_S, dt_s=1800.0, coolant_c=day.air_c(hour + 3))
+
+
 _DAYS: dict[str, Callable[[_Day], Iterator[Step]]] = {
     "van": _van,
     "bus": _bus,
     "storage": _storage,
     "shuttle": _shuttle,
+    "shelf": _shelf,
 }
 
 

@@ -14,12 +14,14 @@ from diagnostics.detectors import (
     voltage_cnn,
     voltage_step,
 )
+from diagnostics.detectors.charge_drift import _extremes
 from diagnostics.interface import Detector
 
 DETECTORS: tuple[Detector, ...] = (
     ic_dtw.DETECTOR,
     short_resistance.DETECTOR,
     charge_drift.DETECTOR,
+    _extremes.DETECTOR,
     charge_balance.DETECTOR,
     koopman.DETECTOR,
     voltage_step.DETECTOR,

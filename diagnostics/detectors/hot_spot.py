@@ -31,14 +31,16 @@ _NEEDS = "needs 2 or more temperatures"
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
-    own = segment.own
-    rows = np.flatnonzero(np.isfinite(own.temperature_c).sum(axis=1) >= 2)
+    own, heat_c = segment.own, segment.heat_c[segment.first :]
+    rows = np.flatnonzero(np.isfinite(heat_c).sum(axis=1) >= 2)
     if not len(rows):
         raise Skip(_NEEDS)
     starts = starts_of(own.time_s[rows] // SETTINGS.block_s)
     return {
         "time_s": own.time_s[rows][np.append(starts[1:], len(rows)) - 1],
-        "temperature_c": block_means(own.temperature_c[rows], starts).astype(np.float16),
+        "extreme_c" if segment.is_extreme_heat else "temperature_c": block_means(heat_c[rows], starts).astype(
+            np.float16
+        ),
     }
 
 
@@ -80,13 +82,17 @@ def _latest_episode(time_s: Floats, hot: Mask) -> list[tuple[int, int]]:
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:
-    probes, limit_c = max(record["temperature_c"].shape[1] for _, record in history), spec.thresholds.hot_spot_c
-    time_s = np.concatenate([record["time_s"] for _, record in history])
-    temperature_c, row = np.full((len(time_s), probes), np.nan), 0
-    for _, record in history:
-        count, width = record["temperature_c"].shape
-        temperature_c[row : row + count, :width], row = record["temperature_c"], row + count
+    """By what the pack has mostly sent lately: its probes, or the hottest and the coldest of them."""
+    are_extremes = sum(len(record["time_s"]) * (1 if "extreme_c" in record else -1) for _, record in history[-20:]) > 0
+    name, limit_c = "extreme_c" if are_extremes else "temperature_c", spec.thresholds.hot_spot_c
+    records = [record for _, record in history if name in record]
+    time_s = np.concatenate([record["time_s"] for record in records])
+    temperature_c, row = np.full((len(time_s), max(record[name].shape[1] for record in records)), np.nan), 0
+    for record in records:
+        count, width = record[name].shape
+        temperature_c[row : row + count, :width], row = record[name], row + count
     excess_c, signs = _excess_c(time_s, temperature_c, limit_c), []
+    excess_c = excess_c[:, :1] if are_extremes else excess_c
     for probe in np.flatnonzero(highest(excess_c, axis=0) >= limit_c).tolist():
         seen = np.isfinite(excess_c[:, probe])
         at_s, own_c = time_s[seen], excess_c[seen, probe]
@@ -97,7 +103,11 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         over = at_s[-1] - last_s > SETTINGS.episode_s
         began = wording.date(at_s[first])
         verb, when = ("stood", f"from {began} to {wording.date(last_s)}") if over else ("has stood", f"since {began}")
-        summary = f"Probe {probe + 1} {verb} {size_c:.0f} C above its usual place among the others {when}."
+        summary = (
+            f"The hottest probe {verb} {size_c:.0f} C further above the coldest than usual {when}."
+            if are_extremes
+            else f"Probe {probe + 1} {verb} {size_c:.0f} C above its usual place among the others {when}."
+        )
         cell = probe + 1 if spec.layout == "parallel" else None  # only there is a probe known to be on a cell
         sign = Sign(
             "hot_spot",
@@ -115,6 +125,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         return Judgement()
     starts = starts_of(time_s // max(np.ptp(time_s) / 300, SETTINGS.block_s))
     view: HeatView = {"time_s": time_s[starts], "excess_c": block_means(excess_c, starts).T, "limit_c": limit_c}
+    view["are_extremes"] = are_extremes
     return Judgement(signs, view=view)
 
 

@@ -31,13 +31,20 @@ SETTINGS = Settings()
 _NEEDS = "needs the insulation resistance"
 
 
+def _pack_v(segment: Segment, spec: PackSpec) -> float:
+    log = segment.log
+    if not segment.is_extremes:
+        return float(median(segment.median_v)) * log.cell_count
+    return float(median(log.pack_v if log.has("pack_v") else log.v_max * (spec.cells or np.nan)))
+
+
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
-    own, pack_v = segment.own, float(median(segment.median_v)) * segment.log.cell_count
-    rows = np.flatnonzero(np.isfinite(own.insulation_kohm))
-    if not len(rows):
+    own = segment.own
+    if not own.has("insulation_kohm"):
         raise Skip(_NEEDS)
+    rows, pack_v = np.flatnonzero(np.isfinite(own.insulation_kohm)), _pack_v(segment, spec)
     if not np.isfinite(pack_v):
-        raise Skip("needs cell voltages that can be trusted")
+        raise Skip("needs the pack's voltage, or cell voltages that can be trusted and the number of cells")
     time_s, starts = own.time_s[rows], starts_of(own.time_s[rows] // SETTINGS.block_s)
     step_s = np.diff(segment.log.time_s, prepend=-np.inf)[segment.first :]
     # A reading holds until the next, however seldom it is sent, but not while the logger sleeps.

@@ -33,7 +33,7 @@ COLLAPSE, RUNAWAY, FAST, HOT, OVER, UNDER = range(6)
 
 class _Event(NamedTuple):
     type: int
-    column: int  # its cell or probe, from 1
+    column: int  # its cell or probe, from 1; 0 for the lowest or the highest, where the log does not number it
     began_s: float
     confirmed_s: float
     last_s: float
@@ -41,8 +41,8 @@ class _Event(NamedTuple):
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
-    voltage_v, temperature_c = segment.log.voltage_v, segment.log.temperature_c
-    in_series = spec.cells_per_voltage(float(median(segment.median_v)))
+    voltage_v, temperature_c = _voltages(segment), segment.heat_c
+    in_series = spec.cells_per_voltage(float(median(voltage_v[:, 1] if segment.is_extremes else segment.median_v)))
     low_v, high_v = (in_series * limit for limit in SAFE_RANGE_V[spec.chemistry])
     hottest_c = highest(temperature_c.ravel())
     warmed = hottest_c - lowest(temperature_c.ravel()) >= min(SETTINGS.confirming_rise_c, SETTINGS.fast_rise_c)
@@ -57,7 +57,24 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
             *_fast_rises(segment),
             *_collapses(segment, spec),
         ]
-    return {"events": as_rows(events, _Event), "hottest_c": hottest_c}
+    return {"events": as_rows([_numbered(event, segment) for event in events], _Event), "hottest_c": hottest_c}
+
+
+def _voltages(segment: Segment) -> Floats:
+    log = segment.log
+    return np.column_stack([log.v_min, log.v_max]) if segment.is_extremes else log.voltage_v
+
+
+def _numbered(event: _Event, segment: Segment) -> _Event:
+    """An event in the extremes, given to the cell that was that extreme."""
+    if event.type in (RUNAWAY, FAST, HOT):
+        return event._replace(column=0) if segment.is_extreme_heat else event
+    if not segment.is_extremes:
+        return event
+    during = segment.log.between(event.began_s, event.confirmed_s)
+    numbers = during.v_min_cell if event.column == 1 else during.v_max_cell
+    numbers = numbers[np.isfinite(numbers)].astype(int)
+    return event._replace(column=int(np.bincount(numbers, minlength=1).argmax()))
 
 
 def _lasting(segment: Segment, type_: int, outside: Mask, values: Floats, least_s: float = 0.0) -> Iterator[_Event]:
@@ -83,7 +100,7 @@ def _windows(time_s: Floats) -> tuple[np.ndarray, Mask]:
 
 
 def _fast_rises(segment: Segment) -> Iterator[_Event]:
-    time_s, temperature_c = segment.log.time_s, segment.log.temperature_c
+    time_s, temperature_c = segment.log.time_s, segment.heat_c
     (earlier, in_one_go), held_c = _windows(time_s), hold(temperature_c)
     rise_c = held_c - held_c[earlier]
     fast = (rise_c >= SETTINGS.fast_rise_c) & (temperature_c >= SETTINGS.fast_from_c) & in_one_go[:, None]
@@ -99,9 +116,12 @@ def _fast_rises(segment: Segment) -> Iterator[_Event]:
 
 def _collapses(segment: Segment, spec: PackSpec) -> Iterator[_Event]:
     """A voltage that falls at once and stays down, with heat to confirm it."""
-    time_s, voltage_v, temperature_c = segment.log.time_s, segment.log.voltage_v, segment.log.temperature_c
+    time_s, voltage_v, temperature_c = segment.log.time_s, _voltages(segment), segment.heat_c
     (earlier, in_one_go), held_c = _windows(time_s), hold(temperature_c)
-    against_v = hold(segment.deviation_v if segment.log.cell_count >= 3 else voltage_v)
+    if segment.is_extremes:
+        against_v = hold(voltage_v[:, :1]) - np.nan_to_num(hold(voltage_v[:, 1:]), nan=float(median(voltage_v[:, 0])))
+    else:
+        against_v = hold(segment.deviation_v if segment.log.cell_count >= 3 else voltage_v)
     fell = against_v[earlier] - against_v > SETTINGS.collapse_v
     for cell in np.flatnonzero(fell.any(axis=0)).tolist():
         first = int(np.argmax(fell[:, cell]))
@@ -122,7 +142,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     for type_ in (UNDER, OVER):
         signs += _voltage_limits([event for event in events if event.type == type_], spec)
     if hot := [event for event in events if event.type == HOT]:
-        probes = wording.named("probe", (event.column for event in hot)).capitalize()
+        probes = _named("probe", [event.column for event in hot], "hottest")
         words = f"{probes} read over {spec.thresholds.hot_c:g} C, up to {max(event.extreme for event in hot):.0f} C"
         signs.append(_limit([], hot, words))
     return Judgement(signs, flagged=sorted({cell for sign in signs for cell in (sign.cells or [sign.cell]) if cell}))
@@ -135,9 +155,13 @@ def _voltage_limits(events: list[_Event], spec: PackSpec) -> Iterator[Sign]:
         own = [event for event in events if event.column in group]
         way, edge = ("down", min) if own[0].type == UNDER else ("up", max)
         is_string = spec.layout == "parallel"  # its one voltage is no cell's alone
-        who = "The string" if is_string else wording.named(spec.element, group).capitalize()
+        who = "The string" if is_string else _named(spec.element, group, "lowest" if way == "down" else "highest")
         words = f"{who} stayed outside the safe voltage range, {way} to {edge(event.extreme for event in own):.2f} V"
-        yield _limit([] if is_string else group, own, words)
+        yield _limit([] if is_string else list(filter(None, group)), own, words)
+
+
+def _named(noun: str, numbers: list[int], side: str) -> str:
+    return wording.named(noun, filter(None, numbers)).capitalize() if any(numbers) else f"The {side} {noun}"
 
 
 def _limit(cells: list[int], events: list[_Event], words: str) -> Sign:
@@ -155,14 +179,15 @@ def _thermal_event(events: list[_Event], history: History, spec: PackSpec) -> Si
     hottest = f"{highest(np.array([record['hottest_c'] for record in during])):.0f} C"
     if not (collapses := [event for event in events if event.type == COLLAPSE]):
         how = "heated fast" if first.type == FAST else f"passed {spec.thresholds.runaway_c:g} C"
-        summary = f"Probe {first.column} {how} at {wording.clock(detected_s)}, and the pack reached {hottest}."
+        probe = _named("probe", [first.column], "hottest")
+        summary = f"{probe} {how} at {wording.clock(detected_s)}, and the pack reached {hottest}."
     elif spec.layout == "parallel":
         summary = f"The string's voltage collapsed at {wording.clock(first.began_s)}, and it heated to {hottest}."
     else:
         collapse = min(collapses, key=lambda event: (event.began_s, event.extreme))
-        cell = collapse.column
+        cell = collapse.column or None
         summary = (
-            f"{spec.element.title()} {cell} collapsed to {collapse.extreme:.2f} V at "
+            f"{_named(spec.element, [collapse.column], 'lowest')} collapsed to {collapse.extreme:.2f} V at "
             f"{wording.clock(collapse.began_s)}, and the pack heated to {hottest}."
         )
     last_s = max(event.last_s for event in events)

@@ -12,9 +12,10 @@ from diagnostics.interface import Detector, History, Judgement, Record, Sign, as
 from diagnostics.quality import GAP_S, REASONS, describe
 from diagnostics.results import DataQuality
 from diagnostics.segments import Segment
+from diagnostics.signals._logging import Tally, describe_logging, tally
 from diagnostics.spec import PackSpec
 
-_READINGS = ("voltage_v", "temperature_c", "current_a")
+_READINGS = ("voltage_v", "temperature_c", "current_a", "extreme_v", "extreme_c")
 _CAUSES = {
     "wire": "read high and low by equal amounts, as with a loose sense wire",
     "frozen": "stood still while the pack moved",
@@ -54,15 +55,19 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     time_s, first = segment.own.time_s, segment.first
     step_s = np.diff(time_s, append=time_s[-1] + min(segment.interval_s, GAP_S))
     rows = []
-    for kind, name in enumerate(_READINGS):
-        missing: Mask = np.isnan(getattr(segment.own, name)).reshape(len(time_s), -1)
+    own = segment.own
+    pair_v = np.column_stack([own.v_min, own.v_max]) if segment.is_extremes else own.voltage_v[:, :0]
+    for kind, (name, values) in enumerate(
+        zip(_READINGS, (own.voltage_v, own.temperature_c, own.current_a, pair_v), strict=False)
+    ):
+        missing: Mask = np.isnan(values if values.ndim == 2 else values[:, None])
         if not missing.any():
             continue
         # Probes and the current are optional, and come and go with a logger's mode. Only lies count for them.
         causes = {
             cause: mask[first:].reshape(missing.shape)
             for (reading, cause), mask in segment.screened.left_out.items()
-            if reading == name and cause in _CAUSES
+            if reading == name and cause in _CAUSES and (name, cause) != ("extreme_v", "marker")  # some send half so
         }
         if name == "voltage_v":
             causes["blank"] = (
@@ -81,8 +86,9 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
                     lost_s = sum(step_s[start:stop].sum() for start, stop in long)
                     from_s, until_s = time_s[long[0][0]], time_s[long[-1][1] - 1]
                     rows.append(_Lapse(kind, int(column) + 1, list(_CAUSES).index(cause), from_s, until_s, lost_s))
-    seen = np.isfinite(segment.own.voltage_v)
+    seen = np.isfinite(pair_v if segment.is_extremes else own.voltage_v)
     return {
+        "tally": as_rows([tally(segment)], Tally),
         "untrue": as_rows(rows, _Lapse),
         "live_probes": np.isfinite(segment.own.temperature_c).sum(axis=0) > 0,
         "readings": np.array([seen.sum(), seen.size]),
@@ -127,14 +133,19 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         "trusted_voltage_percent": np.floor(10_000 * seen / expected).item() / 100,
         "left_out": describe(dict(zip(_LEFT_OUT, counts, strict=True))),
     }
-    return Judgement([_sign(group, history, spec) for group in groups], facts={"data_quality": quality})
+    return Judgement(
+        [_sign(group, history, spec) for group in groups],
+        facts={"data_quality": quality, "logging": describe_logging(history, spec)},
+    )
 
 
 def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
     kind, cause, since_s = group[0].reading, group[0].cause, group[0].from_s
     columns = sorted(outage.column for outage in group)
     until_s, lost_s = max(outage.until_s for outage in group), max(outage.lost_s for outage in group)
-    who = (wording.named(spec.element, columns), wording.named("probe", columns), "the current sensor")[kind]
+    sides = " and ".join(("lowest", "highest")[min(column, 2) - 1] for column in columns[:2])
+    named = (wording.named(spec.element, columns), wording.named("probe", columns))
+    who = (*named, "the current sensor", f"the {sides} {spec.element}")[kind]
     logged_s = sum(
         span.end_s - span.start_s for span, _ in history if span.end_s >= since_s and span.start_s <= until_s
     )
@@ -162,4 +173,4 @@ def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
     )
 
 
-DETECTOR = Detector("sensors", "Sensor checks", 1, measure, judge, "needs any reading", 30 * DAY_S)
+DETECTOR = Detector("sensors", "Sensor checks", 2, measure, judge, "needs any reading", 30 * DAY_S)

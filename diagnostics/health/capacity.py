@@ -22,7 +22,8 @@ def typical_soc(voltage_v: Floats, chemistry: str) -> Floats:
 def estimate_capacity_ah(log: Telemetry, spec: PackSpec) -> float | None:
     """Charge moved over the change in state of charge: the BMS's if it is logged, else the voltage's."""
     current_a = np.nan_to_num(hold(possible_current_a(log.current_a, spec)))
-    pack_v = median(np.where(log.voltage_v > 0.5, log.voltage_v, np.nan))
+    voltage_v = log.some_cells_v
+    pack_v = median(np.where((voltage_v > 0.5) & (voltage_v != 65.535), voltage_v, np.nan))
     pack_v = pack_v / spec.cells_per_voltage(float(median(pack_v)))
     has_soc = np.isfinite(log.soc_percent).mean() > 0.5
     estimates_ah, swings = [], []

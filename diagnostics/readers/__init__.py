@@ -46,7 +46,7 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
                 "These files have no dates, so their order is not known. Give them one at a time, each with the "
                 "option start."
             )
-        if len(counts := sorted({reading.log.cell_count for reading in ordered})) > 1:
+        if len(counts := sorted({reading.log.cell_count for reading in ordered} - {0})) > 1:
             raise ReadError(f"The files have {counts[0]} and {counts[-1]} cells, so they are not of one pack.")
     log, differing = merge([reading.log for reading in ordered])
     notes += (

@@ -10,13 +10,14 @@ _SYNONYMS = {
         "v u volt volts voltages vcell vbat ucell cv cp mv millivolt millivolts spannung tension voltaje "
         "tensione ewe 电压"
     ),
-    "cell": "cells c zelle cellule celda cella vcell ucell cv cp 单体",
+    "cell": "cells c zelle cellule celda cella vcell ucell cv cp brick 单体",
     "current": "i amp amps ampere amperes amperage curr cur ibat strom courant corriente corrente 电流",
     "temperature": "t temp temps temperatures temperatur temperatura probe probes thermistor ntc therm 温度",
     "time": "timestamp datetime stamp ts zeit zeitstempel uhrzeit heure temps hora tiempo seconds secs utc 时间",
     "date": "datum fecha 日期",
     "balancing": "bal balance balancer shunt bleed 均衡",
     "insulation": "isolation iso riso isol insul isolationswiderstand isolement aislamiento isulate 绝缘",
+    "odometer": "odo mileage mile kilometerstand 里程",
     "pack": "battery batt bat hv total string 总",
     "extreme": "max min maximum minimum highest lowest high low avg average mean median delta diff "
     "spread std 最高 最低",
@@ -85,7 +86,9 @@ def parse_header(name: str) -> Header:
         "SoC", " soc "
     )
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text).lower()
-    tokens = re.findall(r"[a-z]+|\d{1,9}|电压|电流|温度|时间|日期|单体|均衡|绝缘|最高|最低|总", text)
+    tokens = re.findall(
+        r"[a-z]+|\d{1,9}|电压|电流|温度|时间|日期|单体|均衡|绝缘|里程|代号|序号|子系统|最高|最低|总", text
+    )
     stem = tuple(token for token in tokens if not token.isdigit())
     unit = _UNIT_OF.get(stem[-1]) if len(stem) > 1 or stem == ("mv",) else None
     if unit in ("C", "F", "K", "A", "s", "h") and tokens[-1].isdigit():

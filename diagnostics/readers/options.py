@@ -7,7 +7,11 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from diagnostics.readers.errors import ReadError, quoted
 
-COLUMN_KEYS = ("time", "current", "cells", "temperatures", "soc", "balancing", "insulation")
+_SUMMARY_KEYS = (
+    *("v_min", "v_max", "v_min_cell", "v_max_cell", "v_min_module", "v_max_module"),
+    *("t_min", "t_max", "pack_v", "odometer"),
+)
+COLUMN_KEYS = ("time", "current", "cells", "temperatures", "soc", "balancing", "insulation", *_SUMMARY_KEYS)
 CHOICES = {
     "voltage_unit": ("V", "mV", "0.1mV"),
     "current_unit": ("A", "mA"),
@@ -15,6 +19,9 @@ CHOICES = {
     "insulation_unit": ("kohm", "megohm", "ohm"),
     "time_unit": ("s", "ms", "us", "ns", "min", "h", "serial"),
     "date_order": ("dmy", "mdy"),
+    "cells_from": ("0", "1"),
+    "modules_from": ("0", "1"),
+    "cells_in_a_module": tuple(map(str, range(1, 257))),
 }
 SIGNS = ("charge-positive", "discharge-positive")
 _ALIASES = {
@@ -25,6 +32,7 @@ _ALIASES = {
     "t": "temperatures",
     "bal": "balancing",
     "insulation_kohm": "insulation",
+    "odometer_km": "odometer",
 }
 
 
@@ -99,7 +107,8 @@ def _parse_map(text: str) -> dict[str, str]:
                 (choice for choice in CHOICES[key] if choice.lower() == value.lower().replace(" ", "+")), None
             )
             if chosen is None:
-                raise ReadError(f"{key} must be one of {', '.join(CHOICES[key])}, not {quoted(value)}.")
+                few = CHOICES[key] if len(CHOICES[key]) < 10 else (f"{CHOICES[key][0]} to {CHOICES[key][-1]}",)
+                raise ReadError(f"{key} must be one of {', '.join(few)}, not {quoted(value)}.")
             value = chosen
         mapping[key] = value
     return mapping

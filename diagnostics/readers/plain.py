@@ -1,14 +1,17 @@
 """Telemetry written as plain CSV."""
 
+from collections.abc import Collection
+
 import numpy as np
 import polars as pl
 
-from diagnostics.telemetry import Telemetry
+from diagnostics.telemetry import OPTIONAL, Telemetry
 
 
 def plain_csv(
-    log: Telemetry, *, header: bool = True, with_soc: bool | None = None, with_insulation: bool | None = None
+    log: Telemetry, *, header: bool = True, with_soc: bool | None = None, optional: Collection[str] | None = None
 ) -> bytes:
+    """Pieces of one log must be told its columns: `with_soc`, and the `optional` ones."""
     columns = {"time": log.time_s, "current_a": log.current_a}
     for prefix, values in (("v", log.voltage_v), ("t", log.temperature_c)):
         columns |= {f"{prefix}{index + 1}": column for index, column in enumerate(values.T)}
@@ -19,6 +22,7 @@ def plain_csv(
         frame = frame.with_columns(pl.col("time").cast(pl.Int64))
     flags = (pl.Series(f"bal{index + 1}", column, nan_to_null=True) for index, column in enumerate(log.balancing.T))
     frame = frame.with_columns(flag.cast(pl.Int8) for flag in flags)
-    if np.isfinite(log.insulation_kohm).any() if with_insulation is None else with_insulation:
-        frame = frame.with_columns(pl.Series("insulation_kohm", log.insulation_kohm, nan_to_null=True))
+    for name in filter(log.has if optional is None else optional.__contains__, OPTIONAL):
+        column = pl.Series(name, np.array(getattr(log, name)), nan_to_null=True)
+        frame = frame.with_columns(column.cast(pl.Int64) if name.endswith("_cell") else column)
     return frame.write_csv(include_header=header, float_scientific=False).encode()

@@ -1,14 +1,13 @@
 """A table with known roles made into telemetry."""
 
-import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from diagnostics.arrays import Floats, median
 from diagnostics.readers import units
+from diagnostics.readers._summaries import SummaryReader
 from diagnostics.readers.errors import ReadError, quoted
-from diagnostics.readers.headers import Header, parse_header
 from diagnostics.readers.options import SIGNS, ReadOptions
 from diagnostics.readers.roles import Roles, assign_roles
 from diagnostics.readers.table import Table
@@ -34,28 +33,18 @@ def read_telemetry(table: Table, filename: str, options: ReadOptions) -> Reading
     return _TableReader(table, options).read(filename)
 
 
-class _TableReader:
-    def __init__(self, table: Table, options: ReadOptions) -> None:
-        self.table, self.options, self.notes = table, options, table.notes
-        self.headers = [parse_header(name) for name in table.names]
-        # What is settled holds for one logger's columns. Another export from the same pack is read afresh.
-        layout = sorted({" ".join(header.stem) for header in self.headers})
-        self.scope = hashlib.sha256("|".join(layout).encode(errors="replace")).hexdigest()[:8] + ":"
-        self.overturned = False
-        earlier = {
-            key.removeprefix(self.scope): value for key, value in options.settled.items() if key.startswith(self.scope)
-        }
-        self.chosen = earlier | options.map | ({"current_sign": options.current_sign} if options.current_sign else {})
-        self.platform = units.is_platform_export(self.headers)
-        self.understood: dict[str, str] = {}
-
+class _TableReader(SummaryReader):
     def read(self, filename: str) -> Reading:
         roles = assign_roles(self.table, self.chosen)
         clock = read_times(self.table, roles.time, filename, self.options, self.chosen)
         self._settle("date_order", clock.date_order)
         self._report("time", [clock.column], "")
-        voltage_v, balancing = self._voltages(roles)
-        has_reading = ~np.isnan(voltage_v).all(axis=1)
+        voltage_v, balancing = self._voltages(roles) if roles.cells else (np.empty((len(self.table), 0)), None)
+        extremes = self._extreme_voltages(roles.summaries)
+        some_v = voltage_v
+        if extremes and np.isnan(voltage_v).all(axis=1).mean() > 0.5:
+            some_v = np.column_stack([np.where(values < 65.5, values, np.nan) for values in extremes.values()])
+        has_reading = ~np.isnan(np.column_stack([voltage_v, *extremes.values()]) if extremes else some_v).all(axis=1)
         if not has_reading.any():
             self.notes.append("No cell voltage has a value.")
         untimed = np.isnan(clock.time_s) & has_reading
@@ -72,7 +61,7 @@ class _TableReader:
         if not timed.any():
             raise ReadError(f"No row has a possible time in column {quoted(self.table.names[clock.column])}.")
         soc_percent = None if roles.soc is None else units.to_percent(self._matrix("soc", [roles.soc])[:, 0])
-        current_a = self._current(roles, clock.time_s, voltage_v)
+        current_a = self._current(roles, clock.time_s, some_v)
         log = Telemetry.of(
             clock.time_s,
             current_a,
@@ -80,13 +69,17 @@ class _TableReader:
             self._temperatures(roles),
             soc_percent,
             balancing,
-            self._insulation(roles),
+            insulation_kohm=self._insulation(roles),
+            **extremes,
+            **self._numbers(roles.summaries, extremes),
+            **self._other_summaries(roles),
         )
         log, differing = merge([log if timed.all() else log[timed]])
         if differing:
             self.notes.append(f"{differing:,} times stand more than once with different readings. The first was kept.")
         settled = {key: value for key, value in self.options.settled.items() if not key.startswith(self.scope)}
-        settled |= {self.scope + key: value for key, value in self.chosen.items()} | {"cells": str(log.cell_count)}
+        settled |= {self.scope + key: value for key, value in self.chosen.items()}
+        settled |= {"cells": str(log.cell_count)} if log.cell_count else {}
         return Reading(
             log,
             clock.dated,
@@ -97,33 +90,6 @@ class _TableReader:
             self.scope.rstrip(":"),
             self.overturned,
         )
-
-    def _settle(self, key: str, detected: str | None, assumed: str = "") -> str:
-        """What was settled before, else what this file shows, else the assumption, which is noted as only that."""
-        if detected is not None:
-            self.chosen.setdefault(key, detected)
-        if key not in self.chosen:
-            self.chosen[f"assumed_{key}"] = assumed
-            return assumed
-        self.overturned |= self.chosen.pop(f"assumed_{key}", "") not in ("", self.chosen[key])
-        return self.chosen[key]
-
-    def _report(self, role: str, slots: list[int | None], unit: str) -> None:
-        names = [self.table.names[slot] or f"column {slot + 1}" for slot in slots if slot is not None]
-        span = (
-            quoted(names[0]) if len(names) == 1 else f"{len(slots)} columns, {quoted(names[0])} to {quoted(names[-1])}"
-        )
-        self.understood[role] = f"{span}, {unit}" if unit else span
-
-    def _header(self, slots: list[int | None]) -> Header:
-        return self.headers[next(slot for slot in slots if slot is not None)]
-
-    def _matrix(self, role: str, slots: list[int | None]) -> Floats:
-        self._report(role, slots, "")
-        stray = [note for slot in slots if slot is not None and (note := self.table.stray_text(slot))]
-        self.notes += stray[:2] + ([f"{len(stray) - 2} more columns have such text."] if len(stray) > 2 else [])
-        blank = np.full(len(self.table), np.nan)
-        return np.stack([blank if slot is None else self.table.numbers(slot) for slot in slots]).T
 
     def _voltages(self, roles: Roles) -> tuple[Floats, Floats | None]:
         values, header = self._matrix("cells", roles.cells), self._header(roles.cells)

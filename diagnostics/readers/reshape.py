@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from diagnostics.arrays import median
+from diagnostics.readers._extremes import is_extreme_voltage
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
 from diagnostics.readers.headers import parse_header
 from diagnostics.readers.roles import time_columns
@@ -132,6 +133,8 @@ def _pivot(table: Table, clocks: list[int], label: pl.Series, values: dict[str, 
     stems = [header.stem for header, is_cell in zip(headers, numbered, strict=True) if is_cell]
     commonest = max(set(stems), key=lambda stem: (stems.count(stem), stem), default=None)
     is_cell = numbered & np.array([header.stem == commonest for header in headers], bool) if stems else is_voltage
+    if not stems and (sides := np.array([is_extreme_voltage(header) for header in headers], bool)).any():
+        is_cell = sides
     if not is_cell.any():
         raise ReadError(f"None of the signals is a cell voltage. They are {quoted(', '.join(signals), 200)}.")
 

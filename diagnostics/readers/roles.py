@@ -2,14 +2,15 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from diagnostics.arrays import median
+from diagnostics.readers._extremes import find_summaries
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
 from diagnostics.readers.headers import Header, parse_header
-from diagnostics.readers.options import COLUMN_KEYS
+from diagnostics.readers.options import _SUMMARY_KEYS, COLUMN_KEYS
 from diagnostics.readers.table import Table
 from diagnostics.telemetry import MAX_CELLS
 
@@ -70,6 +71,7 @@ _ELSEWHERE = (
     "cpu",
     "chamber",
     "coolant",
+    "gps",
     "inlet",
     "outlet",
 )
@@ -86,6 +88,7 @@ class Roles:
     soc: int | None
     balancing: list[int | None]
     insulation: int | None = None
+    summaries: dict[str, int] = field(default_factory=dict)  # the extremes and their kin, by their keys in the map
 
 
 def time_columns(table: Table) -> list[int]:
@@ -100,6 +103,7 @@ def time_columns(table: Table) -> list[int]:
                 and not header.numbers
                 and header.unit in (None, "s", "ms")
                 and len(header.stem) <= 2
+                and not header.has("max")
             )
         )
         and not header.has("step", "remaining", "zone", "since", "cycle", "dv", "relax", "timer", "lifetime")
@@ -121,11 +125,15 @@ def assign_roles(table: Table, chosen: dict[str, str]) -> Roles:
     if not time:
         raise ReadError(f"No column holds the time. {_seen(table)} Name it with the option map: time=NAME.")
     cells = _slots(picked["cells"], headers) if "cells" in picked else _cells(table, headers, families)
-    if not cells:
-        raise ReadError(f"No column holds a cell voltage. {_seen(table)} Name them with the option map: cells=NAME*.")
+    summaries = _summaries(table, headers, picked, {*time, *cells})
+    if not cells and summaries.keys().isdisjoint(("v_min", "v_max")):
+        raise ReadError(_why_no_cells(table, summaries))
     if len(cells) > MAX_CELLS:
         raise TooLarge(f"The log has {len(cells):,} cells. The limit is {MAX_CELLS:,}.")
     taken = {*time, *cells}
+    # Where cells are listed and probes are not, the extreme temperatures are its probes too, unless it is plain.
+    as_probes = {summaries.get(key) for key in ("t_min", "t_max") if cells and key not in table.names}
+    taken |= set(summaries.values()) - as_probes
     free = [index for index in range(len(headers)) if index not in taken]
     families = [
         (header, slots) for header, slots in families if taken.isdisjoint(slot for slot in slots if slot is not None)
@@ -143,6 +151,25 @@ def assign_roles(table: Table, chosen: dict[str, str]) -> Roles:
         insulation=next(iter(picked["insulation"]), None)
         if "insulation" in picked
         else _insulation(table, headers, free),
+        summaries=summaries,
+    )
+
+
+def _summaries(table: Table, headers: list[Header], picked: dict[str, list[int]], taken: set) -> dict[str, int]:
+    taken = taken | {index for indexes in picked.values() for index in indexes}
+    free = [index for index, header in enumerate(headers) if index not in taken and not header.has(*_ELSEWHERE)]
+    found = {key: index for key, index in find_summaries(table, headers, free).items() if key not in picked}
+    return found | {key: picked[key][0] for key in _SUMMARY_KEYS if picked.get(key)}
+
+
+def _why_no_cells(table: Table, summaries: dict[str, int]) -> str:
+    if "pack_v" not in summaries:
+        return f"No column holds a cell voltage. {_seen(table)} Name them with the option map: cells=NAME*."
+    return (
+        f"No column holds a cell voltage, only the pack's voltage, in {quoted(table.names[summaries['pack_v']])}. "
+        "One leaking cell moves that less than the sensor's own error does. Log each cell's voltage, or at least the "
+        "lowest and the highest cell's. If they are here, name them with the option map: cells=NAME*, or "
+        "v_min=NAME,v_max=NAME."
     )
 
 

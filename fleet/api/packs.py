@@ -31,6 +31,7 @@ class NewPack(Schema):
     fleet: str | None = Field(None, max_length=100, description="A site admin's new name makes a fleet")
     name: str | None = Field(None, max_length=200)
     layout: Literal["series", "modules", "parallel", "cell"] | None = None
+    cells: int | None = Field(None, ge=2, le=1024, description="In series, for a log that does not list them")
     bleed_ohm: float | None = None
     cell_type: str | None = None
     pack_type: str | None = Field(None, description="The name of one of the fleet's, which sets its thresholds")
@@ -47,6 +48,7 @@ class PackOut(Schema):
     chemistry: str
     capacity_ah: float
     layout: str
+    cells: int | None
     bleed_ohm: float | None
     cell_type: str
     pack_type: str | None = Field(None, validation_alias="pack_type.name")

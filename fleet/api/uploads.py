@@ -123,8 +123,8 @@ def _bound_s(name: str, text: str | None, default: float) -> float:
 
 def _csv(pack: Pack, start_s: float, end_s: float) -> Iterator[bytes]:
     columns = chunks.empty_log(pack)
-    yield plain_csv(columns, with_soc=pack.logs_soc, with_insulation=pack.logs_insulation)
+    yield plain_csv(columns, with_soc=pack.logs_soc, optional=pack.optional_columns)
     for part in chunks.stream(pack, start_s, end_s):
         yield plain_csv(
-            concatenate([columns, part]), header=False, with_soc=pack.logs_soc, with_insulation=pack.logs_insulation
+            concatenate([columns, part]), header=False, with_soc=pack.logs_soc, optional=pack.optional_columns
         )

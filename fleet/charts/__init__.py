@@ -1,11 +1,12 @@
 """A pack's charts, in the order shown. They know nothing of the database, so `diagnose --report` draws them too."""
 
-from fleet.charts import _floors, _surroundings, cells, charges, drift, networks, sudden, telemetry
+from fleet.charts import _extremes, _floors, _surroundings, cells, charges, drift, networks, sudden, telemetry
 
 _ORDER = (
-    *("hot-spot", "drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "heat-map"),
+    *("hot-spot", "gap", "lowest"),
+    *("drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "heat-map"),
     *("floors", "insulation", "voltages", "divergence", "residual", "ic-curves", "dtw", "capacity"),
 )
-_MODULES = (telemetry, cells, charges, drift, networks, sudden, _floors, _surroundings)
+_MODULES = (telemetry, cells, charges, drift, networks, sudden, _extremes, _floors, _surroundings)
 _EVERY = [chart for module in _MODULES for chart in module.CHARTS]
 CHARTS = {chart.name: chart for chart in sorted(_EVERY, key=lambda chart: _ORDER.index(chart.name))}

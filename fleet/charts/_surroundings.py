@@ -13,7 +13,7 @@ def _hot_spot(evidence: Evidence) -> Figure:
         line(
             x,
             view["excess_c"][probe],
-            f"Probe {probe + 1}",
+            "Hottest probe" if view.get("are_extremes") else f"Probe {probe + 1}",
             *((SEVERITY_COLOURS["warning"], 2) if hot[probe] else (QUIET, 1)),
             showlegend=bool(hot[probe]),
         )

@@ -31,7 +31,10 @@ def deviations(evidence: Evidence, last_s: float = 30 * DAY_S) -> Deviations | N
         return None
     start_s, end_s = max(evidence.span_s[0], evidence.span_s[1] - last_s), evidence.span_s[1]
     times, means = [], []
-    for log in evidence.samples(start_s, end_s):
+    for part in evidence.samples(start_s, end_s):
+        log = part[np.flatnonzero(np.isfinite(part.voltage_v).any(axis=1))]
+        if not len(log):
+            continue
         voltage_v, starts = shown_voltages(log, evidence.spec), starts_of(log.time_s // ((end_s - start_s + 1) / _BINS))
         times.append(log.time_s[starts])
         means.append(block_means(1000 * (voltage_v - median(voltage_v)[:, None]), starts))
@@ -92,12 +95,17 @@ def cell_map(evidence: Evidence) -> tuple[Deviations, list[Tile]] | None:
     return shown, tiles
 
 
+def _has_lists(evidence: Evidence) -> bool:
+    is_extremes = evidence.diagnosis.get("logging", {}).get("kind") == "extremes"
+    return bool(evidence.cell_count >= 3 and evidence.span_s) and (not is_extremes or "charge_drift" in evidence.views)
+
+
 CHARTS = [
     Chart(
         "heat-map",
         "Every cell over time",
         "Against the median cell. A row that deepens is a cell that is getting worse.",
-        lambda evidence: "thermal_cnn" in evidence.views or (evidence.cell_count >= 3 and evidence.span_s),
+        lambda evidence: "thermal_cnn" in evidence.views or _has_lists(evidence),
         _heat_map,
     )
 ]

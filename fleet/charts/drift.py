@@ -1,5 +1,6 @@
 """Each cell's charge over time, and the pack's capacity."""
 
+from diagnostics.views import CapacityView
 from fleet.charts.figure import QUIET, REFERENCE, Chart, Evidence, Figure, cell_lines, figure, line, milliseconds
 
 
@@ -10,8 +11,12 @@ def _levels(evidence: Evidence) -> Figure:
     )
 
 
+def _capacity_view(evidence: Evidence) -> CapacityView | None:
+    return evidence.views.get("charge_drift", {}).get("capacity") or evidence.views.get("gap_drift", {}).get("capacity")
+
+
 def _capacity(evidence: Evidence) -> Figure:
-    view = evidence.views["charge_drift"]["capacity"]
+    view = _capacity_view(evidence)
     assert view
     x = milliseconds(view["time_s"])
     traces = [
@@ -33,7 +38,7 @@ CHARTS = [
         "capacity",
         "Pack capacity",
         "By the BMS's state of charge where it is logged. Otherwise only its change can be measured.",
-        lambda evidence: evidence.views.get("charge_drift", {}).get("capacity"),
+        _capacity_view,
         _capacity,
     ),
 ]

@@ -11,6 +11,7 @@ from django.db import transaction
 from django.http import Http404
 from django.utils import timezone
 
+from diagnostics.telemetry import MAX_CELLS
 from fleet.access import roles
 from fleet.faults.tracking import refresh_status
 from fleet.models import Fault, Pack, Repair, Role
@@ -133,8 +134,9 @@ def record_repair(user: Any, pack: Pack, at: datetime, cells: Iterable[int], not
     cells = sorted(set(cells))
     if not datetime(2000, 1, 1, tzinfo=at.tzinfo) < at <= timezone.now() + timedelta(minutes=5):
         raise Refused("A repair's time must be in the past, and in this century.")
-    if cells and not 1 <= cells[0] <= cells[-1] <= pack.place_count:
-        raise Refused(f"This pack's cells are numbered 1 to {pack.place_count}.")
+    most = pack.place_count or MAX_CELLS
+    if cells and not 1 <= cells[0] <= cells[-1] <= most:
+        raise Refused(f"This pack's cells are numbered 1 to {most}.")
     repair = Repair.objects.create(pack=pack, at=at, cells=cells, note=_checked(note, needed=True), user=user)
     lock_faults(pack.pk)
     for fault in Fault.objects.filter(pack=pack, since__lte=at, repaired_at=None):

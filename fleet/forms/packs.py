@@ -8,6 +8,7 @@ from django.utils import timezone
 from diagnostics import wording
 from diagnostics.networks.cards import MAX_BYTES, Weights, WeightsError
 from diagnostics.spec import SpecError, Thresholds
+from diagnostics.telemetry import MAX_CELLS
 from fleet.models import Fleet, Pack, PackType
 from fleet.running import queues
 
@@ -32,7 +33,7 @@ class PackForm(forms.ModelForm):
     class Meta:
         model = Pack
         fields = (
-            *("serial", "name", "chemistry", "capacity_ah", "layout", "bleed_ohm", "timezone"),
+            *("serial", "name", "chemistry", "capacity_ah", "layout", "cells", "bleed_ohm", "timezone"),
             *("pack_type", "cell_type", "measured_capacity_ah", "network"),
         )
 
@@ -117,7 +118,7 @@ class RepairForm(forms.Form):
         if (text := self.cleaned_data["cells"].lower()) == "all":
             return ()
         try:
-            cells = wording.read_numbers(text, self.pack.place_count)
+            cells = wording.read_numbers(text, self.pack.place_count or MAX_CELLS)
         except ValueError as error:
             raise forms.ValidationError(str(error)) from None
         if not cells:

@@ -53,7 +53,7 @@ def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
         "probe_count": 0,
         "logs_soc": False,
         "logs_balancing": False,
-        "logs_insulation": False,
+        "optional_columns": [],
         "first_sample_at": None,
         "last_sample_at": None,
     }

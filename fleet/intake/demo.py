@@ -68,6 +68,7 @@ def seed(pack_id: int) -> None:
             "chemistry": spec.chemistry,
             "capacity_ah": spec.capacity_ah,
             "layout": spec.layout,
+            "cells": spec.cells,
             "bleed_ohm": spec.bleed_ohm,
             "cell_type": spec.cell_type,
         }

@@ -17,6 +17,7 @@ from diagnostics.readers import ReadError, Reading, ReadOptions, TooLarge, read_
 from diagnostics.readers.times import STAMP_IN_NAME
 from diagnostics.segments import trusted
 from diagnostics.spec import PackSpec, SpecError
+from diagnostics.telemetry import OPTIONAL
 from fleet.models import Pack, Upload
 from fleet.running import queues
 from fleet.storage import chunks, codec
@@ -85,16 +86,16 @@ def read_and_store(upload: Upload, body: bytes) -> None:
     upload.state, upload.detail, upload.attempts = Upload.State.STORED, "", 0
     upload.logger = reading.logger
     upload.rows, upload.start_s, upload.end_s = len(log), float(log.time_s[0]), float(log.time_s[-1])
-    upload.fresh = upload.end_s > time.time() - FRESH_WITHIN_S and log.voltage_v.size <= FRESH_READINGS
+    upload.fresh = upload.end_s > time.time() - FRESH_WITHIN_S and len(log) * max(log.cell_count, 2) <= FRESH_READINGS
     upload.save()
     first, last = wording.moment(upload.start_s), wording.moment(upload.end_s)
     Pack.objects.filter(pk=pack.pk).update(
         layout=spec.layout,
-        cell_count=log.cell_count,
+        cell_count=log.cell_count or pack.cell_count,
         probe_count=max(pack.probe_count, log.temperature_c.shape[1]),
         logs_soc=pack.logs_soc or bool(np.isfinite(log.soc_percent).any()),
         logs_balancing=pack.logs_balancing or bool(log.balancing.size),
-        logs_insulation=pack.logs_insulation or bool(np.isfinite(log.insulation_kohm).any()),
+        optional_columns=[name for name in OPTIONAL if name in pack.optional_columns or log.has(name)],
         settled_reading=reading.settled,
         first_sample_at=min(first, pack.first_sample_at or first),
         last_sample_at=max(last, pack.last_sample_at or last),
@@ -122,7 +123,7 @@ def read_for(pack: Pack, body: bytes, filename: str, options: dict[str, str]) ->
     log = reading.log
     if not reading.dated:
         raise ReadError("The log has no dates, or its clock was never set. Say when it began with the option start.")
-    if pack.cell_count and log.cell_count != pack.cell_count:
+    if pack.cell_count and log.cell_count not in (0, pack.cell_count):
         raise ReadError(
             f"This log has {log.cell_count} cell voltages, but the pack has {pack.cell_count}. Is it another pack's?"
         )
@@ -132,8 +133,7 @@ def read_for(pack: Pack, body: bytes, filename: str, options: dict[str, str]) ->
         raise ReadError(f"The log starts on {wording.date(log.time_s[0])}, in the future. Check the logger's clock.")
     ahead = [f"Left out {len(log) - len(past):,} rows that are dated in the future."] if len(past) < len(log) else []
     try:
-        return replace(reading, log=past, notes=reading.notes + ahead), pack.spec(with_weights=not pack.layout).for_log(
-            past.voltage_v
-        )
+        spec = pack.spec(with_weights=not pack.layout).for_telemetry(past)
+        return replace(reading, log=past, notes=reading.notes + ahead), spec
     except (SpecError, WeightsError) as error:
         raise ReadError(str(error)) from None

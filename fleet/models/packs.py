@@ -60,6 +60,9 @@ class Pack(models.Model):
     layout = models.CharField(
         max_length=16, blank=True, choices=[(name, name) for name in LAYOUTS], help_text="Blank: by the first upload."
     )
+    cells = models.PositiveSmallIntegerField(
+        "cells in series", null=True, blank=True, help_text="For a log that has only the lowest and the highest."
+    )
     bleed_ohm = models.FloatField("balancing resistor (ohm)", null=True, blank=True)
     cell_type = models.CharField(max_length=64, blank=True, help_text="For the networks, such as inr18650-20r.")
     measured_capacity_ah = models.FloatField(
@@ -83,7 +86,7 @@ class Pack(models.Model):
     probe_count = models.PositiveIntegerField(default=0, editable=False)
     logs_soc = models.BooleanField(default=False, editable=False)
     logs_balancing = models.BooleanField(default=False, editable=False)
-    logs_insulation = models.BooleanField(default=False, editable=False)
+    optional_columns = models.JSONField(default=list, editable=False)  # that it has ever sent
     first_sample_at = models.DateTimeField(null=True, editable=False)
     last_sample_at = models.DateTimeField(null=True, editable=False)
     reporting = models.BooleanField(default=False, editable=False)  # has sent current data since it last fell silent
@@ -101,6 +104,7 @@ class Pack(models.Model):
     leak_percent_per_day = models.FloatField(null=True, editable=False)  # of its worst open short
     lowest_cell_percent = models.FloatField(null=True, editable=False)  # its charge against the median cell's
     trend_percent = models.JSONField(default=list, editable=False)  # the same of the cell to watch, day by day
+    curve_v = models.JSONField(null=True, editable=False)  # its rest voltage by charge, where its log teaches that
 
     objects = PackQuerySet.as_manager()
 
@@ -123,6 +127,8 @@ class Pack(models.Model):
             raise ValidationError(str(error)) from None
         if self.layout in ("cell", "parallel") and self.cell_count > 1:
             raise ValidationError(f"The layout '{self.layout}' has one voltage, but this pack has {self.cell_count}.")
+        if self.cells and self.cell_count not in (0, self.cells) and self.layout != "modules":
+            raise ValidationError(f"This pack's logs list {self.cell_count} cells, not {self.cells}.")
         for name in ("pack_type", "network"):
             if (shared := getattr(self, name)) and shared.fleet_id != self.fleet_id:
                 raise ValidationError(f"{shared} belongs to another fleet.")
@@ -133,8 +139,8 @@ class Pack(models.Model):
 
     @property
     def place_count(self) -> int:
-        """How many cells a finding can name."""
-        return self.probe_count if self.layout == "parallel" else self.cell_count
+        """How many cells a finding can name. 0 if that is not known."""
+        return self.probe_count if self.layout == "parallel" else self.cell_count or self.cells or 0
 
     def spec(self, *, with_weights: bool = False) -> PackSpec:
         return PackSpec(
@@ -146,6 +152,7 @@ class Pack(models.Model):
             measured_capacity_ah=self.measured_capacity_ah,
             thresholds=Thresholds.of(self.pack_type.thresholds if self.pack_type else {}),
             weights=Network.weights_of(self.network_id) if with_weights and self.network_id else None,
+            cells=self.cells,
         )
 
     def diagnosis(self) -> DiagnosisJson:

@@ -13,7 +13,7 @@ _CHUNKS_A_QUERY = 16
 
 def store(pack: Pack, log: Telemetry) -> int:
     """Merge the log in, and count the instants at which it differs from what stays stored. Needs the storing lock."""
-    chunk_rows = rows_in_a_chunk(log.cell_count)
+    chunk_rows = rows_in_a_chunk(max(log.cell_count, pack.cell_count))
     differing = 0
     while len(log):
         # Either side can be far larger than memory should hold, so they are merged a few chunks at a time.

@@ -10,12 +10,11 @@ import safetensors.numpy
 import zstandard
 
 from diagnostics.arrays import Floats, highest, hold
-from diagnostics.telemetry import STEPS_PER_UNIT, Telemetry
+from diagnostics.telemetry import OPTIONAL, STEPS_PER_UNIT, Telemetry
 from diagnostics.views import Views
 
 FORMAT = b"\x01"
 CHUNK_READINGS = 200_000  # bounds what a small upload has to rewrite
-_OPTIONAL = ("insulation_kohm",)  # a chunk has these only if its samples do
 
 
 class _PerThread(threading.local):
@@ -63,13 +62,13 @@ def _kind(name: str) -> np.dtype:
 
 
 def rows_in_a_chunk(cells: int) -> int:
-    return min(8192, max(256, CHUNK_READINGS // cells))
+    return min(8192, max(256, CHUNK_READINGS // max(cells, 1)))
 
 
 def encode_telemetry(log: Telemetry) -> bytes:
     arrays: dict[str, np.ndarray] = {}
     for name, steps in STEPS_PER_UNIT.items():
-        if name in _OPTIONAL and np.isnan(getattr(log, name)).all():
+        if name in OPTIONAL and not log.has(name):
             continue
         parts = _differenced(getattr(log, name), steps, across_columns=name == "voltage_v")
         arrays |= {f"{name}.{part}": values for part, values in parts.items()}
@@ -79,7 +78,7 @@ def encode_telemetry(log: Telemetry) -> bytes:
 def decode_telemetry(data: bytes | memoryview) -> Telemetry:
     arrays, columns = decode_arrays(data), {}
     for name, steps in STEPS_PER_UNIT.items():
-        if name in _OPTIONAL and f"{name}.first" not in arrays:
+        if name in OPTIONAL and f"{name}.first" not in arrays:
             continue
         parts = {part: arrays[f"{name}.{part}"] for part in ("first", "planes", "step", "missing")}
         columns[name] = _summed(**parts, steps=steps, across_columns=name == "voltage_v")

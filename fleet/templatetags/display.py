@@ -20,6 +20,11 @@ _BADGES = {
     "ok": ("\u2713", "OK"),
 }
 _TITLES = {detector.name: detector.title for detector in DETECTORS}
+_ROLES = {"soc": "State of charge", "pack_v": "Pack voltage", "t_min": "Coldest probe", "t_max": "Hottest probe"} | {
+    f"v_{side}{part}": f"{name} cell{what}"
+    for side, name in (("min", "Lowest"), ("max", "Highest"))
+    for part, what in (("", ""), ("_cell", "'s number"), ("_module", "'s module"))
+}
 _SPARK_WIDTH, _SPARK_HEIGHT, _SPARK_LEAST_PERCENT = 84, 22, 2.0
 
 
@@ -70,7 +75,7 @@ def sparkline(levels_percent: list[float]) -> SafeString | str:
         f"{place * _SPARK_WIDTH / (len(levels_percent) - 1):.0f},{_SPARK_HEIGHT / 2 - (level - middle) * scale:.1f}"
         for place, level in enumerate(levels_percent)
     )
-    label = f"From {levels_percent[0]:.1f}% to {levels_percent[-1]:.1f}% of charge against the median cell"
+    label = f"From {levels_percent[0]:.1f}% to {levels_percent[-1]:.1f}% of charge against the other cells"
     return format_html(
         '<svg class="spark" width="{}" height="{}" role="img"><title>{}</title><polyline points="{}"/></svg>',
         *(_SPARK_WIDTH, _SPARK_HEIGHT, label, points),
@@ -86,6 +91,12 @@ def words(name: str) -> str:
 def _hiding_place(explanation: str) -> str:
     """What a leak hides behind when it is its own best explanation is the noise."""
     return "Noise" if explanation == "leak" else words(explanation)
+
+
+@register.filter(name="role_title")
+def _role_title(role: str) -> str:
+    """Of a column's role in a log."""
+    return _ROLES.get(role, words(role))
 
 
 @register.filter

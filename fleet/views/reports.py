@@ -17,7 +17,8 @@ from fleet.running import assets
 from fleet.storage.codec import jsonable
 
 _PRINTED = (
-    *("hot-spot", "drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "heat-map"),
+    *("hot-spot", "gap", "lowest"),
+    *("drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "heat-map"),
     *("floors", "insulation", "voltages"),
 )
 

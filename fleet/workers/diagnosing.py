@@ -34,6 +34,7 @@ from fleet.workers.tallies import Stopwatch
 
 MEASURE_ALL = "all"  # in the place of a pack's `measured_with`
 TREND_DAYS = 30
+_LENDERS = 15
 _TURN_UPLOADS = 200
 _TURN_READINGS = 5_000_000  # bounds how long a pack's own fresh data waits behind its backlog
 logger = logging.getLogger(__name__)
@@ -73,7 +74,7 @@ def _claim(pack: Pack, fresh_only: bool) -> list[Upload]:
     for upload in (waiting.filter(fresh=True) if fresh_only else waiting).order_by("-fresh", "attempts", "start_s")[
         :_TURN_UPLOADS
     ]:
-        full = (upload.rows + sum(other.rows for other in uploads)) * pack.cell_count > _TURN_READINGS
+        full = (upload.rows + sum(other.rows for other in uploads)) * (pack.cell_count or 10) > _TURN_READINGS
         # One that was tried before goes alone, so that it takes no other down with it.
         if uploads and (full or upload.attempts or uploads[0].attempts or upload.fresh != uploads[0].fresh):
             break
@@ -108,7 +109,9 @@ def _diagnose(pack: Pack, uploads: list[Upload]) -> None:
             news = any((upload.end_s or 0) > news_from_s for upload in uploads)
             track_faults(pack, report, wording.moment(cycles[-1][0].end_s), news=news)
         # Someone who asked for more while this turn ran has changed these fields, and gets a turn of their own.
-        own.filter(measured_with=pack.measured_with).update(measured_with=method, **_trend(report, views))
+        own.filter(measured_with=pack.measured_with).update(
+            measured_with=method, **_trend(report, views), curve_v=_curve(views)
+        )
         if asked and pack.rejudge_tries < MAX_ATTEMPTS:
             own.filter(rejudge_tries=pack.rejudge_tries).update(rejudge_tries=0)
         Upload.objects.filter(pk__in=[upload.pk for upload in uploads]).update(state=Upload.State.DIAGNOSED)
@@ -118,7 +121,8 @@ def _diagnose(pack: Pack, uploads: list[Upload]) -> None:
 def _judged(pack: Pack, cycles: list[pipeline.Measured], detectors: tuple[Detector, ...]) -> pipeline.Diagnosis:
     repairs = [Repair(at.timestamp(), tuple(cells)) for at, cells in pack.repairs.values_list("at", "cells")]
     try:
-        return pipeline.judge(cycles, pack.spec(with_weights=True), detectors, repairs)
+        spec = replace(pack.spec(with_weights=True), type_curve_v=_type_curve_v(pack))
+        return pipeline.judge(cycles, spec, detectors, repairs)
     except (WeightsError, SpecError) as error:  # the other detectors still run
         diagnosis = pipeline.judge(
             cycles, pack.spec(), [each for each in detectors if each.name not in NETWORKS], repairs
@@ -127,8 +131,25 @@ def _judged(pack: Pack, cycles: list[pipeline.Measured], detectors: tuple[Detect
         return replace(diagnosis, detectors=diagnosis.detectors | dict.fromkeys(NETWORKS, failed))
 
 
+def _curve(views: Views) -> list[float] | None:
+    curves_v = (views.get("charge_drift", {}).get("curve_v"), views.get("gap_drift", {}).get("curve_v"))
+    return next((np.round(each, 4).tolist() for each in curves_v if each is not None), None)
+
+
+def _type_curve_v(pack: Pack) -> tuple[float, ...]:
+    """From the other packs of its type whose logs teach one. A simulated pack lends none to a real one."""
+    if not pack.pack_type_id:
+        return ()
+    alike = {"pack_type": pack.pack_type_id, "chemistry": pack.chemistry, "simulated": pack.simulated}
+    lenders = Pack.objects.filter(**alike, curve_v__isnull=False).exclude(pk=pack.pk).order_by("pk")
+    curves_v = list(lenders.values_list("curve_v", flat=True)[:_LENDERS])
+    return tuple(median(np.array(curves_v), axis=0).round(4).tolist()) if curves_v else ()
+
+
 def _trend(report: DiagnosisJson, views: Views) -> dict[str, Any]:
     """For the fleet page: the charge of the worst finding's cell, or else of the lowest."""
+    if "charge_drift" not in views and (gap := views.get("gap_drift")):
+        return {"lowest_cell_percent": None, "trend_percent": (-gap["gap_percent"][-TREND_DAYS:]).round(2).tolist()}
     levels = views["charge_drift"]["level_percent"][:, -TREND_DAYS:] if "charge_drift" in views else np.empty((0, 0))
     lately = median(levels[:, -3:])
     if not np.isfinite(lately).any():

@@ -76,9 +76,9 @@ def _cycle(pack: Pack, segment: Segment) -> Cycle:
     own, span = segment.own, segment.span
     figures = {
         "net_ah": segment.charge_ah[-1] if segment.has_current else np.nan,
-        "lowest_v": lowest(own.voltage_v.ravel()),
-        "highest_v": highest(own.voltage_v.ravel()),
-        "hottest_c": highest(own.temperature_c.ravel()),
+        "lowest_v": np.fmin(lowest(own.voltage_v.ravel()), lowest(own.v_min)),
+        "highest_v": np.fmax(highest(own.voltage_v.ravel()), highest(own.v_max)),
+        "hottest_c": highest(segment.heat_c[segment.first :].ravel()),
     }
     known = {name: float(value) for name, value in figures.items() if math.isfinite(value)}
     return Cycle(pack=pack, kind=span.kind, start_s=span.start_s, end_s=span.end_s, samples=len(own), **known)

@@ -12,7 +12,7 @@ from diagnostics.arrays import DAY_S
 from diagnostics.detectors import DETECTORS
 from diagnostics.segments import Segment, cut
 from simulator.faults import LookAlike, Short
-from simulator.fleets import vehicle, with_leak, with_look_alikes, with_lying_sensors
+from simulator.fleets import logged_as, vehicle, with_leak, with_look_alikes, with_lying_sensors
 from simulator.scenario import EPOCH_S, Scenario
 from simulator.studies import _hard_cases
 from simulator.studies.report import Progress, Report, Table, in_parallel, silently
@@ -89,8 +89,9 @@ class Run:
     telling: bool = True  # False for an LFP pack that stayed on the flat part while the leak had to be found
 
 
-def run_vehicle(seed: int) -> Run:
-    return _watched(*case(seed))
+def run_vehicle(seed: int, log: str = "full") -> Run:
+    scenario, leak = case(seed)
+    return _watched(logged_as(scenario, log), leak)
 
 
 def _run_hard_case(seed: int) -> Run:
@@ -124,7 +125,8 @@ def _watched(scenario: Scenario, leak: float) -> Run:
         age_days = (now_s - shorts[0].from_s) / DAY_S if shorts else -1
         leaking = {short.cell for short in shorts if age_days > 0}
         signs = [finding.sign for finding in diagnosis.findings if finding.sign.kind in _LEAKS]
-        losing = {cell: sign for sign in signs for cell in sign.cells or (sign.cell or 0,)}
+        unnamed = min(leaking) if leaking and scenario.thinning.extremes else 0  # "the lowest cell"
+        losing = {cell: sign for sign in signs for cell in sign.cells or (sign.cell or unnamed,)}
         # The papers call any cell a short that crosses the DTW threshold and is not aged, or that has a resistance.
         flagged = {cell for name in _PAPERS for cell in diagnosis.detectors[name]["flagged"]}
         for outcome, cells in ((product, set(losing)), (papers, flagged)):
@@ -139,7 +141,7 @@ def _watched(scenario: Scenario, leak: float) -> Run:
         if age_days >= _FLOOR_DAYS:
             unreported = not leaking <= set(losing)
             old_days, unreported_days = old_days + 1, unreported_days + unreported
-            untrue_days += unreported and floor is not None and floor < leak
+            untrue_days += bool(unreported and floor is not None and floor < leak)
     product.range_holds = holds
     planted = {(fault.kind, fault.cell) for fault in scenario.faults if isinstance(fault, LookAlike)}
     signs = [finding.sign for finding in diagnosis.findings if finding.sign.kind in _LOOK_ALIKES]

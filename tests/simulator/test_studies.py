@@ -64,6 +64,8 @@ def test_the_fleet_study_judges_a_vehicle_day_by_day():
 @pytest.mark.parametrize(
     ("serial", "kind", "detector"),
     [
+        ("van-01", "short", "gap_drift"),
+        ("van-13", "short", "charge_drift"),
         ("van-03", "short", "charge_drift"),
         ("van-04", "drain", "charge_drift"),
         ("van-10", "hot_spot", "hot_spot"),

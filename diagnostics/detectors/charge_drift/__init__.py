@@ -1,7 +1,7 @@
 """Leaks in real use: each cell's charge against its neighbours', over days, hours and minutes.
 
-Needs series cells, the current, and a few days of any use. The pack's own log teaches how voltage
-follows charge and load. Each cell's voltage then gives its charge level. A level that falls is a
+Needs series cells and a few days. The pack's own log teaches how voltage follows charge and load; a sparse one,
+or one with no current, borrows that. Each cell's voltage then gives its charge level. A level that falls is a
 leak, unless something else explains it; one that is low and steady is imbalance. The same fit sizes
 capacity and resistance. `analysis` has the stages in their order, and `explanations` the rivals of a leak.
 """
@@ -14,6 +14,7 @@ import numpy as np
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, median
 from diagnostics.detectors.charge_drift import _signs
+from diagnostics.detectors.charge_drift._borrowed_curve import to_lend
 from diagnostics.detectors.charge_drift._floors import cell_floors
 from diagnostics.detectors.charge_drift.analysis import Analysis, analyse
 from diagnostics.detectors.charge_drift.blocks import Blocks, measure_blocks
@@ -28,7 +29,6 @@ from diagnostics.interface import (
     Record,
     Sign,
     Skip,
-    require_charge_count,
     require_neighbours,
     worst_floor,
 )
@@ -39,14 +39,16 @@ from diagnostics.views import DriftView
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
-    require_neighbours(segment, spec)
-    capacity_ah = require_charge_count(segment, spec)
-    return measure_blocks(segment, capacity_ah, spec.cells_per_voltage(float(median(segment.median_v))))
+    require_neighbours(segment, spec, now_and_then=True)
+    if not spec.capacity_ah:
+        raise Skip("needs the pack's capacity, which this log is too short to show")
+    return measure_blocks(segment, spec.capacity_ah, spec.cells_per_voltage(float(median(segment.median_v))))
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:
     if not any("pack" in record for _, record in history):
         raise Skip("needs cell voltages that can be trusted")
+    history = _best_logged(history)
     analysis, set_aside = analyse(Blocks.of(history), spec), dict[int, Contest]()
     pack = Pack(analysis, spec)
     as_it_was = cache(partial(_as_it_was, history, pack))
@@ -69,10 +71,20 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         against=against,
         floor=worst_floor(floors, losing),
         floor_span_s=pack.span_days * DAY_S,
+        floor_until_s=float(analysis.blocks.time_s[-1]),
         facts=_facts(pack, view),
         view=view,
         cell_floors=floors,
     )
+
+
+def _best_logged(history: History) -> History:
+    """A stretch with no current is left out of a log that has lately had it."""
+    has_current = [bool(record.get("log", [True])[0]) for _, record in history]
+    if all(has_current) or np.mean(has_current[-20:]) < 0.5:
+        return history
+    kept = [each for each, has in zip(history, has_current, strict=True) if has]
+    return kept if any("pack" in record for _, record in kept) else history
 
 
 def _as_it_was(history: History, pack: Pack, day: int) -> Pack | None:
@@ -122,7 +134,12 @@ def _facts(pack: Pack, view: DriftView) -> Facts:
     }
     if capacity and capacity["unit"] == "Ah":
         facts["capacity_ah"] = wording.significant(capacity["smooth"][-1])
-    if not analysis.balancing_known and not pack.spec.bleed_ohm:
+    if analysis.curve.error:
+        del facts["smallest_visible_new_leak_percent_per_day"]
+        facts["curve"] = "pack type" if pack.spec.type_curve_v else "chemistry"
+    if analysis.curve.error and analysis.test.flat:
+        facts["not_judged"] = "LFP's voltage is too flat for a log with no steady current, or a reading now and then"
+    elif not analysis.balancing_known and not pack.spec.bleed_ohm:
         facts["caveat"] = (
             "Balancing is not logged. If this pack balances, give its resistor, as that could hide more in the lowest "
             f"{pack.spec.element}."
@@ -137,7 +154,8 @@ def _view(analysis: Analysis, spec: PackSpec) -> DriftView:
         "time_s": fits.day_s[sure],
         "level_percent": 100 * (fits.level - median(fits.level)[:, None])[sure].T,
         "capacity": pack_capacity(analysis, spec),
+        "curve_v": to_lend(analysis.curve, spec.chemistry),
     }
 
 
-DETECTOR = Detector("charge_drift", "Charge drift", 1, measure, judge, "needs days of use")
+DETECTOR = Detector("charge_drift", "Charge drift", 2, measure, judge, "needs days of use")

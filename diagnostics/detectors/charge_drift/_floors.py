@@ -30,7 +30,7 @@ def cell_floors(pack: Pack, set_aside: dict[int, Contest]) -> tuple[CellFloor, .
             if not fall.ended or seen > rate:
                 rate, cause = max(rate, seen), contest.winner
                 words = LEAK.doubt if contest.is_leak else contest.words
-        rate += float(masked[cell])
+        rate = rate * (1 + 1.5 * pack.analysis.curve.error) + float(masked[cell])
         ohm = pack.at_one_ohm / rate
         floors.append(CellFloor(Leak(ohm, (ohm, ohm), 100 * rate) if rate < _USEFUL else None, cause.name, words))
     return tuple(floors)

@@ -17,6 +17,14 @@ def rate_at_one_ohm(blocks: Blocks, curve: PackCurve, spec: PackSpec) -> float:
     return float(mean_v * 24 / (spec.capacity_ah or np.nan))
 
 
+def bleed_rate(blocks: Blocks, at_one_ohm: float, ohm: float) -> float:
+    """What a balancing resistor could take while the pack is awake and not driven."""
+    steps_s = np.diff(blocks.time_s)
+    # Where the log has a reading now and then, the pack may have been awake all the while between.
+    most_s = 900 if blocks.samples.mean() > 2 else 3600
+    return float(np.minimum(steps_s, most_s)[blocks.c_rate[1:] > -0.02].sum() / steps_s.sum() * at_one_ohm / ohm)
+
+
 def critical_ohm(at_one_ohm: float, spec: PackSpec) -> float:
     """By its heat, or by how fast it drains the cell."""
     limits = spec.thresholds

@@ -19,25 +19,30 @@ from diagnostics.interface import Leak, Sign, Sized
 from diagnostics.spec import PackSpec
 
 _SCALE_ERROR = {"nmc": 0.015, "lfp": 0.12}  # of a rate, from the slope of the learnt curve
-_HISTORY_POINTS = 8
+HISTORY_POINTS = 8
 
 
-def _leak(pack: Pack, courses: dict[float, Course], masked: float) -> Leak:
+def _scale_error(pack: Pack) -> float:
+    coarse = max(pack.analysis.blocks.step_v - 0.002, 0) / 0.2  # rounding blurs the curve that is learnt
+    return float(np.linalg.norm([_SCALE_ERROR[pack.spec.chemistry], pack.analysis.curve.error, coarse]))
+
+
+def sized(at_one_ohm: float, spec: PackSpec, courses: dict[float, Course], masked: float) -> Leak:
     """From its course as it looked at each time, oldest first."""
     history = tuple(
-        Sized(at_s, *(pack.at_one_ohm / rate for rate in (each.rate, each.rate_range[1] + masked, each.rate_range[0])))
+        Sized(at_s, *(at_one_ohm / rate for rate in (each.rate, each.rate_range[1] + masked, each.rate_range[0])))
         for at_s, each in courses.items()
     )
     course, now, critical_in_s = [*courses.values()][-1], history[-1], None
     growth = course.growth_per_day if course.ended_day is None else None
-    if growth and now.ohm > (critical := critical_ohm(pack.at_one_ohm, pack.spec)):
+    if growth and now.ohm > (critical := critical_ohm(at_one_ohm, spec)):
         soonest, latest = (max(np.log(ohm / critical), 0) * DAY_S for ohm in (now.low_ohm, now.high_ohm))
         critical_in_s = (float(soonest / growth[1]), float(latest / growth[0]))
     rates = (100 * course.rate_range[0], 100 * (course.rate_range[1] + masked))
     return Leak(now.ohm, (now.low_ohm, now.high_ohm), 100 * course.rate, rates, bool(growth), critical_in_s, history)
 
 
-def _first_clear(seen: np.ndarray, was_clear: Callable[[int], object]) -> int:
+def first_clear(seen: np.ndarray, was_clear: Callable[[int], object]) -> int:
     """The place in `seen` of the day on which a fall was first beyond doubt."""
     low, high = 1, len(seen) - 1
     while high - low > 1:
@@ -51,9 +56,9 @@ def _over_days(
 ) -> Sign:
     analysis, noun = pack.analysis, pack.spec.element
     day_s, masked = analysis.fits.day_s, masked_rate(pack, cell)
-    replayed = seen[np.unique(np.linspace(len(seen) - 1, first, _HISTORY_POINTS).round().astype(int))]
+    replayed = seen[np.unique(np.linspace(len(seen) - 1, first, HISTORY_POINTS).round().astype(int))]
     courses = {float(day_s[day]): course_on(int(day)) for day in replayed}
-    course, leak = [*courses.values()][-1], _leak(pack, courses, masked)
+    course, leak = [*courses.values()][-1], sized(pack.at_one_ohm, pack.spec, courses, masked)
     detected_s = float(analysis.blocks.time_s[analysis.blocks.day == seen[first]][-1])
     since_s = min(day_s[-1] + course.onset_day * DAY_S, detected_s)
     ended_s = None if course.ended_day is None else day_s[-1] + course.ended_day * DAY_S
@@ -82,9 +87,9 @@ def _over_days(
 
 def leak_sign(pack: Pack, cell: int, contest: Contest, last_day: int) -> Sign:
     """Of a leak that last won on `last_day`."""
-    analysis, error = pack.analysis, _SCALE_ERROR[pack.spec.chemistry]
+    analysis, error = pack.analysis, _scale_error(pack)
     seen = np.flatnonzero(np.isfinite(analysis.drift[:, cell]))
-    first = _first_clear(seen[seen <= last_day], lambda day: leak_on(pack, cell, day))
+    first = first_clear(seen[seen <= last_day], lambda day: leak_on(pack, cell, day))
     who = f"{pack.spec.element.title()} {cell + 1}"
     sign = _over_days(pack, cell, seen, first, lambda day: analysis.course(cell, day, error), who, "its")
     return replace(sign, explanations=contest.as_json())
@@ -93,7 +98,7 @@ def leak_sign(pack: Pack, cell: int, contest: Contest, last_day: int) -> Sign:
 def trip_sign(pack: Pack, cell: int, trips: list[Trip], detected_s: float, contest: Contest) -> Sign:
     """Of the latest of a cell's hard shorts, dated by the first."""
     now_s, last = float(pack.analysis.blocks.time_s[-1]), trips[-1]
-    leak = _leak(pack, {trip.measured_s: trip.course for trip in trips}, 0.0)
+    leak = sized(pack.at_one_ohm, pack.spec, {trip.measured_s: trip.course for trip in trips}, 0.0)
     began_s = [min(now_s + trip.course.onset_day * DAY_S, min(trip.falls)) for trip in trips]
     ended_s = None if last.course.ended_day is None else now_s + last.course.ended_day * DAY_S
     summary = (
@@ -123,7 +128,7 @@ def drain_contest(pack: Pack, group: Group, day: int) -> tuple[Contest, list[int
 
 def drain_sign(pack: Pack, group: Group, contest: Contest, members: list[int]) -> Sign:
     test, seen = pack.analysis.test, np.arange(len(group.course))
-    covariance, error = pack.analysis.fits.covariance[members[0]], _SCALE_ERROR[pack.spec.chemistry]
+    covariance, error = pack.analysis.fits.covariance[members[0]], _scale_error(pack)
 
     def was_clear(day: int) -> bool:
         return bool((then := drain_contest(pack, group, day)) and then[0].is_leak)
@@ -133,7 +138,7 @@ def drain_sign(pack: Pack, group: Group, contest: Contest, members: list[int]) -
 
     cells = tuple(cell + 1 for cell in members)
     who = wording.named(pack.spec.element, cells).capitalize()
-    sign = _over_days(pack, members[0], seen, _first_clear(seen, was_clear), course_on, who, "their")
+    sign = _over_days(pack, members[0], seen, first_clear(seen, was_clear), course_on, who, "their")
     causes = " Neighbours lose charge together through their monitor board, or through shorts from one cause."
     return replace(
         sign, kind="drain", cell=None, cells=cells, summary=sign.summary + causes, explanations=contest.as_json()

@@ -6,7 +6,8 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from diagnostics.arrays import DAY_S, Floats, highest, median, starts_of
+from diagnostics.arrays import DAY_S, Floats, highest, median
+from diagnostics.detectors.charge_drift._borrowed_curve import curve_for
 from diagnostics.detectors.charge_drift._rates import critical_ohm, rate_at_one_ohm
 from diagnostics.detectors.charge_drift._trips import Trip, Trips
 from diagnostics.detectors.charge_drift.blocks import Blocks
@@ -23,7 +24,7 @@ from diagnostics.detectors.charge_drift.neighbours import (
     rose_alone,
     sudden_change,
 )
-from diagnostics.detectors.charge_drift.pack_curve import PackCurve, fit_pack_curve
+from diagnostics.detectors.charge_drift.pack_curve import PackCurve
 from diagnostics.detectors.charge_drift.trends import Course
 from diagnostics.interface import Skip
 from diagnostics.spec import PackSpec
@@ -111,14 +112,7 @@ class Analysis:
 def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
     if (days := int(blocks.day[-1]) + 1) < MIN_DAYS:
         raise Skip(f"needs {MIN_DAYS} days of use, has {days}")
-    starts = starts_of(blocks.segment)
-    if (
-        swing := (np.maximum.reduceat(blocks.charge, starts) - np.minimum.reduceat(blocks.charge, starts)).sum()
-    ) < 3 * MIN_SWING:
-        raise Skip(f"needs {3 * MIN_SWING:.0%} of the capacity charged or used while logging, has {swing:.0%}")
-    curve = fit_pack_curve(blocks, spec.chemistry)
-    if np.ptp(curve.grid) < MIN_SWING:
-        raise Skip(f"needs the state of charge to vary by {MIN_SWING:.0%} or more")
+    curve = curve_for(blocks, spec, MIN_SWING)
     loose, wires = loose_wires(blocks)
     model = CellModel(blocks, curve, np.where(loose | frozen(blocks), np.nan, blocks.deviation_v))
     fits = model.fit_all()
@@ -177,7 +171,7 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
         drift, groups = cleaned()
     known, bled = blocks.bled_h is not None, np.broadcast_to(bled, drift.shape)
     trips = {}
-    if not test.flat:
+    if not test.flat and not curve.error:
         at_one_ohm = rate_at_one_ohm(blocks, curve, spec)
         least_rate = at_one_ohm / (2 * critical_ohm(at_one_ohm, spec)) / 24
         trips = Trips(

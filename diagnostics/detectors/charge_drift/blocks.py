@@ -7,7 +7,7 @@ import numpy as np
 from diagnostics.arrays import DAY_S, Floats, Ints, Mask, block_means, highest, median, starts_of
 from diagnostics.interface import History, Record
 from diagnostics.kernels.filters import low_pass
-from diagnostics.quality import GAP_S
+from diagnostics.quality import GAP_S, resolution_of
 from diagnostics.segments import Segment
 
 BLOCK_S = 900.0
@@ -34,6 +34,7 @@ def measure_blocks(segment: Segment, capacity_ah: float, in_series: int) -> Reco
         record["bled_h"] = segment.bled_h[-1].astype(np.float32)
     if not len(seen):
         return record
+    record["log"] = np.array([segment.has_current, resolution_of(own.voltage_v[seen]) / in_series], np.float32)
     starts = starts_of(place[seen].astype(int))
     jitter_v = np.abs(np.diff(median_v, prepend=median_v[0]))
     columns = np.column_stack(
@@ -102,6 +103,8 @@ class Blocks:
     day: Ints  # counts the days that have data
     step: Floats  # for each segment: the charge from the start of the one before to its own
     joined: Mask  # for each segment: whether the logger stayed awake before it
+    has_current: bool = True
+    step_v: float = 0.0  # in which the voltages are logged
 
     @classmethod
     def of(cls, history: History) -> "Blocks":
@@ -122,7 +125,10 @@ class Blocks:
             bled_h = before_h[segment] + np.concatenate(
                 [records[index].get("bled_so_far_h", np.zeros(records[index]["deviation_v"].shape)) for index in kept]
             )
+        has_current, step_v = np.array([records[index].get("log", (1, 0)) for index in kept], float).T
         return cls(
+            has_current=bool(has_current[segment].mean() > 0.5),
+            step_v=round(float(np.quantile(step_v[step_v > 0], 0.25)), 5) if step_v.any() else 0.0,
             time_s=time_s,
             median_v=median_v,
             charge=charge,

@@ -42,6 +42,26 @@ class CellFits:
         return replace(self, **{name: copy(values) for name, values in vars(self).items()})
 
 
+def solve_levels(
+    blocks: Blocks, slope_v: Floats, fixed: Floats, sizes: Floats, weight: Floats, target_v: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Least squares for levels and fixed terms, with their covariances. `target_v` has a column a cell."""
+    by_day, weighted = blocks.by_day, weight * slope_v
+    own = by_day(weighted * slope_v) + 1 / _UNKNOWN_LEVEL**2
+    through, alone = (
+        weighted_sums(blocks.day, weighted, np.ascontiguousarray(values)) / own[:, None] for values in (fixed, target_v)
+    )
+    weighted_fixed = fixed.T * weight
+    fixed_covariance = np.linalg.inv(weighted_fixed @ fixed + np.diag(1 / sizes**2) - (through.T * own) @ through)
+    terms = fixed_covariance @ (weighted_fixed @ target_v - (through.T * own) @ alone)
+    return (
+        alone - through @ terms,
+        terms,
+        np.diag(1 / own) + through @ fixed_covariance @ through.T,
+        fixed_covariance,
+    )
+
+
 class CellModel:
     def __init__(self, blocks: Blocks, curve: PackCurve, deviation_v: Floats) -> None:
         self.blocks, self.curve, self.deviation_v = blocks, curve, deviation_v
@@ -77,26 +97,6 @@ class CellModel:
         top = blocks.median_v >= np.quantile(blocks.median_v, 0.85)
         self.top_weight = np.where(top, self.slope_v / (self.slope_v[top] @ self.slope_v[top]), 0.0)
 
-    def _solve(
-        self, slope_v: Floats, fixed: Floats, sizes: Floats, weight: Floats, target_v: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """Least squares for levels and fixed terms, with their covariances. `target_v` has a column a cell."""
-        by_day, weighted = self.blocks.by_day, weight * slope_v
-        own = by_day(weighted * slope_v) + 1 / _UNKNOWN_LEVEL**2
-        through, alone = (
-            weighted_sums(self.blocks.day, weighted, np.ascontiguousarray(values)) / own[:, None]
-            for values in (fixed, target_v)
-        )
-        weighted_fixed = fixed.T * weight
-        fixed_covariance = np.linalg.inv(weighted_fixed @ fixed + np.diag(1 / sizes**2) - (through.T * own) @ through)
-        terms = fixed_covariance @ (weighted_fixed @ target_v - (through.T * own) @ alone)
-        return (
-            alone - through @ terms,
-            terms,
-            np.diag(1 / own) + through @ fixed_covariance @ through.T,
-            fixed_covariance,
-        )
-
     def fit_all(self) -> CellFits:
         """All cells at once, as small departures from the median cell."""
         blocks, seen = self.blocks, np.isfinite(self.deviation_v)
@@ -106,8 +106,8 @@ class CellModel:
         usual_v = np.nan_to_num(median(self.deviation_v[:: max(1, len(blocks) // 200)], axis=0))
         target_v = np.where(seen, self.deviation_v, usual_v)
         for round_ in range(3):
-            level, terms, covariance, fixed_covariance = self._solve(
-                self.slope_v, fixed, sizes, 1 / (_CORRELATION * self.variance), target_v
+            level, terms, covariance, fixed_covariance = solve_levels(
+                blocks, self.slope_v, fixed, sizes, 1 / (_CORRELATION * self.variance), target_v
             )
             fitted_v = fixed @ terms
             residual_v = add_levels(fitted_v, self.slope_v, level, blocks.day, self.deviation_v)
@@ -173,7 +173,9 @@ class CellModel:
             weight = usable / (_CORRELATION * (variance + residual_v**2 / 6))
             target_v = (deviation_v - own_v + self.rest_v + slope_v * shift)[:, None]
             design = np.column_stack([slope_v[:, None] * stretches, fixed])
-            levels, solved, covariance, fixed_covariance = self._solve(slope_v, design, sizes, weight, target_v)
+            levels, solved, covariance, fixed_covariance = solve_levels(
+                blocks, slope_v, design, sizes, weight, target_v
+            )
             known = blocks.by_day(weight * slope_v**2) > 1 / 0.05**2
             wanted = np.interp(fits.day_s, fits.day_s[known], levels[known, 0]) if known.any() else level
             moved = np.clip(wanted - level, -0.08, 0.08)
@@ -188,6 +190,7 @@ class CellModel:
         # A level is a voltage over a slope, and the flatter a day's stretch of the curve, the less sure its slope.
         day_slope_v = blocks.by_day(weight * slope_v**2) / (blocks.by_day(weight * slope_v) + 1e-12) + 1e-6
         slope_error = np.minimum(_SLOPE_ERROR * np.maximum(np.quantile(day_slope_v, 0.75) / day_slope_v, 1) ** 2, 0.3)
+        slope_error = np.hypot(slope_error, curve.error / 2)
         fits.covariance[cell] = covariance + np.diag((slope_error * level) ** 2)
         fits.capacity[cell], fits.capacity_error[cell] = capacity, np.sqrt(fixed_covariance[0, 0])
         fits.resistance[cell] = self.as_resistance @ terms[2:6]

@@ -29,6 +29,7 @@ class PackCurve:
     grid: Floats
     rest_v: Floats  # on the grid
     slope_v: Floats  # on the grid
+    error: float = 0.0  # of the slope, where the curve is borrowed
 
     def at(self, charge: Floats) -> tuple[Floats, Floats, Floats]:
         """The voltage, its slope, and how far the charge lies beyond what the log has shown."""

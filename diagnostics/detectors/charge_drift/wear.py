@@ -8,8 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from diagnostics import wording
 from diagnostics.arrays import HOUR_S, Floats, Mask, median, starts_of
 from diagnostics.detectors.charge_drift.analysis import Analysis
+from diagnostics.detectors.charge_drift.blocks import Blocks
 from diagnostics.detectors.charge_drift.cell_fit import CellFits
 from diagnostics.detectors.charge_drift.neighbours import MIN_GROUP, Group
+from diagnostics.detectors.charge_drift.pack_curve import PackCurve
 from diagnostics.interface import Sign
 from diagnostics.spec import PackSpec
 from diagnostics.views import CapacityView
@@ -90,6 +92,11 @@ def _group_sign(analysis: Analysis, groups: list[Group], spec: PackSpec) -> Sign
     return Sign("imbalance", None, day_s[max(crossed - 1, 0)], day_s[crossed], summary, size, cells=members)
 
 
+def look_alike_words(kind: str, size: float, noun: str) -> str:
+    """Of one cell. `size` is a share, and negative for a cell that stands low."""
+    return _WORDS[kind][0].format(size=100 * abs(size), noun=noun, side="below" if size < 0 else "above")
+
+
 def _cell_signs(analysis: Analysis, kind: str, found: Mask, sizes: Floats, spec: PackSpec) -> Iterator[Sign]:
     cells, day_s = np.flatnonzero(found).tolist(), analysis.fits.day_s
     # Many cells with one ailment are one job for the workshop, unless one is far worse than the rest.
@@ -105,12 +112,15 @@ def _cell_signs(analysis: Analysis, kind: str, found: Mask, sizes: Floats, spec:
 
 
 def pack_capacity(analysis: Analysis, spec: PackSpec) -> CapacityView | None:
+    return capacity_view(analysis.blocks, analysis.curve, spec)
+
+
+def capacity_view(blocks: Blocks, curve: PackCurve, spec: PackSpec) -> CapacityView | None:
     """Capacity from each wide segment, smoothed.
 
     In ampere-hours where the BMS's state of charge says how much of the whole a segment was. Otherwise
     the voltage can only say how it compares with the other segments.
     """
-    blocks, curve = analysis.blocks, analysis.curve
     starts = starts_of(blocks.segment)
     wide = (
         np.maximum.reduceat(blocks.charge, starts) - np.minimum.reduceat(blocks.charge, starts) >= _MIN_CAPACITY_SWING
@@ -142,6 +152,8 @@ def pack_capacity(analysis: Analysis, spec: PackSpec) -> CapacityView | None:
 
 def current_offset(analysis: Analysis, spec: PackSpec) -> list[Sign]:
     """A current sensor's offset: charge that is counted, hour after hour, but that the voltage never shows."""
+    if analysis.curve.error:
+        return []
     blocks = analysis.blocks
     starts = starts_of(blocks.segment)
     hours = (np.maximum.reduceat(blocks.time_s, starts) - blocks.time_s[starts])[:-1] / HOUR_S

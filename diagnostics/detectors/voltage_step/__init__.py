@@ -26,6 +26,7 @@ from diagnostics.interface import (
     require_neighbours,
     stored_rows,
 )
+from diagnostics.quality import resolution_of
 from diagnostics.segments import Segment
 from diagnostics.signals.fast_blocks import FastBlocks
 from diagnostics.spec import PackSpec
@@ -113,7 +114,7 @@ def _standing_v(blocks: FastBlocks, stop: int) -> Floats:
 def _rounding_v(segment: Segment) -> float:
     """With less noise than a converter's step, a reading that flips by one step would look certain."""
     moves_v = np.abs(np.diff(segment.log.voltage_v[:2000, :8], axis=0))
-    resolution_v = float(moves_v[moves_v > 0].min(initial=0.01))
+    resolution_v = max(float(moves_v[moves_v > 0].min(initial=0.01)), resolution_of(segment.log.voltage_v))
     if segment.interval_s < SETTINGS.block_s / 4 and (moves_v > 0).mean() > 0.4:
         return 0.1 * resolution_v  # noise dithers the rounding away
     return (0.4 if (moves_v > 0).mean() > 0.6 else 0.7) * resolution_v

@@ -20,7 +20,7 @@ class Command(StandaloneCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         reading = read_files(options["files"], options)
-        spec = PackSpec(options["chemistry"]).for_log(reading.log.voltage_v)
+        spec = PackSpec(options["chemistry"]).for_telemetry(reading.log)
         log, left_out = trusted(reading.log, replace(spec, capacity_ah=estimate_capacity_ah(reading.log, spec)))
         self.stdout.write(plain_csv(log).decode(), ending="")
         undated = [] if reading.dated else ["The log has no dates: its times count from its own start."]

@@ -16,7 +16,7 @@ from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, Threshol
 from diagnostics.telemetry import MAX_CELLS, Telemetry
 from fleet.management.base import BAD_INPUT, StandaloneCommand, add_reading_arguments, read_files
 
-SPEC_OPTIONS = ("chemistry", "capacity_ah", "layout", "bleed_ohm", "cell_type", "measured_capacity_ah")
+SPEC_OPTIONS = ("chemistry", "capacity_ah", "layout", "bleed_ohm", "cell_type", "measured_capacity_ah", "cells")
 COLOURS = {"critical": "bold red", "warning": "dark_orange", "watch": "yellow", "ok": "green", "unknown": "dim"}
 
 
@@ -64,6 +64,7 @@ class Command(StandaloneCommand):
         spec.add_argument("--capacity-ah", type=float, help="rated, of one series element (default: estimated)")
         spec.add_argument("--chemistry", choices=CHEMISTRIES, help="default: by the voltages")
         spec.add_argument("--layout", choices=LAYOUTS, help="default: by the voltages")
+        spec.add_argument("--cells", type=int, help="in series, for a log that does not list them")
         spec.add_argument("--bleed-ohm", type=float, help="the balancing resistor")
         spec.add_argument("--cell-type", help="for the detectors that know one type of cell")
         spec.add_argument("--measured-capacity-ah", type=float, help="from a capacity test or the BMS")
@@ -77,7 +78,7 @@ class Command(StandaloneCommand):
         reading = read_files(options["files"], options)
         notes = list(reading.notes)
         if options["chemistry"] is None:
-            options["chemistry"] = chemistry = apparent_chemistry(reading.log.voltage_v)
+            options["chemistry"] = chemistry = apparent_chemistry(reading.log.some_cells_v)
             notes.append(f"No chemistry was given. By its voltages, the pack was taken to be {chemistry.upper()}.")
         if not reading.dated:
             notes.append("The log has no dates, so times count from its own start, shown as 1970. --start dates it.")

@@ -88,7 +88,9 @@ def test_a_short_shows_how_each_explanation_fared():
     (short,) = of_kind(report_of(*leaking_van()), "short").values()
     winner, *rest = short["explanations"]
     assert winner == {"name": "leak", "fit_percent": 100, "won": True}
-    assert {each["name"] for each in rest} == {"balancing", "board_drift", "sensor_jump", "replaced_part", "flat_curve"}
+    assert {each["name"] for each in rest} == {
+        *("balancing", "board_drift", "sensor_jump", "replaced_part", "flat_curve", "thin_log")
+    }
     assert not any(each["won"] or each["fit_percent"] == 100 for each in rest)
 
 

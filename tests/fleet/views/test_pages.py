@@ -22,7 +22,7 @@ from fleet.faults import triage
 from fleet.intake import demo, ingest
 from fleet.models import Fleet, Network, Pack, Profile, Token
 from simulator.experiments import ghosh_pack, seo_cell, working_string, zhang_staged
-from simulator.fleets import with_failing_insulation, with_hot_spot
+from simulator.fleets import logged_as, with_failing_insulation, with_hot_spot
 from tests.logs import START_S, collapsing, leaking_van, resting, van
 
 
@@ -132,6 +132,7 @@ def test_every_chart_is_drawn_where_its_detector_has_evidence(admin_client, make
             ghosh_pack(8300, charging=False),
             seo_cell(1, 3),
             working_string(1),
+            logged_as(van(2, days=6), "extremes"),
             with_failing_insulation(with_hot_spot(van(2, days=4), 1, 2 * DAY_S), 0),
         ]
     ):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from diagnostics.arrays import Floats, highest, median
+from diagnostics.detectors.charge_drift._rates import bleed_rate
 from diagnostics.detectors.charge_drift.explanations._interface import Account, Case, Explanation, Pack
 from diagnostics.detectors.charge_drift.leaks import SETTINGS as LEAK_SETTINGS
 
@@ -16,10 +17,8 @@ _RESISTIVE = 0.15
 
 def _bleed_rate(pack: Pack, *, always: bool = False) -> float:
     """What the resistor could take: while the pack is awake and not driven, or all day."""
-    blocks = pack.analysis.blocks
-    awake_s = np.minimum(np.diff(blocks.time_s), 900)[blocks.c_rate[1:] > -0.02].sum()
-    share = 1.0 if always else awake_s / np.ptp(blocks.time_s)
-    return share * pack.at_one_ohm / (pack.spec.bleed_ohm or _STRONGEST_OHM)
+    ohm = pack.spec.bleed_ohm or _STRONGEST_OHM
+    return pack.at_one_ohm / ohm if always else bleed_rate(pack.analysis.blocks, pack.at_one_ohm, ohm)
 
 
 def _spared_rate(pack: Pack, day: int) -> Floats:

@@ -11,11 +11,12 @@ from diagnostics.detectors.charge_drift.explanations._interface import Account, 
 from diagnostics.detectors.charge_drift.explanations._leak import LEAK
 from diagnostics.detectors.charge_drift.explanations._replaced_part import REPLACED_PART
 from diagnostics.detectors.charge_drift.explanations._sensor_jump import SENSOR_JUMP
+from diagnostics.detectors.charge_drift.explanations._thin_log import THIN_LOG
 from diagnostics.detectors.charge_drift.leaks import Fall
 from diagnostics.results import ExplanationJson
 
 # Of several that cover a fall, the first wins. The more particular causes come first, and the leak last.
-EXPLANATIONS = (REPLACED_PART, BOARD_DRIFT, BALANCING, SENSOR_JUMP, FLAT_CURVE, LEAK)
+EXPLANATIONS = (REPLACED_PART, BOARD_DRIFT, BALANCING, SENSOR_JUMP, FLAT_CURVE, THIN_LOG, LEAK)
 _HELD_DAYS = 14  # of use
 _NEAR = 0.85  # of the bar
 _ASKED_DAYS = 3  # each costs a whole analysis

@@ -1,0 +1,45 @@
+"""A sparse or coarse log misplaces a cell for days on end, where a rich one averages its errors out.
+
+A borrowed curve misreads a cell in proportion to how far it stands from the rest. A load that is not logged, or is
+seen once an hour, leaves part of a cell's resistance in its level. A reading in coarse steps can sit one step off.
+"""
+
+import numpy as np
+
+from diagnostics.arrays import Floats, median, spread
+from diagnostics.detectors.charge_drift.explanations._interface import Account, Case, Explanation, Pack
+
+_UNSEEN_USE = 0.01  # of capacity: what changes of use and season can move a sound cell by, unmodelled
+_FINE_V = 0.002
+_DITHERED = 0.25  # of a step, is left once the voltage moves across many
+
+
+def _misread(pack: Pack) -> Floats:
+    analysis = pack.analysis
+    blocks, curve, misread = analysis.blocks, analysis.curve, np.zeros(len(pack.days_seen))
+    if blocks.step_v > _FINE_V:
+        is_dithered = spread(blocks.median_v) > 2 * blocks.step_v and blocks.samples.mean() > 3
+        misread += blocks.step_v * (_DITHERED if is_dithered else 1.2) / median(curve.at(curve.surface)[1])
+    if curve.error:
+        apart = np.array([analysis.oddness(cell) for cell in range(len(misread))])
+        misread += _UNSEEN_USE + 1.5 * curve.error * min(float(np.ptp(curve.charge)) / 0.4, 1.0) * apart
+    return misread
+
+
+def _account(case: Case) -> Account | None:
+    words = "It has lost no more than so sparse or coarse a log can seem to show."
+    if not (covers := float(_misread(case.pack)[case.cell])):
+        return None
+    # One reading can be a lie of any size, and a log with no neighbours in time has no way to check it.
+    unchecked = case.pack.analysis.curve.error and not case.fall.is_drawn_out
+    return Account(case.fall.loss if unchecked else covers, words)
+
+
+def _hides(pack: Pack) -> Floats:
+    analysis = pack.analysis
+    if analysis.curve.error and analysis.test.flat:
+        return np.full(len(pack.days_seen), np.inf)  # no other pack's curve says where this one is flat
+    return 1.5 * _misread(pack) / pack.span_days
+
+
+THIN_LOG = Explanation("thin_log", _account, _hides, "The log is too sparse or coarse to place its charge well.")
