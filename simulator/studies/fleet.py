@@ -345,10 +345,14 @@ def summarise(runs: list[Run], trips: Sequence[_hard_cases.TripRun] = ()) -> Rep
     return Report(figures, [Table("Leaks found", columns, rows), *_hard_tables(figures), look_alikes], lines)
 
 
-def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
-    """`size` vehicles of the usual mix, and for every five of them one hard case and one short in mid-trip."""
+def _vehicle_seeds(seed: int, seeds: int, first: int, count: int) -> list[int]:
+    return [100_000 * own + first + place for own in range(seed, seed + seeds) for place in range(count)]
+
+
+def run(seed: int, size: int = SIZE, progress: Progress = silently, seeds: int = 1) -> Report:
+    """`size` vehicles of the usual mix for each seed, and for every five one hard case and one short in mid-trip."""
     usual, hard, trips = (
-        range(100_000 * seed + first, 100_000 * seed + first + count)
+        _vehicle_seeds(seed, seeds, first, count)
         for first, count in ((0, size), (50_000, size // 5), (75_000, size // 5))
     )
     runs = in_parallel(run_vehicle, usual, progress) + in_parallel(_run_hard_case, hard, progress)

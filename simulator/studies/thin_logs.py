@@ -69,6 +69,6 @@ def summarise(kind: str, runs: list[fleet.Run]) -> Report:
     return Report({"log": kind, **rows}, [table], ["The floor is the median that sound packs state on their last day."])
 
 
-def run(kind: str, seed: int, size: int = fleet.SIZE, progress: Progress = silently) -> Report:
-    seeds = range(100_000 * seed, 100_000 * seed + size)
-    return summarise(kind, in_parallel(partial(fleet.run_vehicle, log=kind), seeds, progress))
+def run(kind: str, seed: int, size: int = fleet.SIZE, progress: Progress = silently, seeds: int = 1) -> Report:
+    vehicles = fleet._vehicle_seeds(seed, seeds, 0, size)
+    return summarise(kind, in_parallel(partial(fleet.run_vehicle, log=kind), vehicles, progress))

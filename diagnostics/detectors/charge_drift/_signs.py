@@ -105,6 +105,12 @@ def trip_sign(pack: Pack, cell: int, trips: list[Trip], detected_s: float, conte
         f"{pack.spec.element.title()} {cell + 1} began to lose {wording.leak_rate(100 * last.course.rate)} at about "
         f"{wording.clock(round(began_s[-1] / 60) * 60)}, as when a {wording.figure(leak.ohm)} ohm short opens."
     )
+    if last.unwatched:
+        summary = (
+            f"{pack.spec.element.title()} {cell + 1} lost much of its charge unwatched, after "
+            f"{wording.clock(began_s[-1])}: at least {wording.leak_rate(100 * last.course.rate, '')}, as with a short "
+            f"of {wording.figure(leak.ohm)} ohm or less."
+        )
     if ended_s is not None:
         summary += f" It stopped after about {wording.duration(ended_s - began_s[-1])}, but such shorts return."
     if len(trips) > 1:

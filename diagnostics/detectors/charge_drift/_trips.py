@@ -25,6 +25,8 @@ class Settings:
     better_than_a_jump: float = 20.0  # in chi-squared
     curve_error: float = 0.03  # of a level, once it is far from where the cell was
     resistance_error: float = 0.1  # of what a cell's resistance differs by: it moves with warmth and charge
+    knee_error: float = 0.01  # near empty, where the curve is least known and a slow leak's loss reads too small
+    emptied: float = 0.2  # no sensor's offset jumps by so much
     relative_error: float = 0.15  # of a rate
 
 
@@ -36,6 +38,7 @@ class Trip:
     falls: dict[float, Fall]  # as it looked at each time when it was beyond chance
     course: Course  # in days before the last block
     measured_s: float
+    unwatched: bool = False  # so its rate is a least, and its onset an earliest
 
 
 def unshared(left_v: Floats, residual_v: Floats) -> Floats:
@@ -121,6 +124,7 @@ class Trips:
         apart = np.abs(place - curve.surface[rows])
         by_load = SETTINGS.resistance_error * np.abs(fixed_v - median(fixed_v))[rows] / slope_v
         error = np.hypot(self.noisier[cell] * self.noise_v[rows] / slope_v, SETTINGS.curve_error * apart + beyond / 2)
+        error = np.hypot(error, SETTINGS.knee_error * np.clip((0.2 - curve.charge[rows]) / 0.05, 0, 1))
         usual = median(fits.level[np.isfinite(fits.level[:, cell]), cell][-3:]) + self.bled[first - 1, cell]
         return levels * fits.capacity[cell] + self.bled[rows, cell] - usual, error, slope_v, apart, by_load
 
@@ -139,11 +143,9 @@ class Trips:
             for end in ends.tolist()
             if (fall := look.steady_fall(cell, end))
         }
-        if not falls:
-            return None
-        course = look.course(has_stopped=last_hit < min(stop, len(blocks) - reach // 2))
+        course = look.course(has_stopped=last_hit < min(stop, len(blocks) - reach // 2)) if falls else None
         if course is None or (last_hit >= stop and course.ended_day is not None):
-            return None
+            return look.emptied(cell)
         if course.ended_day is None and last_hit < len(blocks) - reach:
             course = Course(course.onset_day, self.hours[last_hit] / 24, course.rate, course.rate_range, None)
         measured_s = blocks.time_s[-1] + course.ended_day * DAY_S if course.ended_day else blocks.time_s[places[-1]]
@@ -223,6 +225,27 @@ class _Look:
             scale="minutes",
             apart=apart,
         )
+
+    def emptied(self, cell: int) -> Trip | None:
+        """A short that took much of the cell's charge unwatched, as overnight. How fast is known only as a least."""
+        model, gone = self.trips.model, self.levels < -SETTINGS.emptied
+        first = int(np.argmax(gone))
+        own_v = (model.deviation_v[:, cell] + model.blocks.median_v)[self.places[first:]]
+        if not first or not gone[first:].all() or np.ptp(own_v) < 0.002:  # a reading that stands still is frozen
+            return None
+        before, after = self.places[first - 1], self.places[first]
+        loss = min(float(self.levels[first - 1] - self.levels[first]), float(model.curve.charge[after]))
+        took_h = float(self.hours[first] - self.hours[first - 1])
+        if loss < SETTINGS.emptied / 2 or loss / took_h < self.trips.least_rate:
+            return None
+        drops = np.nan_to_num(self.trips.left_v[before] - self.trips.left_v[after]) / model.slope_v[after]
+        drops[cell], day, at_s = loss, model.blocks.day, model.blocks.time_s[self.places[first : first + 2]]
+        fall = Fall(
+            SETTINGS.sigmas, loss, int(day[before]), int(day[after]), loss, took_h / 24, drops=drops, scale="minutes"
+        )
+        rate = 24 * loss / took_h
+        course = Course(self.hours[first - 1] / 24, None, rate, (0.8 * rate, 5 * rate), None)
+        return Trip({float(at_s[-1]): fall}, course, float(at_s[-1]), unwatched=True)
 
     def course(self, *, has_stopped: bool) -> Course | None:
         """From all blocks. None if the charge came back, and so had never left."""

@@ -63,13 +63,13 @@ class Analysis:
             levels[:, group.cells.start : group.cells.stop] += group.course[:, None]
         return levels
 
+    @cached_property
+    def each_oddness(self) -> Floats:
+        return _oddness(self.fits)
+
     def oddness(self, cell: int, fits: CellFits | None = None) -> float:
         """How far the cell stands from the rest in any case, as charge."""
-        fits = fits or self.fits
-        first_level = np.nan_to_num(median(fits.level[:3, cell]))
-        return float(
-            abs(fits.capacity[cell] - 1) + abs(first_level) + _RESISTANCE_AS_CHARGE * abs(fits.resistance[cell])
-        )
+        return float((self.each_oddness if fits is None or fits is self.fits else _oddness(fits))[cell])
 
     def fits_before(self, cell: int, fall: Fall) -> CellFits:
         """LFP shows a cell's capacity so faintly that a fall would pass for a part of it. So leave the fall out."""
@@ -186,6 +186,11 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
 
     found = (blocks, curve, fits, drift, test, suspects, groups, restarts, wires, known, bled)
     return Analysis(*found, cache(hours), trips, alone, fits_until)
+
+
+def _oddness(fits: CellFits) -> Floats:
+    first_level = np.nan_to_num(median(fits.level[:3], axis=0))
+    return np.abs(fits.capacity - 1) + np.abs(first_level) + _RESISTANCE_AS_CHARGE * np.abs(fits.resistance)
 
 
 def _daily_error(covariance: Floats) -> Floats:

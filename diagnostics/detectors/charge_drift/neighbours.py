@@ -95,20 +95,22 @@ class LooseWire:
 def frozen(blocks: Blocks) -> Mask:
     """Readings that stand still from block to block while the pack moves, which a slow drift can take hours to show."""
     voltage_v = hold(blocks.deviation_v + blocks.median_v[:, None])
-    mask = np.zeros(voltage_v.shape, bool)
+    mask, medians_v = np.zeros(voltage_v.shape, bool), blocks.median_v.tolist()
     # The blocks' half-precision leaves a frozen value a little unsteady, the more the further it is from the pack.
     still = np.abs(np.diff(voltage_v, axis=0)) <= 1e-4 + 1e-3 * np.fmax(np.abs(blocks.deviation_v[1:]), 0)
     for cell in np.flatnonzero(
         (still[1:] & still[:-1] & (np.abs(blocks.median_v[2:] - blocks.median_v[:-2]) > 0.002)[:, None]).any(axis=0)
     ):
-        for first, stop in runs(still[:, cell]):
-            if stop - first >= 2 and np.ptp(blocks.median_v[first : stop + 1]) > _MOVED_V:
-                mask[max(first - 1, 0) : stop + 2, cell] = True
+        for first, stop in runs(still[1:, cell] & still[:-1, cell]):
+            pack_v = medians_v[first : stop + 2]
+            if max(pack_v) - min(pack_v) > _MOVED_V:
+                mask[max(first - 1, 0) : stop + 3, cell] = True
     # A cell that was left out for a while may only seem to be back, while the pack is too still to tell.
     blank = np.isnan(blocks.deviation_v)
-    for row, cell in np.argwhere(blank[:-3] & blank[1:-2] & blank[2:-1] & ~blank[3:]) if blank.any() else ():
+    back = blank[:-3] & blank[1:-2] & blank[2:-1] & ~blank[3:]
+    for row in np.flatnonzero(back.any(axis=1)).tolist():
         unmoved = np.abs(blocks.median_v[row + 3 : row + 30] - blocks.median_v[row + 3]) <= _MOVED_V
-        mask[row + 3 : row + 3 + np.argmin(np.append(unmoved, False)), cell] = True
+        mask[row + 3 : row + 3 + np.argmin(np.append(unmoved, False)), back[row]] = True
     return mask
 
 

@@ -24,6 +24,7 @@ class Command(StandaloneCommand):
             "--size", type=int, help="packs or runs a case; docs/results.md gives the sizes behind its figures"
         )
         parser.add_argument("--full", action="store_true", help="for the networks: also train as the paper did")
+        parser.add_argument("--seeds", type=int, help="for fleet: sum up so many seeds, from --seed on")
         parser.add_argument("--log", choices=LOGS, help="for fleet: the same vehicles with this kind of log")
         parser.add_argument("--json", action="store_true")
 
@@ -32,10 +33,14 @@ class Command(StandaloneCommand):
         if options["full"] and not hasattr(study, "run_full"):
             raise CommandError("--full is for voltage-cnn and thermal-cnn.", returncode=BAD_INPUT)
         run, size = (study.run_full, study.FULL_SIZE) if options["full"] else (study.run, study.SIZE)
+        if options["name"] != "fleet" and (options["log"] or options["seeds"] is not None):
+            raise CommandError("--log and --seeds are for fleet.", returncode=BAD_INPUT)
         if options["log"]:
-            if options["name"] != "fleet":
-                raise CommandError("--log is for fleet.", returncode=BAD_INPUT)
             run = partial(import_module("simulator.studies.thin_logs").run, options["log"])
+        if options["seeds"] is not None:
+            if options["seeds"] < 1:
+                raise CommandError("--seeds must be at least 1.", returncode=BAD_INPUT)
+            run = partial(run, seeds=options["seeds"])
         size = size if options["size"] is None else options["size"]
         if options["seed"] < 0 or size < 1:
             raise CommandError("--seed must be at least 0, and --size at least 1.", returncode=BAD_INPUT)

@@ -201,6 +201,7 @@ def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
         pytest.param(1100043, 46.5797, id="weak cell's knee by the hour"),
         pytest.param(1100118, 40.9462, id="LFP cell that starts anew"),
         pytest.param(1200255, 66, id="low cell that balancing has caught up with"),
+        pytest.param(200321, 13.05, id="LFP imbalance past a knee"),
         pytest.param(1200530, 49.8722, id="loose wire beside a resistive cell"),
     ],
 )

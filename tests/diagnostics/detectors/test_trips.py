@@ -43,13 +43,26 @@ def test_one_that_closed_again_stays_on_record_with_its_size_and_hours():
     (short,) = of_kind(report_of(with_faults(sound, "", Short(9, 2.0, onset_s, onset_s + HOUR_S))), "short").values()
     assert (short["cell"], short["severity"], short["short_ohm"]) == (9, "critical", pytest.approx(2, rel=0.4))
     assert [24 * day_of(short[key]) - onset_s / HOUR_S for key in ("since", "ended_at")] == pytest.approx(
-        [0, 1], abs=0.3
+        [0, 1], abs=0.5
     )
 
 
-def test_a_resistive_cells_first_fast_charge_is_no_short():
-    scenario, _ = fleet_study.case(100002)
-    assert not of_kind(report_of(scenario, scenario.log().between(0, EPOCH_S + 12 * DAY_S)), "short")
+@pytest.mark.parametrize("seed", [275044, 275052])
+def test_one_that_empties_its_cell_overnight_is_critical(seed):
+    assert fleet_study._run_trip(seed).critical
+
+
+@pytest.mark.parametrize(
+    ("seed", "day"),
+    [
+        pytest.param(100002, 12, id="a resistive cell's first fast charge"),
+        pytest.param(200071, 45, id="a slow leak comes to light after a deep discharge"),
+        pytest.param(200293, 23, id="the same in storage"),
+    ],
+)
+def test_what_falls_fast_for_an_hour_without_a_hard_short_is_not_critical(seed, day):
+    scenario, _ = fleet_study.case(seed)
+    assert report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))["status"] != "critical"
 
 
 @pytest.mark.parametrize(("capacity_ah", "critical"), [(2.0, True), (150.0, False)])

@@ -33,9 +33,9 @@ def _account(case: Case) -> Account:
         return Account(covers, words)
     levels = analysis.drift[:, cell]
     if not fall.is_drawn_out:
-        # A day or two can misplace it by its whole distance from the rest, or by more than they have before.
+        # A day or two can misplace it by more than its whole distance from the rest, or than they have before.
         before = levels[max(fall.start - _LATELY_DAYS, 0) : fall.start + 1]
-        swing = np.nan_to_num([1.5 * (highest(before) - lowest(before)), abs(median(before))]).max()
+        swing = np.nan_to_num([1.5 * (highest(before) - lowest(before)), 2 * abs(median(before))]).max()
         covers = max(covers, LEAK_SETTINGS.min_loss + swing)
         if not levels[fall.start] - levels[fall.end] > 3 * np.sqrt(analysis.fits.covariance[cell][fall.end, fall.end]):
             covers = fall.loss  # it has gone round a knee of the curve that the rest have never reached

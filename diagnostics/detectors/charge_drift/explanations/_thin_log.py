@@ -21,7 +21,7 @@ def _misread(pack: Pack) -> Floats:
         is_dithered = spread(blocks.median_v) > 2 * blocks.step_v and blocks.samples.mean() > 3
         misread += blocks.step_v * (_DITHERED if is_dithered else 1.2) / median(curve.at(curve.surface)[1])
     if curve.error:
-        apart = np.array([analysis.oddness(cell) for cell in range(len(misread))])
+        apart = analysis.each_oddness
         misread += _UNSEEN_USE + 1.5 * curve.error * min(float(np.ptp(curve.charge)) / 0.4, 1.0) * apart
     return misread
 
