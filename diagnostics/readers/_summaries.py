@@ -83,6 +83,7 @@ class SummaryReader(ColumnReader):
         if "pack_v" in found:
             columns["pack_v"] = _extremes.pack_volts(self._matrix("pack_v", [found["pack_v"]])[:, 0])
         if "odometer" in found:
-            values = self._matrix("odometer", [found["odometer"]])[:, 0]
+            self._matrix("odometer", [found["odometer"]])  # for its notes
+            values = self.table._large_numbers(found["odometer"])
             columns["odometer_km"] = _extremes.kilometres(values, self.headers[found["odometer"]])
         return columns

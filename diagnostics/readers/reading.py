@@ -151,7 +151,8 @@ class _TableReader(SummaryReader):
     def _insulation(self, roles: Roles) -> Floats | None:
         if roles.insulation is None:
             return None
-        values, name = self._matrix("insulation", [roles.insulation])[:, 0], self.table.names[roles.insulation]
+        self._matrix("insulation", [roles.insulation])  # for its notes
+        values, name = self.table._large_numbers(roles.insulation), self.table.names[roles.insulation]
         unit = self._settle("insulation_unit", units._insulation_unit(values, name), "megohm")
         if "insulation_unit" not in self.chosen:
             self.notes.append(

@@ -54,6 +54,18 @@ class Table:
             self._parsed[index] = np.where(np.abs(values) < 1e30, values, np.nan)
         return self._parsed[index]
 
+    def _large_numbers(self, index: int) -> Floats:
+        """As `numbers`, where thousands are usual. In a file with decimal commas, 4.214 is then 4,214."""
+        texts = (column.head(200) for column in self.columns if column.dtype == pl.String)
+        if not any(text.str.contains(r"^\s*-?\d+,(\d{1,2}|\d{4,})\s*$").any() for text in texts):
+            return self.numbers(index)
+        values = self.numbers(index)
+        if self.columns[index].dtype == pl.String:
+            is_grouped = self.text(index).str.contains(r"^\d+\.\d{3}$").fill_null(False).to_numpy()
+        else:
+            is_grouped = np.full(len(values), np.any(values % 1 > 0)) & ((values % 1 > 0) | (values < 66))
+        return np.where(is_grouped, np.round(1000 * values), values)
+
     def stray_text(self, index: int) -> str | None:
         """A note on the text in a column that should hold numbers."""
         if self.columns[index].dtype != pl.String:
@@ -80,7 +92,7 @@ def parse_numbers(text: pl.Series, decimal_comma: bool) -> pl.Series:
     )
     value = value.str.replace(r"^\((.*)\)$", "-${1}").str.replace(r"^([\d.,]+)-$", "-${1}")
     value = (
-        value.str.replace(r"(\d)(?:m?[VA]|°[CF]|%)$", "${1}")
+        value.str.replace(r"(\d)(?:m?[VA]|°[CF]|%|km)$", "${1}")
         .str.replace(r"(?i)^true$", "1")
         .str.replace(r"(?i)^false$", "0")
     )

@@ -2,6 +2,7 @@
 
 from datetime import datetime
 
+from diagnostics import wording
 from diagnostics.results import FindingJson
 from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, error_bars, figure, line, milliseconds
 
@@ -31,8 +32,8 @@ def _shorts(evidence: Evidence) -> list[FindingJson]:
 def _resistance(evidence: Evidence) -> Figure:
     traces = []
     for finding in _shorts(evidence):
-        history, cell = finding["history"], finding["cell"] or finding["cells"][0]
-        colour = evidence.colours.get(cell, REFERENCE)
+        history, cells, noun = finding["history"], finding["cells"], evidence.spec.element
+        colour = evidence.colours.get(finding["cell"] or 0, REFERENCE)
         x = milliseconds([datetime.fromisoformat(point["at"]).timestamp() for point in history])
         ohms, ranges = [point["short_ohm"] for point in history], [point["short_ohm_range"] for point in history]
         bars = error_bars(ohms, [low for low, _ in ranges], [high for _, high in ranges], colour)
@@ -40,7 +41,7 @@ def _resistance(evidence: Evidence) -> Figure:
             line(
                 x,
                 ohms,
-                evidence.label(cell),
+                wording.named(noun, cells).capitalize() if cells else f"The lowest {noun}",
                 colour,
                 mode="lines+markers",
                 error_y=bars,

@@ -109,3 +109,9 @@ def test_any_of_the_optional_columns_survive_storing_and_exporting(names, seed):
     holes = {name: np.where(kept, usual[name], np.nan) for name in {*names, "v_min", "v_max"}}
     log = Telemetry.of(TIME, None, np.empty((ROWS, 0)), **holes)
     assert plain_csv(read(plain_csv(decode_telemetry(encode_telemetry(log)))).log) == plain_csv(log)
+
+
+def test_a_thousands_point_does_not_make_the_insulation_fail():
+    rows = [f"{at};3,801;3,82;{kohm};12.345,5 km" for at, kohm in zip(TIME, ["4.214", "4.000", "950"] * 4, strict=True)]
+    log = read("\n".join(["time;v_min;v_max;Insulation kOhm;Odometer", *rows]).encode()).log
+    assert (list(log.insulation_kohm[:3]), log.odometer_km[0]) == ([4214, 4000, 950], 12345.5)

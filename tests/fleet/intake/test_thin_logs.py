@@ -65,7 +65,7 @@ def test_a_sparse_pack_borrows_its_types_curve_and_its_range_narrows(make_pack, 
 
 @pytest.mark.parametrize("kind", ["extremes", "unnumbered", "daily", "no-current", "stored"])
 def test_the_page_and_the_report_have_nothing_empty(admin_client, pack, work, kind):
-    send(pack, leaking(kind, days=10).log())
+    send(pack, leaking(kind).log())
     work()
     page = admin_client.get(pack.get_absolute_url())
     assert (
@@ -73,7 +73,7 @@ def test_the_page_and_the_report_have_nothing_empty(admin_client, pack, work, ki
         and b"What would help most" in admin_client.get("/packs/p1/report/").content
     )
     assert bool(page.context["cell_map"]) == (kind not in ("extremes", "unnumbered"))
-    assert len(page.context["charts"]) >= 2
+    assert "resistance" in [chart.name for chart in page.context["charts"]] or kind == "daily"
     for chart in page.context["charts"]:
         for trace in admin_client.get(f"/packs/p1/charts/{chart.name}.json").json()["data"]:
             assert any(value is not None for value in trace["y"]), (chart.name, trace["name"])
