@@ -131,7 +131,7 @@ class Trips:
     def _close_look(self, cell: int, first_hit: int, last_hit: int) -> Trip | None:
         blocks, reach = self.model.blocks, SETTINGS.reach
         first = max(first_hit - reach - 2, 0)
-        stop, is_read = min(last_hit, first_hit + 2 * reach) + reach // 2, np.isfinite(self.model.deviation_v[:, cell])
+        stop, is_read = min(last_hit, first_hit + 2 * reach) + reach // 2, np.isfinite(self.own_v[:, cell])
         # Balancing blanks the readings of whole charges, so the blocks before are counted as they were read.
         places = np.append(np.flatnonzero(is_read[:first])[-reach:], first + np.flatnonzero(is_read[first:stop]))
         if np.sum(places < first) < reach // 2 or not (known := self._levels(cell, first, places)):

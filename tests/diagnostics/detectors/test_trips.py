@@ -7,6 +7,7 @@ from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.detectors.charge_drift._trips import unshared
 from diagnostics.interface import Leak
 from diagnostics.spec import PackSpec
+from simulator.battery import joined
 from simulator.faults import Short
 from simulator.fleets import with_faults
 from simulator.scenario import EPOCH_S
@@ -63,6 +64,16 @@ def test_one_that_empties_its_cell_overnight_is_critical(seed):
 def test_what_falls_fast_for_an_hour_without_a_hard_short_is_not_critical(seed, day):
     scenario, _ = fleet_study.case(seed)
     assert report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))["status"] != "critical"
+
+
+def test_one_that_opens_just_after_its_cell_was_recharged_is_found():
+    scenario = with_faults(van(74, days=15, cells=24, kind="bus"), "", Short(9, 1.0, 14.3 * DAY_S))
+    battery, steps = scenario.battery(), iter(scenario.steps())
+    battery.state.soc[8] -= 0.05
+    before = battery.run(steps, 13 * DAY_S)
+    battery.state.soc[8] += 0.05
+    log = scenario.logger().read(joined([before, battery.run(steps, 14.45 * DAY_S)]))
+    assert of_kind(report_of(scenario, log), "short")[9]["severity"] == "critical"
 
 
 @pytest.mark.parametrize(("capacity_ah", "critical"), [(2.0, True), (150.0, False)])
