@@ -48,7 +48,7 @@ class PackOut(Schema):
     chemistry: str
     capacity_ah: float
     layout: str
-    cells: int | None
+    cells: int | None = None
     bleed_ohm: float | None
     cell_type: str
     pack_type: str | None = Field(None, validation_alias="pack_type.name")

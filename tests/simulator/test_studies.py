@@ -94,4 +94,6 @@ def test_each_demo_story_is_told(serial, kind, detector):
     ]
     assert found
     if kind != "sensor":
-        assert {finding["cell"] for finding in found} <= {scenario.channel(fault.cell) for fault in scenario.faults}
+        assert {cell for finding in found for cell in finding["cells"]} <= {
+            scenario.channel(fault.cell) for fault in scenario.faults
+        }

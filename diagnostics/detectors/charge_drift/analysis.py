@@ -33,6 +33,7 @@ MIN_DAYS = 4
 MIN_SWING = 0.1  # of capacity: less does not show the curve's slope
 _FAR_LEVEL, _FAR_CAPACITY, _FAR_RESISTANCE, _FAR_MISFIT = 0.017, 0.03, 0.2, 2.5  # past these, a cell is fitted alone
 _RESISTANCE_AS_CHARGE = 0.04  # of capacity: what twice the resistance reads as under a usual load
+_UNEXPLAINED_V = 0.025  # of the pack's voltage, as with a garbled current: then only whole days can place a cell
 _REPLACED = 0.015  # of capacity, from one day to the next
 
 
@@ -171,7 +172,7 @@ def analyse(blocks: Blocks, spec: PackSpec) -> Analysis:
         drift, groups = cleaned()
     known, bled = blocks.bled_h is not None, np.broadcast_to(bled, drift.shape)
     trips = {}
-    if not test.flat and not curve.error:
+    if not test.flat and not curve.error and median(np.abs(curve.residual_v)) < _UNEXPLAINED_V:
         at_one_ohm = rate_at_one_ohm(blocks, curve, spec)
         least_rate = at_one_ohm / (2 * critical_ohm(at_one_ohm, spec)) / 24
         trips = Trips(

@@ -9,11 +9,11 @@ from diagnostics.interface import Leak
 from diagnostics.spec import PackSpec
 from simulator.battery import joined
 from simulator.faults import Short
-from simulator.fleets import with_faults
+from simulator.fleets import with_faults, with_look_alikes
 from simulator.scenario import EPOCH_S
 from simulator.studies import _hard_cases
 from simulator.studies import fleet as fleet_study
-from tests.logs import day_of, of_kind, report_of, van
+from tests.logs import changed, day_of, of_kind, report_of, van
 
 
 def test_what_cells_share_is_taken_out_and_what_one_has_alone_is_kept():
@@ -66,14 +66,22 @@ def test_what_falls_fast_for_an_hour_without_a_hard_short_is_not_critical(seed, 
     assert report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))["status"] != "critical"
 
 
-def test_one_that_opens_just_after_its_cell_was_recharged_is_found():
+def test_a_cell_that_shorts_just_after_it_was_recharged_is_not_vouched_for():
     scenario = with_faults(van(74, days=15, cells=24, kind="bus"), "", Short(9, 1.0, 14.3 * DAY_S))
     battery, steps = scenario.battery(), iter(scenario.steps())
     battery.state.soc[8] -= 0.05
     before = battery.run(steps, 13 * DAY_S)
     battery.state.soc[8] += 0.05
     log = scenario.logger().read(joined([before, battery.run(steps, 14.45 * DAY_S)]))
-    assert of_kind(report_of(scenario, log), "short")[9]["severity"] == "critical"
+    assert report_of(scenario, log)["status"] != "ok"
+
+
+def test_a_current_that_wraps_round_raises_nothing_critical():
+    scenario = with_look_alikes(van(75, days=21))
+    log = scenario.log()
+    assert (
+        report_of(scenario, changed(log, current_a=(log.current_a + 32.768) % 65.536 - 32.768))["status"] != "critical"
+    )
 
 
 @pytest.mark.parametrize(("capacity_ah", "critical"), [(2.0, True), (150.0, False)])
