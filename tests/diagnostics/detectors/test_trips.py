@@ -66,14 +66,14 @@ def test_what_falls_fast_for_an_hour_without_a_hard_short_is_not_critical(seed, 
     assert report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))["status"] != "critical"
 
 
-def test_a_cell_that_shorts_just_after_it_was_recharged_is_not_vouched_for():
+def test_a_cell_that_shorts_the_day_after_it_was_recharged_is_found_that_day():
     scenario = with_faults(van(74, days=15, cells=24, kind="bus"), "", Short(9, 1.0, 14.3 * DAY_S))
     battery, steps = scenario.battery(), iter(scenario.steps())
     battery.state.soc[8] -= 0.05
     before = battery.run(steps, 13 * DAY_S)
     battery.state.soc[8] += 0.05
-    log = scenario.logger().read(joined([before, battery.run(steps, 14.45 * DAY_S)]))
-    assert report_of(scenario, log)["status"] != "ok"
+    log = scenario.logger().read(joined([before, battery.run(steps, 15 * DAY_S)]))
+    assert of_kind(report_of(scenario, log), "short")[9]["severity"] == "critical"
 
 
 def test_a_current_that_wraps_round_raises_nothing_critical():
