@@ -63,6 +63,8 @@ def look_alikes(analysis: Analysis, spec: PackSpec, drained: Sequence[int] = ())
     resistive &= 100 * resistance >= limits.high_resistance_percent[0]
 
     level, level_error = _recent(fits)
+    # A borrowed curve stretches a low cell's distance as lost capacity would, and so does a load that is not logged.
+    weak &= (lost > 6 * analysis.curve.error * np.abs(np.nan_to_num(level))) & analysis.blocks.has_current
     offset, least = level - median(level), limits.imbalance_percent[0] / 100
     # A cell of another capacity is level with the rest at one state of charge only, and that is no imbalance.
     apart = np.abs(offset) - np.where(np.abs(lost) > 0.02, 0.5 * np.abs(lost), 0)

@@ -91,6 +91,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     steps = find_steps(blocks, _rounding_v(segment))
     # A step belongs to the segment in which it became clear, though it may have begun in the one before.
     steps = [step for step in steps if step.confirmed >= blocks.first]
+    steps = steps if segment.has_current else [step for step in steps if not _with_the_pack(step, blocks)]
     record = {
         "steps": as_rows([_jump(step, blocks) for step in steps], _Jump),
         "load_steps": _load_steps(segment),
@@ -102,6 +103,12 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         rows = slice(max(onset - SETTINGS.drawn_blocks, 0), onset + SETTINGS.drawn_blocks)
         record |= {"time_s": blocks.time_s[rows], "deviation_v": blocks.deviation_v[rows].astype(np.float16)}
     return record
+
+
+def _with_the_pack(step: Step, blocks: FastBlocks) -> bool:
+    """With no current, the pack's own voltage shows the load, which a resistive cell follows further than the rest."""
+    before_v = median(blocks.pack_v[max(step.onset - 5, 0) : step.onset])
+    return bool((median(blocks.pack_v[step.onset : step.confirmed + 1]) - before_v) / step.size_v > 0.7)
 
 
 def _standing_v(blocks: FastBlocks, stop: int) -> Floats:

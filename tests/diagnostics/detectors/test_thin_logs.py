@@ -18,6 +18,7 @@ from simulator.faults import LookAlike, Short
 from simulator.fleets import logged_as, with_failing_insulation, with_faults, with_hot_spot, with_leak
 from simulator.scenario import EPOCH_S
 from simulator.sensors import Frozen, LooseWire
+from simulator.studies import fleet as fleet_study
 from simulator.thinning import LOGS
 from tests.logs import changed, of_kind, report_of, van, with_sensors
 
@@ -68,6 +69,20 @@ def test_a_lying_sensor_is_no_leak(kind, fault):
     scenario = logged_as(with_sensors(van(202, days=18), faults=(fault,), markers=0.01), kind)
     log = scenario.log()
     assert not any(of_kind(report_of(scenario, log.between(0, EPOCH_S + day * DAY_S)), "short") for day in (13, 14, 18))
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "day"),
+    [
+        pytest.param("hourly", 10100008, 60, id="self-discharge beside balancing"),
+        pytest.param("daily", 10200038, 61, id="a resistive cell that is bled"),
+        pytest.param("no-current", 10200011, 60.5, id="a resistive cell's step under a load that is not logged"),
+    ],
+)
+def test_what_adds_to_a_thin_logs_own_errors_is_no_short(kind, seed, day):
+    scenario = logged_as(fleet_study.case(seed)[0], kind)
+    report = report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))
+    assert set(of_kind(report, "short")) <= {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
 
 
 def test_a_highest_cell_that_creeps_up_is_no_leak():

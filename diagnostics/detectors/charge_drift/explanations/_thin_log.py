@@ -10,6 +10,7 @@ from diagnostics.arrays import Floats, median, spread
 from diagnostics.detectors.charge_drift.explanations._interface import Account, Case, Explanation, Pack
 
 _UNSEEN_USE = 0.01  # of capacity: what changes of use and season can move a sound cell by, unmodelled
+_PARTING = 0.0003  # a day: what self-discharge and balancing can truly take from a sound cell, on top of that
 _FINE_V = 0.002
 _DITHERED = 0.25  # of a step, is left once the voltage moves across many
 
@@ -26,20 +27,24 @@ def _misread(pack: Pack) -> Floats:
     return misread
 
 
+def _parting(pack: Pack) -> float:
+    return _PARTING if pack.analysis.curve.error else 0.0
+
+
 def _account(case: Case) -> Account | None:
     words = "It has lost no more than so sparse or coarse a log can seem to show."
     if not (covers := float(_misread(case.pack)[case.cell])):
         return None
     # One reading can be a lie of any size, and a log with no neighbours in time has no way to check it.
     unchecked = case.pack.analysis.curve.error and not case.fall.is_drawn_out
-    return Account(case.fall.loss if unchecked else covers, words)
+    return Account(case.fall.loss if unchecked else covers + _parting(case.pack) * case.fall.days, words)
 
 
 def _hides(pack: Pack) -> Floats:
     analysis = pack.analysis
     if analysis.curve.error and analysis.test.flat:
         return np.full(len(pack.days_seen), np.inf)  # no other pack's curve says where this one is flat
-    return 1.5 * _misread(pack) / pack.span_days
+    return 1.5 * _misread(pack) / pack.span_days + _parting(pack)
 
 
 THIN_LOG = Explanation("thin_log", _account, _hides, "The log is too sparse or coarse to place its charge well.")
