@@ -243,9 +243,10 @@ def test_an_ambiguous_date_names_the_option_that_settles_it():
         (b'{"time": [1, 2], "v": [[3.7]]}', "one entry a sample"),
         (b'{"time": [1, ', "JSON is broken"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(1, 200)), "not a text file"),
-        (gzip.compress(b"time,v1\n" * 99)[:-9], "damaged"),
+        (gzip.compress(b"time,v1\n" * 99, mtime=0)[:-9], "damaged"),
         (zstandard.compress(bytes(range(256)) * 9)[:-9], "damaged"),
     ],
+    ids=lambda value: "file" if isinstance(value, bytes) else value,
 )
 def test_an_unreadable_file_names_its_cause(data, cause):
     with pytest.raises(ReadError, match=cause):
