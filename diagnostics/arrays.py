@@ -20,6 +20,8 @@ def median(values: Floats, axis: int = -1) -> Floats:
         return np.full(np.delete(values.shape, axis), np.nan)
     ordered = np.sort(values, axis=axis)  # NaN sorts last
     size = ordered.shape[axis]
+    if ordered.ndim == 1 and ordered[-1] == ordered[-1]:  # the most common call by far
+        return (ordered[(size - 1) // 2] + ordered[size // 2]) / 2
     if not np.isnan(ordered.take(-1, axis)).any():
         return (ordered.take((size - 1) // 2, axis) + ordered.take(size // 2, axis)) / 2
     count = (~np.isnan(ordered)).sum(axis, keepdims=True)

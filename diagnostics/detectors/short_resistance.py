@@ -227,6 +227,14 @@ def _ohms(interval: _Interval, index: int) -> tuple[float, float, float]:
     return tuple(float(interval.volt_hours[index] / ah) for ah in (loss_ah, loss_ah + reach_ah, loss_ah - reach_ah))  # type: ignore[return-value]
 
 
+def _undoes_a_gain(interval: _Interval, intervals: list[_Interval], index: int) -> bool:
+    """No cell gains charge. If it seemed to by the earlier of two charges, that one was misread, as by a loose wire."""
+    return any(
+        before.end_s == interval.start_s and before.loss_ah[index] < -0.7 * interval.loss_ah[index]
+        for before in intervals
+    )
+
+
 def _floors(latest: _Interval, history: History, spec: PackSpec) -> tuple[CellFloor, ...]:
     """A cell that has sent nothing since, or that the last two charges could not place, has none."""
     lately = [record["mean_v"] for span, record in history if span.end_s >= history[-1][0].end_s - DAY_S]
@@ -245,7 +253,9 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         raise Skip("needs two constant-current charges at the same current and temperature, within a week")
     signs = []
     for index in np.flatnonzero(np.any([interval.leaking for interval in intervals], axis=0)).tolist():
-        seen = [interval for interval in intervals if interval.leaking[index]]
+        seen = [each for each in intervals if each.leaking[index] and not _undoes_a_gain(each, intervals, index)]
+        if not seen:
+            continue
         last = seen[-1]
         later = [
             interval for interval in intervals if interval.end_s > last.end_s and np.isfinite(interval.loss_ah[index])

@@ -79,9 +79,16 @@ class Trips:
             lasting = [
                 (int(each[0]), int(each[-1])) for each in episodes if not self._came_back(cell, each[0], each[-1])
             ]
-            if trips := [trip for first, last in lasting if (trip := self._close_look(cell, first, last))]:
+            if trips := [trip for first, last in lasting if (trip := self._first_in(cell, first, last))]:
                 found[cell] = trips
         return found
+
+    def _first_in(self, cell: int, first_hit: int, last_hit: int) -> Trip | None:
+        """A hard short spoils its cell's fit, and so seems to begin before it did. Look on, to the last hit."""
+        looks = (self._close_look(cell, hit, last_hit) for hit in range(first_hit, last_hit + 1, SETTINGS.reach))
+        trip = next(filter(None, looks), None)
+        later = next(looks, None) if trip and trip.unwatched else None
+        return later if later and not later.unwatched else trip
 
     def _screened(self) -> np.ndarray:
         """The blocks in which a cell stands lower than a while before, by as much as such a short would take."""
@@ -233,9 +240,14 @@ class _Look:
         own_v = (model.deviation_v[:, cell] + model.blocks.median_v)[self.places[first:]]
         if not first or not gone[first:].all() or np.ptp(own_v) < 0.002:  # a reading that stands still is frozen
             return None
-        before, after = self.places[first - 1], self.places[first]
-        loss = min(float(self.levels[first - 1] - self.levels[first]), float(model.curve.charge[after]))
-        took_h = float(self.hours[first] - self.hours[first - 1])
+        # It may have been watched on the last of its way down.
+        last = int(np.flatnonzero(np.append(True, self.levels[1:first] > -SETTINGS.emptied / 4))[-1])
+        # Beyond empty a voltage says nothing of charge, so the loss may show only once the pack is charged again.
+        losses = np.minimum(self.levels[last] - self.levels[first:], model.curve.charge[self.places[first:]])
+        shown = int(np.argmax(losses >= SETTINGS.emptied / 2))
+        first, loss = first + shown, float(losses[shown])
+        before, after = self.places[last], self.places[first]
+        took_h = float(self.hours[first] - self.hours[last])
         if loss < SETTINGS.emptied / 2 or loss / took_h < self.trips.least_rate:
             return None
         drops = np.nan_to_num(self.trips.left_v[before] - self.trips.left_v[after]) / model.slope_v[after]
@@ -244,7 +256,7 @@ class _Look:
             SETTINGS.sigmas, loss, int(day[before]), int(day[after]), loss, took_h / 24, drops=drops, scale="minutes"
         )
         rate = 24 * loss / took_h
-        course = Course(self.hours[first - 1] / 24, None, rate, (0.8 * rate, 5 * rate), None)
+        course = Course(self.hours[last] / 24, None, rate, (0.8 * rate, 5 * rate), None)
         return Trip({float(at_s[-1]): fall}, course, float(at_s[-1]), unwatched=True)
 
     def course(self, *, has_stopped: bool) -> Course | None:

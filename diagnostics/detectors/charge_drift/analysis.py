@@ -86,15 +86,15 @@ class Analysis:
 
     def falls(self, cell: int, until_day: int, *, hourly: bool = True) -> list[Fall]:
         """Those that were beyond chance on a day, by daily and then by hourly levels."""
-        if (cell, until_day) not in self._falls:
-            daily = self.test.clearest(self._levels(cell, until_day), self.fits.covariance[cell])
-            self._falls[cell, until_day] = [replace(fall, drops=self.drops(fall, self.drift)) for fall in daily]
         fresh = self.hours(until_day).fall(cell, 0.0) if self.hours and hourly else None
-        return self._falls[cell, until_day] + ([fresh] if fresh else [])
+        return self.nearly_falls(cell, until_day, 1.0) + ([fresh] if fresh else [])
 
     def nearly_falls(self, cell: int, until_day: int, share: float) -> list[Fall]:
-        near = self.test.clearest(self._levels(cell, until_day), self.fits.covariance[cell], share)
-        return [replace(fall, drops=self.drops(fall, self.drift)) for fall in near]
+        """By daily levels, those that reach a share of the bar, from a half up."""
+        if (cell, until_day) not in self._falls:
+            daily = self.test.clearest(self._levels(cell, until_day), self.fits.covariance[cell], share=0.5)
+            self._falls[cell, until_day] = [replace(fall, drops=self.drops(fall, self.drift)) for fall in daily]
+        return [fall for fall in self._falls[cell, until_day] if fall.sigmas >= share * self.test.sigmas]
 
     def fall(self, cell: int, until_day: int | None = None) -> Fall | None:
         falls = self.falls(cell, len(self.drift) - 1 if until_day is None else until_day)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from diagnostics.arrays import Floats, Ints, median, spread
 from diagnostics.detectors.charge_drift.trends import SIGMAS, Course, Falls, Noise, fit_course, learn_noise
@@ -66,6 +65,7 @@ class LeakTest:
         """`levels` are those of the cells that were seen on all days, and `covariance` is the ordinary cell's."""
         self.flat, self.balances_unseen, self.sigmas = flat, balances_unseen, SIGMAS
         self.days, self.falls = days, Falls.over(days)
+        self._over: dict[bytes, tuple[Falls, Ints]] = {}
         # On some days all cells scatter more than the fit expects, as after a long rest on a flat part of the curve.
         line = np.column_stack([np.ones(len(days)), days])
         self.scatter = np.diag(spread(levels - line @ np.linalg.lstsq(line, levels)[0]) ** 2)
@@ -131,11 +131,10 @@ class LeakTest:
         if len(seen) < 3:
             return []
         days = self.days[seen]
-        falls = self.falls if len(seen) == len(self.days) else Falls.over(days)
+        falls, alike = self._falls_over(days)
         whitener = self._whitener(seen, levels, covariance)
         scores, error = falls.test(whitener, levels[seen, None])
         plain, loss = np.maximum(scores[:, 0], 0), scores[:, 0] * error
-        alike = slice(None) if falls is self.falls else self._most_alike(falls)
         own = _own_scatter(np.sum((whitener @ levels[seen]) ** 2) - plain**2, len(seen))
         # Balancing that starts or stops bends a sound cell's line. So a bend alone is not enough: the cell must
         # have come down, and by more than the others have parted over the same days.
@@ -161,14 +160,23 @@ class LeakTest:
     def is_urgent(self, fall: Fall) -> bool:
         return bool(fall.loss >= SETTINGS.urgent_rate * (self.days[fall.end] - self.days[fall.start]))
 
+    def _falls_over(self, days: Floats) -> tuple[Falls, Ints]:
+        """And for each, the most alike of those over all days. Cells share them, so they are kept."""
+        if len(days) == len(self.days):
+            return self.falls, np.arange(len(self.falls.starts))
+        if (key := days.tobytes()) not in self._over:
+            self._over[key] = (falls := Falls.over(days)), self._most_alike(falls)
+        return self._over[key]
+
     def _most_alike(self, falls: Falls) -> Ints:
         distance = np.abs(falls.starts[:, None] - self.falls.starts) + np.abs(falls.ends[:, None] - self.falls.ends)
         return np.argmin(distance, axis=1)
 
     def _whitener(self, seen: Ints, levels: Floats, covariance: Floats, timing: Floats | float = 0.0) -> Floats:
         # Charge that is back the next day never left, so such a day is doubted by as much as it stands out.
-        values = np.pad(levels[seen], 1, mode="edge")
-        spikes = values[1:-1] - median(sliding_window_view(values, 3))
+        values = levels[seen]
+        before, after = np.append(values[0], values[:-1]), np.append(values[1:], values[-1])
+        spikes = values - np.minimum(np.maximum(values, np.minimum(before, after)), np.maximum(before, after))
         return self.noise.whitener(
             self.days[seen], (covariance + self.scatter)[np.ix_(seen, seen)], np.diag(spikes**2 / 2 + timing**2)
         )

@@ -37,7 +37,9 @@ class PackCurve:
         place = np.minimum((inside - self.grid[0]) / _TABLE_STEP, len(self.grid) - 1.000001)
         index = place.astype(int)
         part = place - index
-        rest_v, slope_v = (table[index] + part * np.diff(table)[index] for table in (self.rest_v, self.slope_v))
+        rest_v, slope_v = (
+            table[index] + part * (table[1:] - table[:-1])[index] for table in (self.rest_v, self.slope_v)
+        )
         return rest_v + slope_v * (charge - inside), slope_v, np.abs(charge - inside)
 
 

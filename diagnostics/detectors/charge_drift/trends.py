@@ -32,8 +32,9 @@ class Noise:
         """A matrix that makes a sound cell's levels independent and of size one, whatever their mean."""
         from scipy.linalg import solve_triangular
 
-        steps, changes = np.diff(days), np.diff(np.eye(len(days)), axis=0)
-        covariance = self.of_changes(steps, changes @ (self.fit_scale**2 * fit_covariance + extra) @ changes.T)
+        each, of_levels = np.eye(len(days)), self.fit_scale**2 * fit_covariance + extra
+        changes, by_rows = each[1:] - each[:-1], of_levels[1:] - of_levels[:-1]
+        covariance = self.of_changes(days[1:] - days[:-1], by_rows[:, 1:] - by_rows[:, :-1])
         return solve_triangular(np.linalg.cholesky(covariance), changes, lower=True, check_finite=False)
 
     def of_changes(self, steps: Floats, scaled_fit: Floats) -> Floats:

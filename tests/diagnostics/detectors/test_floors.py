@@ -89,7 +89,7 @@ def test_a_short_shows_how_each_explanation_fared():
     winner, *rest = short["explanations"]
     assert winner == {"name": "leak", "fit_percent": 100, "won": True}
     assert {each["name"] for each in rest} == {
-        *("balancing", "board_drift", "sensor_jump", "replaced_part", "flat_curve", "thin_log")
+        *("balancing", "board_drift", "sensor_jump", "replaced_part", "flat_curve", "thin_log", "self_discharge")
     }
     assert not any(each["won"] or each["fit_percent"] == 100 for each in rest)
 
@@ -113,3 +113,15 @@ def test_a_fast_leak_in_lfp_is_found_before_much_is_lost(seed):
 def test_one_day_past_lfps_knee_is_no_growth():
     run = fleet_study._run_hard_case(150152)
     assert run.product.found_after_days and not run.false_critical
+
+
+def test_the_sound_cell_with_the_most_self_discharge_is_no_short_and_is_under_the_floor():
+    report = report_of(fleet_study.case(10100040)[0])  # its cell 46 loses 0.026% a day more than the median
+    assert not of_kind(report, "short")
+    assert report["cell_floors_percent_per_day"][45] > 0.026
+
+
+def test_a_wire_that_holds_again_does_not_make_a_slow_leak_critical():
+    scenario, _ = fleet_study.case(10100025)
+    log = scenario.log().between(EPOCH_S + 55 * DAY_S, EPOCH_S + 69 * DAY_S)
+    assert report_of(scenario, log)["detectors"]["short_resistance"]["flagged"] == []

@@ -37,6 +37,18 @@ def test_a_charge_that_balancing_blanked_just_before_does_not_hide_it():
     assert fleet_study._run_trip(175031).critical
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(10175004, id="it is empty by the next reading, in a pack that is nearly so"),
+        pytest.param(10175016, id="it is watched on part of its way down"),
+        pytest.param(10175032, id="it spoils the fit of the days before"),
+    ],
+)
+def test_a_short_that_empties_its_cell_is_critical(seed):
+    assert fleet_study._run_trip(seed).critical
+
+
 def test_one_that_closed_again_stays_on_record_with_its_size_and_hours():
     sound = van(73, days=14, cells=24, kind="bus")
     log = sound.log()

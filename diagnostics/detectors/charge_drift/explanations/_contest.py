@@ -10,13 +10,14 @@ from diagnostics.detectors.charge_drift.explanations._flat_curve import FLAT_CUR
 from diagnostics.detectors.charge_drift.explanations._interface import Account, Case, Explanation, Pack
 from diagnostics.detectors.charge_drift.explanations._leak import LEAK
 from diagnostics.detectors.charge_drift.explanations._replaced_part import REPLACED_PART
+from diagnostics.detectors.charge_drift.explanations._self_discharge import SELF_DISCHARGE
 from diagnostics.detectors.charge_drift.explanations._sensor_jump import SENSOR_JUMP
 from diagnostics.detectors.charge_drift.explanations._thin_log import THIN_LOG
 from diagnostics.detectors.charge_drift.leaks import Fall
 from diagnostics.results import ExplanationJson
 
 # Of several that cover a fall, the first wins. The more particular causes come first, and the leak last.
-EXPLANATIONS = (REPLACED_PART, BOARD_DRIFT, BALANCING, SENSOR_JUMP, FLAT_CURVE, THIN_LOG, LEAK)
+EXPLANATIONS = (REPLACED_PART, BOARD_DRIFT, BALANCING, SENSOR_JUMP, FLAT_CURVE, THIN_LOG, SELF_DISCHARGE, LEAK)
 _HELD_DAYS = 14  # of use
 _NEAR = 0.85  # of the bar
 _ASKED_DAYS = 3  # each costs a whole analysis
@@ -81,8 +82,8 @@ def standing_leak(pack: Pack, cell: int, as_it_was: Callable[[int], Pack | None]
     """The contest that a leak last won, and its day. Near the bar one day wins and the next loses, so a leak that
     won lately stands for as long as the charge has not come back.
 
-    Later days change the fit of earlier ones too. So where the past now only comes near the bar, it is asked again
-    with the pack `as_it_was` at the end of that day.
+    Later days change the fit of earlier ones too. So a past day counts only if the leak won in the pack `as_it_was`
+    at the end of that day. Else each day would give a sound cell two weeks of fresh chances.
     """
     levels, today = pack.analysis.drift[:, cell], len(pack.analysis.drift) - 1
     if contest := leak_on(pack, cell, today):
@@ -91,11 +92,12 @@ def standing_leak(pack: Pack, cell: int, as_it_was: Callable[[int], Pack | None]
         return None
     asked = 0
     for day in range(today - 1, max(today - _HELD_DAYS, 2), -1):
-        contest = leak_on(pack, cell, day, hourly=False)
-        near = (Contest.of(Case(pack, cell, fall)) for fall in pack.analysis.nearly_falls(cell, day, _NEAR))
-        if not contest and asked < _ASKED_DAYS and any(each.is_leak for each in near):
+        if not leak_on(pack, cell, day, hourly=False):
+            near = (Contest.of(Case(pack, cell, fall)) for fall in pack.analysis.nearly_falls(cell, day, _NEAR))
+            if asked >= _ASKED_DAYS or not any(each.is_leak for each in near):
+                continue
             asked += 1
-            contest = leak_on(then, cell, day, hourly=False) if (then := as_it_was(day)) else None
+        contest = leak_on(then, cell, day, hourly=False) if (then := as_it_was(day)) else None
         if contest and (fall := contest.fall).is_drawn_out:
             before = median(levels[max(fall.start - 2, 0) : fall.start + 1])
             return (contest, day) if before - median(levels[day - 2 :][-7:]) > fall.loss / 2 else None
