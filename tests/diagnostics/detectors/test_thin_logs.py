@@ -165,3 +165,12 @@ def test_a_count_of_cells_that_contradicts_the_log_is_refused():
         scenario = logged_as(van(210, days=2), kind)
         with pytest.raises(SpecError, match="the pack has 5 cells"):
             diagnose(scenario.log(), replace(scenario.spec, cells=5))
+
+
+def test_hourly_readings_bear_out_a_fast_leak_in_two_days():
+    assert fleet_study.run_vehicle(10400025, "hourly").product.found_after_days < 3
+
+
+def test_a_loss_that_coarse_steps_show_at_once_in_lfp_is_not_critical():
+    scenario = logged_as(fleet_study.case(10400011)[0], "20-mv")
+    assert report_of(scenario, scenario.log().between(0, EPOCH_S + 15 * DAY_S))["status"] != "critical"

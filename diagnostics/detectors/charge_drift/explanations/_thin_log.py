@@ -12,6 +12,7 @@ from diagnostics.detectors.charge_drift.explanations._interface import Account, 
 _UNSEEN_USE = 0.01  # of capacity: what changes of use and season can move a sound cell by, unmodelled
 _PARTING = 0.0003  # a day: what self-discharge and balancing can truly take from a sound cell, on top of that
 _FINE_V = 0.002
+_CHECKING = 3  # readings in a day, of which two outvote a lie
 _DITHERED = 0.25  # of a step, is left once the voltage moves across many
 
 
@@ -28,16 +29,26 @@ def _misread(pack: Pack) -> Floats:
 
 
 def _parting(pack: Pack) -> float:
-    return _PARTING if pack.analysis.curve.error else 0.0
+    return _PARTING if pack.analysis.curve.error or pack.analysis.blocks.step_v > _FINE_V else 0.0
+
+
+def _is_unchecked(case: Case) -> bool:
+    """One reading can be a lie of any size, and a log with no neighbours in time has no way to check it.
+
+    Coarse steps hide all of LFP's flat part, so a loss shows at once, whenever it came about.
+    """
+    analysis, fall = case.pack.analysis, case.fall
+    if fall.is_drawn_out or analysis.test.flat:
+        return not fall.is_drawn_out
+    readings = np.bincount(analysis.blocks.day)[fall.start : fall.end + 1]
+    return bool(analysis.curve.error) and not (fall.borne_out >= 0.5 and readings.min() >= _CHECKING)
 
 
 def _account(case: Case) -> Account | None:
-    words = "It has lost no more than so sparse or coarse a log can seem to show."
-    if not (covers := float(_misread(case.pack)[case.cell])):
+    pack, words = case.pack, "It has lost no more than so sparse or coarse a log can seem to show."
+    if not (covers := float(_misread(pack)[case.cell])):
         return None
-    # One reading can be a lie of any size, and a log with no neighbours in time has no way to check it.
-    unchecked = case.pack.analysis.curve.error and not case.fall.is_drawn_out
-    return Account(case.fall.loss if unchecked else covers + _parting(case.pack) * case.fall.days, words)
+    return Account(case.fall.loss if _is_unchecked(case) else covers + _parting(pack) * case.fall.days, words)
 
 
 def _hides(pack: Pack) -> Floats:
