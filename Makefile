@@ -43,7 +43,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.installed: pyproject.toml .venv/.torch
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable '.[mf4]'
 	@touch $@
 
 .venv/.dev: .venv/.installed

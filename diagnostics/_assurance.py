@@ -39,7 +39,7 @@ class Floors:
         signs, judgements = [finding.sign for finding in findings], list(judgements)
         leaks = [sign for sign in signs if sign.kind in ("short", "drain")]
         reported = frozenset(cell for sign in leaks for cell in sign.cells or [sign.cell] if cell)
-        if any(sign.kind == "thermal_event" for sign in signs):
+        if any(sign.kind == "thermal_event" or sign.blinds for sign in signs):
             return cls((), reported, None)  # the days before it say nothing of the cells now
         # Of detectors that see nothing in a cell, the one with the longest memory says why.
         telling = sorted((each for each in judgements if each.cell_floors), key=lambda each: -(each.floor_span_s or 0))

@@ -108,6 +108,7 @@ class Sign:
     cells: tuple[int, ...] = ()
     conclusive: bool = True  # False: it can support another detector's finding, but not raise one
     explanations: tuple[ExplanationJson, ...] = ()  # that competed for it, the winner first
+    blinds: bool = False  # while it lasts, no leak can be ruled out
 
 
 @dataclass(frozen=True)

@@ -11,21 +11,23 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics._assurance import Floors, stated_rate
+from diagnostics._renumbering import Renumbering, last_renumbering, mixed_spans
 from diagnostics.arrays import DAY_S
 from diagnostics.detectors import DETECTORS
 from diagnostics.health.capacity import estimate_capacity_ah
-from diagnostics.interface import LOOK_BACK_S, Detector, Judgement, Leak, Record, Skip
+from diagnostics.interface import LOOK_BACK_S, Detector, History, Judgement, Leak, Record, Skip
 from diagnostics.networks.cards import WeightsError
 from diagnostics.repairs import Repair, latest_by_time, spliced
 from diagnostics.results import DetectorState, DiagnosisJson, Facts, FloorJson
 from diagnostics.segments import Segment, Span, cut
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
-from diagnostics.verdict import Finding, reach_verdict
+from diagnostics.verdict import Finding, _order, reach_verdict
 from diagnostics.views import Views
 
 logger = logging.getLogger(__name__)
 _STALE_S = 7 * DAY_S
+_NEED_NO_NUMBERS = ("limits", "hot_spot", "insulation", "sensors", "gap_drift")
 _LEAK_DETECTOR = {
     "series": "charge_drift",
     "modules": "charge_drift",
@@ -90,6 +92,8 @@ class Diagnosis:
         other, noun = "other " * bool(kinds & {"short", "drain"}), self.spec.element
         if "thermal_event" in kinds:
             return "After a thermal event, no leak can be ruled out in any cell."
+        if any(finding.sign.blinds for finding in self.findings):
+            return "No leak can be ruled out while the log mixes two packs."
         doubted = [cell for doubt in floors.doubts for cell in doubt["cells"]]
         spans_s = [each.floor_span_s for each in self.judgements.values() if each.floor_span_s]
         over = f" over the last {wording.duration(max(spans_s))}" if spans_s else ""
@@ -171,16 +175,61 @@ def judge(
     repairs: Iterable[Repair] = (),
 ) -> Diagnosis:
     """Stage two, from the segments in time order. The last sample is "now"."""
-
-    def after(time_s: float) -> list[Measured]:
-        return [cycle for cycle in cycles if cycle[0].start_s >= time_s]
-
     repairs = list(repairs)
-    cycles = after(max((each.time_s for each in repairs if not each.cells or spec.layout == "cell"), default=-np.inf))
+    anew_s = max((each.time_s for each in repairs if not each.cells or spec.layout == "cell"), default=-np.inf)
+    cycles = _after(cycles, anew_s)
+    cycles = _without_cells(cycles, mixed_spans(_drift_history(cycles)))
+    change = last_renumbering(_drift_history(cycles))
+    if change and not any(each.time_s > change.before_s - DAY_S for each in repairs):
+        return _judged_apart(cycles, spec, detectors, repairs, change)
+    return _judged(cycles, spec, detectors, repairs)
+
+
+def _drift_history(cycles: Sequence[Measured]) -> History:
+    outcomes = ((span, each.get("charge_drift")) for span, each in cycles)
+    return [(span, outcome.record) for span, outcome in outcomes if outcome and outcome.record]
+
+
+def _without_cells(cycles: Sequence[Measured], spans: set[Span]) -> Sequence[Measured]:
+    """In these spans, keep only what holds whichever cell is which."""
+    return (
+        [
+            (span, {name: each[name] for name in _NEED_NO_NUMBERS if name in each} if span in spans else each)
+            for span, each in cycles
+        ]
+        if spans
+        else cycles
+    )
+
+
+def _judged_apart(
+    cycles: Sequence[Measured],
+    spec: PackSpec,
+    detectors: Sequence[Detector],
+    repairs: list[Repair],
+    change: Renumbering,
+) -> Diagnosis:
+    """Cells are compared only since their columns changed. A leak from before stands until one is seen since."""
+    earlier = {span for span, _ in cycles if span.start_s < change.after_s}
+    now = _judged(_without_cells(cycles, earlier), spec, detectors, repairs)
+    findings = change.unnamed(now.findings)
+    if not any(finding.sign.kind in ("short", "drain") for finding in findings):
+        then = judge([cycle for cycle in cycles if cycle[0].end_s <= change.before_s], spec, detectors, repairs)
+        findings += [finding for finding in then.findings if finding.sign.kind in ("short", "drain")]
+    sensors = now.judgements.get("sensors", Judgement())
+    told = {"sensors": replace(sensors, signs=[*sensors.signs, change.sign(cycles[-1][0].end_s)])}
+    findings = [finding for finding in findings if (finding.sign.kind, finding.sign.cell) != ("sensor", None)]
+    findings += [finding for finding in reach_verdict(told, spec) if finding.sign.cell is None]
+    return replace(now, findings=sorted(findings, key=_order))
+
+
+def _judged(
+    cycles: Sequence[Measured], spec: PackSpec, detectors: Sequence[Detector], repairs: list[Repair]
+) -> Diagnosis:
     (judgements, states), unjudged = _judge_each(cycles, spec, detectors), set()
     for time_s, cells in latest_by_time(repairs).items():
         if cycles and time_s > max(cycles[0][0].start_s, cycles[-1][0].end_s - LOOK_BACK_S):
-            since = _judge_each(after(time_s), spec, detectors)[0]
+            since = _judge_each(_after(cycles, time_s), spec, detectors)[0]
             judgements = {name: spliced(whole, since.get(name), cells) for name, whole in judgements.items()}
             if judgements.pop("gap_drift", None) and "gap_drift" in since:  # any new cell changes the gap
                 judgements["gap_drift"] = since["gap_drift"]
@@ -190,6 +239,10 @@ def judge(
         shorted = {cell for sign in leaks for cell in sign.cells or [sign.cell] if cell}
         states[name]["flagged"] = sorted(shorted if judgement.flagged is None else judgement.flagged)
     return Diagnosis(reach_verdict(judgements, spec), states, judgements, spec, repaired_lately=tuple(sorted(unjudged)))
+
+
+def _after(cycles: Sequence[Measured], time_s: float) -> list[Measured]:
+    return [cycle for cycle in cycles if cycle[0].start_s >= time_s]
 
 
 def _if_current(judgement: Judgement, now_s: float) -> Judgement:

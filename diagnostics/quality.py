@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from diagnostics._garbling import is_contradicted, unscrambled
 from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, runs, spread
 from diagnostics.kernels.filters import mark_stuck, repeats
 from diagnostics.spec import PackSpec
@@ -16,11 +17,16 @@ REASONS = {
     "wire": "neighbours moved by equal and opposite amounts, as with a loose sense wire",
     "frozen": "values that stood still while the pack moved",
     "probe": "a probe that jumped alone and then stood still",
+    "sorted": "cells sorted by their voltage, of which only the lowest and the highest are used",
+    "mixed": "rows of two packs in one log",
+    "contradicted": "a current that the voltage contradicts",
 }
 _VOLTAGE_MARKERS = (65.534, 65.535)  # a module can truly be near these
 _TEMPERATURE_MARKERS = (214.0, 215.0, 254.0, 255.0, 471.0, 511.0)  # all bits set, less 40 or not
 _BLIP_SAMPLES = 3
 _CONFIRMING_RISE_C = 10.0
+_MISSED_TURNS = 3
+_SLOWEST_TURN_S = 30.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,12 @@ def possible_current_a(current_a: Floats, spec: PackSpec) -> Floats:
 
 
 def screen(raw: Telemetry, spec: PackSpec) -> Screened:
+    raw, scrambled = unscrambled(raw, spec)
+    screened = _screened_whole(raw, spec)
+    return replace(screened, left_out=screened.left_out | scrambled) if scrambled else screened
+
+
+def _screened_whole(raw: Telemetry, spec: PackSpec) -> Screened:
     has_extremes = raw.has_extremes
     if has_extremes and not raw.has("voltage_v"):
         # Blank lists must count as none, or the result would depend on which other samples were loaded with these.
@@ -54,7 +66,7 @@ def _with_extremes(lists: Screened, spec: PackSpec) -> Screened:
     pair = _screened(as_cells if log.cell_count else _unchanged_filled_in(as_cells), spec, are_extremes=True)
     t_max, t_min = pair.log.temperature_c.T
     log, left_out = replace(log if log.cell_count else pair.log, t_min=t_min, t_max=t_max), dict(lists.left_out)
-    names = {"temperature_c": "extreme_c"}
+    names = {"temperature_c": "extreme_c"} | ({} if lists.log.cell_count else {"current_a": "current_a"})
     if log.has_extremes:
         names["voltage_v"], (v_min, v_max) = "extreme_v", pair.log.voltage_v.T
         pack_v = np.where((log.pack_v > 0) & (log.pack_v < 2000), log.pack_v, np.nan)
@@ -106,7 +118,7 @@ def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False) -> 
             leave_out("voltage_v", "frozen", _one_frozen(voltage_v, spec))
             fell = gap_v[:, 0] > 0.5
         elif log.cell_count >= 3:
-            leave_out("voltage_v", "frozen", _frozen(voltage_v, pack_v, current_a, spec, in_series))
+            leave_out("voltage_v", "frozen", _frozen(log.time_s, voltage_v, pack_v, current_a, spec, in_series))
             deviation_v = voltage_v - pack_v[:, None]
             leave_out("voltage_v", "blip", _blips(deviation_v, 0.15, woke) & ~heated[:, None])
             off_scale = (log.voltage_v >= 4.999 * in_series) & (log.voltage_v < 9 * in_series)
@@ -118,6 +130,14 @@ def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False) -> 
             fell = (deviation_v < -0.5).any(axis=1)
         leave_out("temperature_c", "probe", _lone_probes(temperature_c, fell))
         leave_out("current_a", "blip", _unanswered_current(current_a, pack_v, spec, woke, in_series))
+        # A single cell's voltage can truly fall while it is charged: that is a short.
+        is_pack = (are_extremes or log.cell_count >= 3) and not fell.any() and not heated.any()
+        if (
+            is_pack
+            and spec.capacity_ah
+            and is_contradicted(log.time_s, current_a, pack_v / in_series, spec.capacity_ah, GAP_S)
+        ):
+            leave_out("current_a", "contradicted", np.ones(len(log), bool))
     whole = len(log) > 1 and not np.isnan(voltage_v).any()
     return Screened(replace(log, soc_percent=soc_percent, **readings), left_out, pack_v if whole else None)
 
@@ -181,10 +201,20 @@ def _unanswered_current(current_a: Floats, pack_v: Floats, spec: PackSpec, woke:
     return spikes
 
 
-def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec, in_series: int) -> Mask:
+def _frozen(
+    time_s: Floats, voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec, in_series: int
+) -> Mask:
     moves_v = np.abs(np.diff(voltage_v[:, :: max(1, voltage_v.shape[1] // 12)], axis=0))
     resolution_v = min(float(moves_v[moves_v > 0].min(initial=1.0)), 0.02)
     mask, still = np.zeros(voltage_v.shape, bool), repeats(voltage_v, 8)
+    # A BMS may refresh its cells in turn, or less often than it is logged. A frozen cell has missed its turns.
+    turns = np.append(0, np.cumsum((moves_v > 0).mean(axis=1)))
+    missed = turns[still[:, 1] - 1] - turns[still[:, 0]] >= _MISSED_TURNS
+    least_rows = _MISSED_TURNS * _rows_in_a_turn(moves_v) if len(still) else 0
+    lasts = (still[:, 1] - still[:, 0] >= least_rows) & (
+        time_s[still[:, 1] - 1] - time_s[still[:, 0]] >= _SLOWEST_TURN_S
+    )
+    still = still[missed | lasts]
     mark_stuck(mask, still, pack_v, max(0.02 * in_series, 5 * resolution_v), 8)
     # At rest nothing moves far, but live readings flicker.
     flickers = np.cumsum(np.append(False, (moves_v > 0).mean(axis=1) > 0.5))
@@ -197,7 +227,7 @@ def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec
         np.abs(current_a[1:]) > 0.05 * (spec.capacity_ah or np.inf)
     )
     for first, stop in runs(repeated):
-        if stop - first >= 30 and resolution_v < 0.01 and spec.chemistry != "lfp":
+        if stop - first >= max(30, least_rows) and resolution_v < 0.01 and spec.chemistry != "lfp":
             mask[first + 1 : stop + 1] = True
     # A missing reading does not end a freeze, though what follows it may be too brief to show one.
     for cell in np.flatnonzero(mask.any(axis=0)):
@@ -205,6 +235,13 @@ def _frozen(voltage_v: Floats, pack_v: Floats, current_a: Floats, spec: PackSpec
         run = np.cumsum(np.diff(voltage_v[rows, cell], prepend=np.nan) != 0)
         mask[rows, cell] = np.isin(run, run[mask[rows, cell]])
     return mask
+
+
+def _rows_in_a_turn(moves_v: Floats) -> float:
+    """How long cells hold a value when they change most often."""
+    cells, rows = np.nonzero(moves_v.T > 0)
+    held = np.diff(rows)[np.diff(cells) == 0]
+    return float(np.quantile(held, 0.25)) if len(held) >= 2 * moves_v.shape[1] else 1.0
 
 
 def _loose_wires(deviation_v: Floats, off_scale: Mask, step_v: float) -> Mask:
@@ -298,6 +335,7 @@ def describe(counts: dict[tuple[str, str], int]) -> list[str]:
     """What was left out and why, for people."""
     names = {"voltage_v": "voltage", "current_a": "current", "temperature_c": "temperature"}
     names |= {"extreme_v": "lowest or highest voltage", "extreme_c": "lowest or highest temperature"}
+    names |= {"cells": "lists of cell"}
     return [
         f"{count:,} {names[name]} readings are not trusted: {REASONS[reason]}."
         for (name, reason), count in counts.items()

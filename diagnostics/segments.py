@@ -7,6 +7,7 @@ fell, and still get what one pass over the whole log gives.
 
 import itertools
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -152,13 +153,20 @@ def cut(log: Telemetry, spec: PackSpec, from_s: float = -np.inf) -> list[Span]:
 
 def trusted(log: Telemetry, spec: PackSpec) -> tuple[Telemetry, list[str]]:
     """The log as the detectors see it, and what was left out of it."""
-    parts = []
+    segments = [Segment.of(log, span, spec) for span in cut(log, spec)]
+    return concatenate([segment.own for segment in segments]), _left_out(segments)
+
+
+def untrusted_notes(log: Telemetry, spec: PackSpec) -> list[str]:
+    """What `trusted` would leave out, with no copy of the log."""
+    return _left_out(Segment.of(log, span, spec) for span in cut(log, spec))
+
+
+def _left_out(segments: Iterable[Segment]) -> list[str]:
     counts: Counter[tuple[str, str]] = Counter()
-    for span in cut(log, spec):
-        segment = Segment.of(log, span, spec)
-        parts.append(segment.own)
+    for segment in segments:
         counts.update({key: int(mask[segment.first :].sum()) for key, mask in segment.screened.left_out.items()})
-    return concatenate(parts), describe(counts)
+    return describe(counts)
 
 
 def _labels(time_s: Floats, current_a: Floats, after_gap: Mask, idle_a: float) -> np.ndarray:

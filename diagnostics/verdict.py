@@ -152,7 +152,8 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
         if cell is None:
             members = {member for sign in proofs for member in sign.cells}
             summary = " ".join(sign.summary for sign in proofs)
-            sizing = replace(sizing, summary=summary, cells=tuple(sorted(members)))
+            blinds = any(sign.blinds for sign in proofs)
+            sizing = replace(sizing, summary=summary, cells=tuple(sorted(members)), blinds=blinds)
             evidence = {name: " ".join(sign.summary for own, sign in signs if own == name) for name in evidence}
     if kind == "short":  # of one detector's signs, the one that sizes the finding speaks for it
         evidence |= {name: sign.summary for name, sign in signs if sign is sizing}

@@ -124,6 +124,7 @@ for _model, _columns in (
     (models.FaultEvent, "fault at action severity user"),
     (models.Repair, "pack at cells user"),
     (models.PackType, "name fleet thresholds"),
+    (models.Dbc, "filename pack_type"),
     (models.Network, "__str__ fleet created_at"),
     (models.Delivery, "title destination state attempts"),
     (models.Profile, "user timezone identity"),

@@ -15,13 +15,16 @@ from diagnostics.segments import Segment
 from diagnostics.signals._logging import Tally, describe_logging, tally
 from diagnostics.spec import PackSpec
 
-_READINGS = ("voltage_v", "temperature_c", "current_a", "extreme_v", "extreme_c")
+_READINGS = ("voltage_v", "temperature_c", "current_a", "extreme_v", "extreme_c", "cells")
 _CAUSES = {
     "wire": "read high and low by equal amounts, as with a loose sense wire",
     "frozen": "stood still while the pack moved",
     "marker": "sent only missing-value markers",
     "probe": "leapt and then stood still",
     "blank": "sent nothing",
+    "sorted": "came sorted by their voltage",
+    "mixed": "came mixed with another pack's",
+    "contradicted": "read the opposite of what the voltage showed",
 }
 _LEFT_OUT = tuple(product(_READINGS, REASONS))
 _LEAST_RUN_S = 60.0  # scattered single markers blind nobody
@@ -86,6 +89,11 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
                     lost_s = sum(step_s[start:stop].sum() for start, stop in long)
                     from_s, until_s = time_s[long[0][0]], time_s[long[-1][1] - 1]
                     rows.append(_Lapse(kind, int(column) + 1, list(_CAUSES).index(cause), from_s, until_s, lost_s))
+    for cause in ("sorted", "mixed"):
+        if ("cells", cause) in segment.screened.left_out:
+            rows.append(
+                _Lapse(_READINGS.index("cells"), 1, list(_CAUSES).index(cause), time_s[0], time_s[-1], step_s.sum())
+            )
     seen = np.isfinite(pair_v if segment.is_extremes else own.voltage_v)
     return {
         "tally": as_rows([tally(segment)], Tally),
@@ -145,22 +153,24 @@ def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
     until_s, lost_s = max(outage.until_s for outage in group), max(outage.lost_s for outage in group)
     sides = " and ".join(("lowest", "highest")[min(column, 2) - 1] for column in columns[:2])
     named = (wording.named(spec.element, columns), wording.named("probe", columns))
-    who = (*named, "the current sensor", f"the {sides} {spec.element}")[kind]
+    who = (*named, "the current sensor", f"the {sides} {spec.element}", "", f"the {spec.element}s' voltages")[kind]
+    how = list(_CAUSES)[cause]
     logged_s = sum(
         span.end_s - span.start_s for span, _ in history if span.end_s >= since_s and span.start_s <= until_s
     )
     # A cell that was unseen in nearly all that was logged has been unseen through the nights between too.
     unseen_s = (
         max(until_s - since_s, lost_s)
-        if kind == 0 and lost_s > 0.8 * logged_s
+        if _READINGS[kind] in ("voltage_v", "cells") and lost_s > 0.8 * logged_s
         else min(lost_s, 0.99 * spec.thresholds.sensor_s[1])
     )
+    outcome = "Only the lowest and the highest were used." if how == "sorted" else "Those readings were left out."
     summary = (
         f"{who.capitalize()} {list(_CAUSES.values())[cause]} for {wording.duration(lost_s)} of logging, last on "
-        f"{wording.date(until_s)}. Those readings were left out."
+        f"{wording.date(until_s)}. {outcome}"
     )
     cells = tuple(columns) if kind == 0 else ()
-    cell = cells[0] if len(cells) == 1 or (len(cells) == 2 and list(_CAUSES)[cause] == "wire") else None
+    cell = cells[0] if len(cells) == 1 or (len(cells) == 2 and how == "wire") else None
     return Sign(
         "sensor",
         cell,
@@ -170,7 +180,8 @@ def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
         unseen_s,
         measured_s=until_s,
         cells=cells,
+        blinds=how == "mixed" and until_s > history[-1][0].end_s - DAY_S,
     )
 
 
-DETECTOR = Detector("sensors", "Sensor checks", 2, measure, judge, "needs any reading", 30 * DAY_S)
+DETECTOR = Detector("sensors", "Sensor checks", 3, measure, judge, "needs any reading", 30 * DAY_S)

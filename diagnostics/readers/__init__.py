@@ -1,14 +1,17 @@
 """Bytes to telemetry, in steps: container, table, shape, column roles, times, units."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
+from diagnostics.readers._side_by_side import side_by_side
 from diagnostics.readers.containers import unpack
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
 from diagnostics.readers.formats import read_table
 from diagnostics.readers.options import ReadOptions
 from diagnostics.readers.reading import Reading, read_telemetry
 from diagnostics.readers.reshape import widen
+from diagnostics.readers.table import check_size
 from diagnostics.telemetry import merge
 
 __all__ = ["ReadError", "ReadOptions", "Reading", "TooLarge", "read_log", "read_logs"]
@@ -26,16 +29,7 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
     passed_over = [name for name, _ in members if name.lower().endswith(_NO_LOGS)] if len(members) > 1 else []
     if len(passed_over) < len(members):
         members = [member for member in members if member[0] not in passed_over]
-    readings: dict[int, Reading] = {}
-    # The largest file goes first: it has the most evidence, and settles units and sign for the rest.
-    for index in sorted(range(len(members)), key=lambda index: -len(members[index][1])):
-        name, data = members[index]
-        try:
-            readings[index] = read_telemetry(widen(read_table(data)), name, options)
-        except ReadError as error:
-            raise (type(error)(f"{quoted(name)}: {error}") if len(members) > 1 else error) from None
-        options = replace(options, settled=readings[index].settled)
-    ordered = [readings[index] for index in range(len(members))]
+    ordered = _readings(members, options)
     notes = list(dict.fromkeys(note for reading in ordered for note in reading.notes))[:50]
     notes += [f"Passed over {quoted(', '.join(passed_over), 200)}: no logs."] if passed_over else []
     if len(ordered) > 1:
@@ -53,4 +47,35 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
         [f"The files differ at {differing:,} instants. The earlier file's readings were kept."] if differing else []
     )
     overturned = any(reading.overturned for reading in ordered)
-    return replace(ordered[0], log=log, notes=notes, settled=options.settled, overturned=overturned)
+    return replace(ordered[0], log=log, notes=notes, overturned=overturned)
+
+
+def _readings(members: list[tuple[str, bytes]], options: ReadOptions) -> list[Reading]:
+    """Each has all that they settle together. The files' bytes are given up as they are read."""
+    # The largest file goes first: it has the most evidence, and settles units and sign for the rest.
+    order = sorted(range(len(members)), key=lambda index: -len(members[index][1]))
+    tables, values = [], 0
+    for index, (name, _) in enumerate(members):
+        with _naming(name, len(members)):
+            tables.append((name, table := widen(read_table(members[index][1], options.dbc))))
+            members[index] = (name, b"")
+            check_size(values := values + len(table) * len(table.names), 1)
+    if len(tables) > 1 and (joined := side_by_side(tables, options)) is not None:
+        return [read_telemetry(joined, "", options)]
+    readings: dict[int, Reading] = {}
+    for index in order:
+        name, table = tables[index]
+        with _naming(name, len(members)):
+            readings[index] = read_telemetry(table, name, options)
+        table.columns.clear()
+        options = replace(options, settled=readings[index].settled)
+    return [replace(readings[index], settled=options.settled) for index in range(len(members))]
+
+
+@contextmanager
+def _naming(filename: str, files: int) -> Iterator[None]:
+    try:
+        yield
+    except ReadError as error:
+        error.args = (f"{quoted(filename)}: {error}",) if files > 1 else error.args
+        raise

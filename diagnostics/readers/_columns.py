@@ -5,11 +5,14 @@ import hashlib
 import numpy as np
 
 from diagnostics.arrays import Floats
-from diagnostics.readers import units
+from diagnostics.quality import GAP_S
+from diagnostics.readers import _frost, units
 from diagnostics.readers.errors import quoted
 from diagnostics.readers.headers import Header, parse_header
 from diagnostics.readers.options import ReadOptions
 from diagnostics.readers.table import Table
+
+_LARGE_VALUES = 4_000_000
 
 
 class ColumnReader:
@@ -23,6 +26,7 @@ class ColumnReader:
         earlier = {
             key.removeprefix(self.scope): value for key, value in options.settled.items() if key.startswith(self.scope)
         }
+        self.is_known_logger = bool(earlier)
         self.chosen = earlier | options.map | ({"current_sign": options.current_sign} if options.current_sign else {})
         self.platform = units.is_platform_export(self.headers)
         self.understood: dict[str, str] = {}
@@ -38,7 +42,7 @@ class ColumnReader:
         return self.chosen[key]
 
     def _report(self, role: str, slots: list[int | None], unit: str) -> None:
-        names = [self.table.names[slot] or f"column {slot + 1}" for slot in slots if slot is not None]
+        names = [self.table.names[slot] or f"#{slot + 1}" for slot in slots if slot is not None]
         span = (
             quoted(names[0]) if len(names) == 1 else f"{len(slots)} columns, {quoted(names[0])} to {quoted(names[-1])}"
         )
@@ -47,9 +51,27 @@ class ColumnReader:
     def _header(self, slots: list[int | None]) -> Header:
         return self.headers[next(slot for slot in slots if slot is not None)]
 
+    def _without_frost_as_heat(self, values: Floats, time_s: Floats) -> Floats:
+        order = np.argsort(time_s, kind="stable")
+        goes_on = np.diff(time_s[order]) <= GAP_S
+        if not np.any(values > 100) or not (thawed := _frost.thawed(values[order], goes_on, self.chosen.get("frost"))):
+            return values
+        self.overturned |= self.is_known_logger and "frost" not in self.chosen
+        values[order], self.chosen["frost"] = thawed
+        if (
+            note := f"Temperatures below zero are written {_frost.WAYS[thawed[1]]}. They were read so."
+        ) not in self.notes:
+            self.notes.append(note)
+        return values
+
     def _matrix(self, role: str, slots: list[int | None]) -> Floats:
         self._report(role, slots, "")
         stray = [note for slot in slots if slot is not None and (note := self.table.stray_text(slot))]
         self.notes += stray[:2] + ([f"{len(stray) - 2} more columns have such text."] if len(stray) > 2 else [])
-        blank = np.full(len(self.table), np.nan)
-        return np.stack([blank if slot is None else self.table.numbers(slot) for slot in slots]).T
+        values = np.full((len(slots), len(self.table)), np.nan)
+        for own, slot in zip(values, slots, strict=True):
+            if slot is not None:
+                own[:] = self.table.numbers(slot)
+                if values.size > _LARGE_VALUES and role in ("cells", "temperatures", "balancing"):
+                    self.table._release(slot)
+        return values.T

@@ -63,10 +63,11 @@ class SummaryReader(ColumnReader):
             cells = cells + (modules - 1) * size
         return {f"{side}_cell": values for side, values in zip(sides, cells, strict=True)}
 
-    def _other_summaries(self, roles: Roles) -> dict[str, Floats]:
+    def _other_summaries(self, roles: Roles, time_s: Floats) -> dict[str, Floats]:
         found, columns = roles.summaries, {}
         for key in filter(found.__contains__, ("t_min", "t_max")):
             values, header = self._matrix(key, [found[key]]), self.headers[found[key]]
+            values = values if self.platform else self._without_frost_as_heat(values, time_s)
             # A platform's probes can be counts from -40 C while its extremes are degrees, so each settles its own.
             told = (
                 self.options.map.get("temperature_unit") if found[key] in (roles.temperatures or [found[key]]) else None

@@ -28,7 +28,13 @@ class _Readable(Protocol):
 
 
 def is_workbook(data: bytes) -> bool:
-    return data[:4] == b"PK\x03\x04" and b"xl/workbook." in data[-4 * MB :]
+    """By its own list of members: a zip that stores a workbook uncompressed has that name in its bytes too."""
+    if data[:4] != b"PK\x03\x04" or b"xl/workbook." not in data[-4 * MB :]:
+        return False
+    try:
+        return any(name.startswith("xl/workbook.") for name in zipfile.ZipFile(io.BytesIO(data)).namelist())
+    except (*_DAMAGE, ValueError):
+        return False
 
 
 def unpack(data: bytes, name: str) -> list[tuple[str, bytes]]:
@@ -61,6 +67,8 @@ class _Unpacker:
 
     def open(self, data: bytes, name: str, depth: int) -> Iterator[tuple[str, bytes]]:
         kind = {b"\x1f\x8b": "gzip", b"\x28\xb5": "zstd"}.get(data[:2], "zip" if data[:4] == b"PK\x03\x04" else None)
+        if data[1:4] == b"\x2a\x4d\x18" and data[0] >> 4 == 5:  # a skippable frame, as pzstd begins with
+            kind = "zstd"
         if kind is None:
             yield name, data
         elif depth == MAX_DEPTH:
@@ -92,10 +100,13 @@ class _Unpacker:
         # The stream reader ends silently on a cut-off frame. The size is now known to be safe, so check.
         for _ in range(MAX_MEMBERS):
             frame = zstandard.ZstdDecompressor().decompressobj()
-            frame.decompress(data)
+            for at in range(0, len(data), 1024):  # a little at a time, as all that it gives is dropped
+                frame.decompress(data[at : at + 1024])
+                if frame.eof:
+                    break
             if not frame.eof:
                 raise EOFError("the last frame is incomplete")
-            if not (data := frame.unused_data):
+            if not (data := frame.unused_data + data[at + 1024 :]):
                 break
         return inner
 

@@ -4,11 +4,11 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-import numpy as np
 import polars as pl
 
+from diagnostics.readers._pieces import PIECE_BYTES, stacked
 from diagnostics.readers.errors import ReadError, quoted
 from diagnostics.readers.table import Table, check_size
 
@@ -24,6 +24,8 @@ _UNIT = re.compile(
     r"[\[(]?\s*(m?[vas]|m?ah|k?wh?|sec|min|h|%|volts?|amps?|[°º]?\s?[cfk]|deg\s?[cf]|℃|℉)\s*[\])]?$", re.I
 )
 _PREAMBLE_LINES, _SHOWN_ROWS = 200, 30
+_CONTROLS = bytes({*range(32)} - {9, 10, 13})
+_TAG = re.compile(rb"(?m)^(\$\w{1,8})[;,\t]")
 _PLAIN_NUMBERS = re.compile(r"(?:(?:-?\d+(?:\.\d*)?)?\n)*")
 
 
@@ -44,13 +46,18 @@ def to_utf8(data: bytes) -> bytes:
     if encoding:
         data = data.decode(encoding, errors="replace").replace("\ufeff", "").encode()
     data = data.rstrip(b"\x00\x1a")  # left by a power cut, or by DOS
-    if b"\x00" in data[:4096]:
-        raise ReadError("This is not a text file, nor Parquet, xlsx, gzip, zstd or zip.")
+    head = data[:4096].replace(b"\x00", b"")
+    if b"\x00" in data[:4096] and len(head.translate(None, _CONTROLS)) < 0.98 * len(head):
+        raise ReadError("This is not a text file, nor Parquet, xlsx, a CAN trace, gzip, zstd or zip.")
+    data = data.replace(b"\x00", b"")  # firmware ends its strings so, and a card fills lost blocks
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
 def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
-    """The header's row, the first row of data, and the column names with any units row folded in."""
+    """The header's row, the first row of data, and the column names with any units row folded in.
+
+    With no header, its row is -1 and the names are blank.
+    """
     values = [sum(bool(_VALUE.match(field)) for field in row) for row in rows]
     words = [sum(map(bool, row)) - count for row, count in zip(rows, values, strict=True)]
     usual = Counter(count for count in values if count).most_common(1)
@@ -61,10 +68,11 @@ def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
     data_rows = [index for index, count in enumerate(values) if count >= width]
     above = range(data_rows[0] if width >= 4 and data_rows[0] else data_rows[-1])
     headings = [index for index in above if words[index] >= 2 and values[index] <= min(words[index] // 2, width - 1)]
-    if not headings and words[0] and len(rows) > 1 and values[0] < values[1]:
+    headings = [index for index in headings if 2 * len(rows[index]) > width or width < 6]  # or it is a title
+    if not headings and words[0] and len(rows) > 1 and values[0] < values[1] < 2 * len(rows[0]):
         headings = [0]  # its cells are named by their numbers alone
     if not headings:
-        raise ReadError("The file has no header. Its first row must name the columns, such as time,current_a,v1,v2.")
+        return -1, data_rows[0], [""] * len(rows[data_rows[0]])
     header = max(
         headings,
         key=lambda index: (words[index] - sum(bool(_UNIT.match(field)) for field in rows[index]) / 100, -index),
@@ -81,42 +89,84 @@ def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
 
 
 def read_delimited(data: bytes) -> Table:
+    notes: list[str] = []
+    data = _with_the_header_in_one_line(_without_tags(data, notes))
     lines = data[: 16 * 1024 * 1024].split(b"\n", _PREAMBLE_LINES)[:_PREAMBLE_LINES]
     sample = [line[: 1024 * 1024].decode(errors="replace") for line in lines]
     delimiter = _delimiter(sample)
     rows = _first_rows(sample, delimiter)
     check_size(1, max(map(len, rows)))
     header, first, names = header_place(rows)
-    body = data[sum(len(line) + 1 for line in lines[:first]) :]
-    if delimiter == " ":
-        body, delimiter = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", body)), "\t"
     width = max(len(names), Counter(len(row) for row in rows[first:] if any(row)).most_common(1)[0][0])
-    check_size(int(np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n"))) + 1, width)
-    notes: list[str] = []
-    if lines[header] + b"\n" in body:
-        body = body.replace(lines[header] + b"\n", b"")
-    body = _without_cut_off_end(body, delimiter, notes)
-    shown = [row for row in rows[first : first + _SHOWN_ROWS] if any(row)]
-    columns = _parse(body, delimiter, width, shown)
-    if overfull := int(columns.pop().cast(pl.String).str.strip_chars().str.len_bytes().gt(0).sum()):
-        if overfull > len(columns[0]) / 2:
-            raise ReadError(f"Most rows have more fields than the header's {width}. Are decimal commas unquoted?")
-        notes.append(f"{overfull:,} rows have more fields than the header, and were left out.")
-        columns = _parse(body, delimiter, width, shown, drop_overfull=True)[:-1]
+    start, shown = sum(len(line) + 1 for line in lines[:first]), [row for row in rows[first:][:_SHOWN_ROWS] if any(row)]
+    check_size(data.count(b"\n", start) + 1, width)
     if (
         any(len(row) > len(names) + 1 and row[-2] for row in shown)
         and delimiter == ","
         and all("." not in "".join(row[1:]) for row in shown)
     ):
         raise ReadError(f"The rows have {width} fields and the header has {len(names)}. Are decimal commas unquoted?")
-    if (
-        not [*names, *[""] * width][width - 1]
-        and not columns[-1].cast(pl.String).str.strip_chars().str.len_bytes().sum()
-    ):
-        width, names, columns = width - 1, names[: width - 1], columns[:-1]  # a delimiter at the end of every line
     commas = any("," in field and re.fullmatch(r"-?\d+,\d+", field) for row in shown for field in row)
     points = commas and any(re.fullmatch(r"-?[\d,]+\.(\d{1,2}|\d{4,})", field) for row in shown for field in row)
-    return Table(names + [""] * (width - len(names)), columns, notes, decimal_comma=commas and not points)
+    names, overfull = names + [""] * (width - len(names)), 0
+
+    def piece(body: bytes) -> Table:
+        nonlocal overfull
+        between = "\t" if delimiter == " " else delimiter
+        body = body.replace(lines[header] + b"\n", b"") if header >= 0 else body
+        body = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", body)) if delimiter == " " else body
+        body = _without_cut_off_end(body, between, notes)
+        columns = _parse(body, between, width, shown)
+        if count := int(columns.pop().cast(pl.String).str.strip_chars().str.len_bytes().gt(0).sum()):
+            overfull, columns = overfull + count, _parse(body, between, width, shown, drop_overfull=True)[:-1]
+        return Table(names, columns, [], decimal_comma=commas and not points)
+
+    table = stacked(map(piece, _slices(data, start)))
+    if overfull > len(table):
+        raise ReadError(f"Most rows have more fields than the header's {width}. Are decimal commas unquoted?")
+    notes += [f"{overfull:,} rows have more fields than the header, and were left out."] * bool(overfull)
+    last = table.text(len(table.names) - 1) if table.names and not table.names[-1] else None
+    if last is not None and not last.replace("NaN", "").str.len_bytes().sum():
+        del table.names[-1], table.columns[-1]  # a delimiter at the end of every line
+    table.notes[:0] = notes
+    return table
+
+
+def _slices(data: bytes, at: int) -> Iterator[bytes]:
+    """Whole lines, never cut within a quoted field. The last has enough of them to show whether it is cut off."""
+    size = 2 * PIECE_BYTES if len(data) > 12 * PIECE_BYTES else len(data)
+    while len(data) - at > 2 * size and (end := data.find(b"\n", at + size) + 1):
+        for _ in range(100):
+            if data.count(b'"', at, end) % 2:
+                end = data.find(b"\n", end) + 1 or end
+        yield data[at:end]
+        at = end
+    yield data[at:]
+
+
+def _without_tags(data: bytes, notes: list[str]) -> bytes:
+    """Chargers begin each row with its kind, such as `$1;`. The commonest kind is the log."""
+    tags = Counter(_TAG.findall(data[: 1024 * 1024]))
+    if 2 * tags.total() <= data.count(b"\n", 0, 1024 * 1024):
+        return data
+    tag = tags.most_common(1)[0][0]
+    rows = re.findall(rb"(?m)^" + re.escape(tag) + rb"[;,\t].*\n?", data)
+    if others := sorted(each.decode() for each in tags if each != tag):
+        notes.append(f"Read the rows tagged {tag.decode()}, and not those tagged {quoted(', '.join(others))}.")
+    between = rows[0][len(tag) :][:1]
+    width, above = rows[0].rstrip().rstrip(between).count(between), data[: data.index(rows[0])].split(b"\n")
+    for line in reversed(above):  # a header may or may not have a field for the tag
+        if not _TAG.match(line) and (fields := line.rstrip().rstrip(between).count(between)) in (width - 1, width):
+            return b"".join([between * (width - fields), line, b"\n", *rows])
+    return b"".join(rows)
+
+
+def _with_the_header_in_one_line(data: bytes) -> bytes:
+    """A spreadsheet writes a name that was wrapped, as over its unit, with the line break inside quotes."""
+    head = data[:65536]
+    wrapped = rb'(?:^|(?<=[,;\t|\n]))"[^"\n,;\t]{0,100}(?:\n[^"\n,;\t]{0,100}){1,3}"(?=[,;\t|\n])'
+    joined = re.sub(wrapped, lambda field: field[0].replace(b"\n", b" "), head) if b'"' in head else head
+    return data if joined == head else joined + data[65536:]
 
 
 def _first_rows(sample: Sequence[str], delimiter: str) -> list[list[str]]:
@@ -153,7 +203,8 @@ def _delimiter(sample: Sequence[str]) -> str:
         )
         if in_header and (2 * len(holding) > len(bare) or all(delimiter in line for line in bare[-2:])):
             return delimiter
-    return "," if "," in bare[-1] else " "
+    last = bare[-2 if len(bare) > 1 else -1]  # with no header to go by
+    return next((delimiter for delimiter in ("\t", ";", "|", ",") if delimiter in last), " ")
 
 
 def _without_cut_off_end(body: bytes, delimiter: str, notes: list[str]) -> bytes:

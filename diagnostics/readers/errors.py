@@ -1,9 +1,18 @@
+from collections.abc import Sequence
+
+
 class ReadError(ValueError):
     """A file that cannot be understood. The message names the cause and, where there is one, the remedy."""
+
+    columns: Sequence[str] = ()  # the file's, if reading came that far
 
 
 class TooLarge(ReadError):
     """A file past one of the stated limits."""
+
+
+class NoCells(ReadError):
+    """A table with no cell's voltage. It may still hold the current for another file."""
 
 
 def quoted(text: object, most: int = 60) -> str:

@@ -11,7 +11,7 @@ _SYNONYMS = {
         "tensione ewe 电压"
     ),
     "cell": "cells c zelle cellule celda cella vcell ucell cv cp brick 单体",
-    "current": "i amp amps ampere amperes amperage curr cur ibat strom courant corriente corrente 电流",
+    "current": "i amp amps milliamps ampere amperes amperage curr cur ibat strom courant corriente corrente 电流",
     "temperature": "t temp temps temperatures temperatur temperatura probe probes thermistor ntc therm 温度",
     "time": "timestamp datetime stamp ts zeit zeitstempel uhrzeit heure temps hora tiempo seconds secs utc 时间",
     "date": "datum fecha 日期",
@@ -59,10 +59,11 @@ _UNITS = {
     "F": "f degf fahrenheit",
     "K": "k kelvin",
     "s": "s sec secs second seconds",
-    "ms": "ms millis millisecond milliseconds",
+    "us": "us micros",
+    "ms": "ms millis millisecs millisecond milliseconds",
     "min": "min minute minutes",
     "h": "h hr hour hours",
-    "other": "ah mah wh kwh w kw ohm mohm km watt",
+    "other": "ah mah wh kwh w kw ohm mohm km watt watts",
 }
 _UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in words.split()}
 
@@ -86,14 +87,18 @@ def parse_header(name: str) -> Header:
         "SoC", " soc "
     )
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text).lower()
+    text = re.sub(r"\b(?:milli|m)[ _]?(amp|volt|sec)(?:ere|ond)?s?(?![a-z])", r"milli\1s", text.replace("_", " "))
+    text = re.sub(r"\b(?:micro|u|\u03bc) ?(?:s|secs?|seconds?)\b", "us", text)
     tokens = re.findall(
         r"[a-z]+|\d{1,9}|电压|电流|温度|时间|日期|单体|均衡|绝缘|里程|代号|序号|子系统|最高|最低|总", text
     )
     stem = tuple(token for token in tokens if not token.isdigit())
-    unit = _UNIT_OF.get(stem[-1]) if len(stem) > 1 or stem == ("mv",) else None
+    unit = (
+        _UNIT_OF.get(stem[-1]) if len(stem) > 1 or stem in (("mv",), ("millivolts",), ("milliamps",), ("ma",)) else None
+    )
     if unit in ("C", "F", "K", "A", "s", "h") and tokens[-1].isdigit():
         unit = None  # the C of M1C2 is a cell
-    if len(stem) == 1 and stem[0] in ("seconds", "millis", "minutes", "hours", "ms"):
+    if len(stem) == 1 and stem[0] in ("seconds", "millis", "minutes", "hours", "ms", "micros", "millisecs"):
         unit = _UNIT_OF[stem[0]]
     named = stem[:-1] if len(stem) > 1 and unit in ("C", "min") and not (unit == "min" and "time" not in stem) else stem
     words = set(named) | {part for token in named if len(token) > 4 for part in _STEMS if part in token}

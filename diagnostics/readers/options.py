@@ -14,7 +14,7 @@ _SUMMARY_KEYS = (
 COLUMN_KEYS = ("time", "current", "cells", "temperatures", "soc", "balancing", "insulation", *_SUMMARY_KEYS)
 CHOICES = {
     "voltage_unit": ("V", "mV", "0.1mV"),
-    "current_unit": ("A", "mA"),
+    "current_unit": ("A", "mA", "0.1A", "10mA"),
     "temperature_unit": ("C", "F", "K", "C+40"),
     "insulation_unit": ("kohm", "megohm", "ohm"),
     "time_unit": ("s", "ms", "us", "ns", "min", "h", "serial"),
@@ -43,6 +43,8 @@ class ReadOptions:
     start: str | None = None
     map: dict[str, str] = field(default_factory=dict)
     settled: dict[str, str] = field(default_factory=dict)  # from this pack's earlier logs: see `Reading.settled`
+    capacity_ah: float | None = None  # rated, which the current's unit must agree with
+    dbc: str | None = field(default=None, repr=False)  # its text, for CAN traces
 
     @classmethod
     def parse(

@@ -1,17 +1,22 @@
 """A table with known roles made into telemetry."""
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from diagnostics.arrays import Floats, median
-from diagnostics.readers import units
+from diagnostics.arrays import Floats
+from diagnostics.readers import _clocks, units
+from diagnostics.readers._clock_columns import find_clocks
+from diagnostics.readers._current import CurrentReader
+from diagnostics.readers._names import by_place, matching, present, seen
+from diagnostics.readers._sample import Sample
 from diagnostics.readers._summaries import SummaryReader
-from diagnostics.readers.errors import ReadError, quoted
-from diagnostics.readers.options import SIGNS, ReadOptions
+from diagnostics.readers.errors import NoCells, ReadError, quoted
+from diagnostics.readers.options import ReadOptions
 from diagnostics.readers.roles import Roles, assign_roles
 from diagnostics.readers.table import Table
-from diagnostics.readers.times import read_times
+from diagnostics.readers.times import Clock, read_times
 from diagnostics.telemetry import Telemetry, merge
 
 
@@ -25,27 +30,35 @@ class Reading:
     columns: list[str]  # the file's
     logger: str  # the same for all files with these columns
     overturned: bool  # it settles something otherwise than this logger's earlier files were assumed to have it
+    roles: dict[str, str] = field(default_factory=dict)  # the columns that were taken, as the option map names them
 
 
 def read_telemetry(table: Table, filename: str, options: ReadOptions) -> Reading:
     if not len(table):
         raise ReadError("The file has a header but no rows.")
-    return _TableReader(table, options).read(filename)
+    try:
+        return _TableReader(table, options).read(filename)
+    except ReadError as error:
+        error.columns = table.names
+        raise
 
 
-class _TableReader(SummaryReader):
+class _TableReader(SummaryReader, CurrentReader):
     def read(self, filename: str) -> Reading:
-        roles = assign_roles(self.table, self.chosen)
-        clock = read_times(self.table, roles.time, filename, self.options, self.chosen)
+        roles, clock = self._roles_and_clock(filename)
         self._settle("date_order", clock.date_order)
         self._report("time", [clock.column], "")
         voltage_v, balancing = self._voltages(roles) if roles.cells else (np.empty((len(self.table), 0)), None)
         extremes = self._extreme_voltages(roles.summaries)
         some_v = voltage_v
-        if extremes and np.isnan(voltage_v).all(axis=1).mean() > 0.5:
+        has_reading = ~np.isnan(voltage_v).all(axis=1)
+        if extremes and has_reading.mean() < 0.5:
             some_v = np.column_stack([np.where(values < 65.5, values, np.nan) for values in extremes.values()])
-        has_reading = ~np.isnan(np.column_stack([voltage_v, *extremes.values()]) if extremes else some_v).all(axis=1)
+        for values in extremes.values():
+            has_reading |= ~np.isnan(values)
         if not has_reading.any():
+            if not (extremes or roles.temperatures or "cells" in self.options.settled):
+                raise NoCells(f"The cell voltages, {self.understood['cells']}, are all empty. {seen(self.table)}")
             self.notes.append("No cell voltage has a value.")
         untimed = np.isnan(clock.time_s) & has_reading
         if untimed.sum() > 0.5 * has_reading.sum():
@@ -61,19 +74,20 @@ class _TableReader(SummaryReader):
         if not timed.any():
             raise ReadError(f"No row has a possible time in column {quoted(self.table.names[clock.column])}.")
         soc_percent = None if roles.soc is None else units.to_percent(self._matrix("soc", [roles.soc])[:, 0])
-        current_a = self._current(roles, clock.time_s, some_v)
+        current_a = self._current(roles, clock.time_s, some_v, soc_percent)
         log = Telemetry.of(
             clock.time_s,
             current_a,
             voltage_v,
-            self._temperatures(roles),
+            self._temperatures(roles, clock.time_s),
             soc_percent,
             balancing,
             insulation_kohm=self._insulation(roles),
             **extremes,
             **self._numbers(roles.summaries, extremes),
-            **self._other_summaries(roles),
+            **self._other_summaries(roles, clock.time_s),
         )
+        del voltage_v, some_v, balancing  # a large log has no room for two copies
         log, differing = merge([log if timed.all() else log[timed]])
         if differing:
             self.notes.append(f"{differing:,} times stand more than once with different readings. The first was kept.")
@@ -89,7 +103,36 @@ class _TableReader(SummaryReader):
             self.table.names,
             self.scope.rstrip(":"),
             self.overturned,
+            {
+                "time": by_place([clock.column]),
+                "cells": by_place(present(roles.cells)),
+                "temperatures": by_place(present(roles.temperatures)),
+                **{key: by_place(present([getattr(roles, key)])) for key in ("current", "soc")},
+                **{key: by_place([index]) for key, index in roles.summaries.items()},
+            },
         )
+
+    def _roles_and_clock(self, filename: str) -> tuple[Roles, Clock]:
+        """What a file's contents proved holds for later ones with the very same columns, however short."""
+        table = self.table
+        mark = "proven_" + hashlib.sha256("\n".join(table.names).encode(errors="replace")).hexdigest()[:8] + "_"
+        earlier = {key.removeprefix(mark): value for key, value in self.chosen.items() if key.startswith(mark)}
+        chosen = earlier | self.chosen
+        columns = matching(table, "time", chosen.get("time", "")) or find_clocks(table)
+        chosen["time"] = by_place(columns)
+        if (count := _clocks.open_count(table, columns, chosen)) is None:
+            clock = read_times(table, columns, filename, self.options, chosen)
+            roles = assign_roles(table, chosen, clock.time_s)
+        else:
+            roles, sample = assign_roles(table, chosen, count), Sample(table, None)
+            cell_v = sample.usual_cell_v(present(roles.cells or [*map(roles.summaries.get, ("v_min", "v_max"))]))
+            current = np.full(len(table), np.nan) if roles.current is None else table.numbers(roles.current)
+            if unit := _clocks.unit_of_count(count, current, cell_v, table._title(columns[0]), self.notes):
+                self.chosen["time_unit"] = unit
+            clock = read_times(table, columns, filename, self.options, self.chosen)
+        if roles.proven:
+            self.chosen |= {mark + key: value for key, value in ({"time": chosen["time"]} | roles.proven).items()}
+        return roles, clock
 
     def _voltages(self, roles: Roles) -> tuple[Floats, Floats | None]:
         values, header = self._matrix("cells", roles.cells), self._header(roles.cells)
@@ -118,36 +161,6 @@ class _TableReader(SummaryReader):
         )
         return volts[:, :count], None if balancing is None else balancing[:, :count]
 
-    def _current(self, roles: Roles, time_s: Floats, voltage_v: Floats) -> Floats | None:
-        if roles.current is None:
-            self.notes.append("No column holds the current, so only the detectors that need voltages alone can run.")
-            return None
-        values, header = self._matrix("current", [roles.current])[:, 0], self.headers[roles.current]
-        if self.platform:
-            values = units.without_platform_markers(values)
-        order = np.argsort(time_s, kind="stable")
-        shown_v = voltage_v[:, :: max(1, voltage_v.shape[1] // 7)]
-        time_s, ordered, pack_v = time_s[order], values[order], median(np.where(shown_v > 0, shown_v, np.nan))[order]
-        unit = self._settle("current_unit", units.current_unit(ordered, header, time_s, pack_v), "A")
-        measured, usual = units.measured_sign(time_s, ordered, pack_v), units.usual_sign(self.headers)
-        sign = self._settle("current_sign", measured, usual)
-        if measured and sign != measured:
-            self.notes.append(
-                f"The current was read as {sign}, as set for this pack, but the voltage answers it as {measured}. "
-                "Check the option current_sign."
-            )
-        elif sign == SIGNS[1] and measured:
-            self.notes.append(
-                "The voltage falls when this log's current is positive, so the current's sign was reversed."
-            )
-        elif "current_sign" not in self.chosen and np.any(np.abs(values) > 0):
-            self.notes.append(
-                f"The log is too steady to check the current's sign. It was read as {usual}; the option current_sign "
-                "overrules that."
-            )
-        self._report("current", [roles.current], f"in {unit}, {sign}")
-        return values / units.PER_AMPERE[unit] * (1 if sign == SIGNS[0] else -1)
-
     def _insulation(self, roles: Roles) -> Floats | None:
         if roles.insulation is None:
             return None
@@ -162,10 +175,12 @@ class _TableReader(SummaryReader):
         self._report("insulation", [roles.insulation], f"in {unit}")
         return np.where(np.isin(values, (65534, 65535)), values, values / units._PER_KOHM[unit])
 
-    def _temperatures(self, roles: Roles) -> Floats | None:
+    def _temperatures(self, roles: Roles, time_s: Floats) -> Floats | None:
         if not roles.temperatures:
             return None
         values = self._matrix("temperatures", roles.temperatures)
+        if not self.platform and self._header(roles.temperatures).unit in (None, "C"):
+            values = self._without_frost_as_heat(values, time_s)
         hottest = [
             index
             for index, header in enumerate(self.headers)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from diagnostics.arrays import Floats
+from diagnostics.arrays import Floats, Ints
 from diagnostics.readers.errors import TooLarge, quoted
 
 MAX_COLUMNS = 8192  # 1,024 cells with their decoys
@@ -51,8 +51,26 @@ class Table:
             if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
                 column = parse_numbers(self.text(index), self.decimal_comma)
             values = column.cast(pl.Float64).to_numpy()
-            self._parsed[index] = np.where(np.abs(values) < 1e30, values, np.nan)
+            is_huge = np.abs(values) >= 1e30
+            self._parsed[index] = np.where(is_huge, np.nan, values) if is_huge.any() else values
         return self._parsed[index]
+
+    def _numbers_at(self, index: int, rows: Ints) -> Floats:
+        """Without parsing or copying the rest of the column."""
+        if index in self._parsed:
+            return self._parsed[index][rows]
+        return Table([""], [self.columns[index].gather(rows)], decimal_comma=self.decimal_comma).numbers(0)
+
+    def _release(self, index: int) -> None:
+        """Gives up a column that has been read, for its memory."""
+        self._parsed.pop(index, None)
+        self.columns[index] = pl.repeat(None, len(self), eager=True)
+
+    def _title(self, index: int) -> str:
+        """As the option map can name it."""
+        name = self.names[index].strip()
+        is_plain = name and self.names.count(self.names[index]) == 1 and not set(name) & set("|*=")
+        return name if is_plain else f"#{index + 1}"
 
     def _large_numbers(self, index: int) -> Floats:
         """As `numbers`, where thousands are usual. In a file with decimal commas, 4.214 is then 4,214."""

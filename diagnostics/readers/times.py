@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, Mask, median
+from diagnostics.readers import _clocks
+from diagnostics.readers._clock_columns import EARLIEST_S, LATEST_S
 from diagnostics.readers.dates import from_local, parse_dates, parse_durations
 from diagnostics.readers.errors import ReadError, quoted
 from diagnostics.readers.headers import parse_header
 from diagnostics.readers.options import ReadOptions
 from diagnostics.readers.table import Table
 
-EARLIEST_S = 1_009_843_200.0  # 2002: unset clocks start in 1970, 1980, 2000 or 2001
-LATEST_S = 4_102_444_800.0  # 2100
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": HOUR_S}
 _SERIAL_OF_1970 = 25569
 STAMP_IN_NAME = re.compile(r"(20\d\d)[-_.]?(\d\d)[-_.]?(\d\d)[ _T-](\d\d)[-_.:]?(\d\d)[-_.:]?(\d\d)")
@@ -48,8 +48,12 @@ def read_times(
         clock = max(dated, key=lambda candidate: candidate.zoned)
         if options.start:
             table.notes.append("The log has dates of its own, so the option start was not used.")
-        return _plausible(_refined(clock, elapsed), table.notes)
+        if not clock.zoned and options.zone() is None:
+            clock = replace(clock, time_s=_clocks.past_the_clock_change(clock.time_s, table.notes))
+        clock = _refined(clock, elapsed)
+        return _plausible(replace(clock, time_s=_clocks.finer(table, clock.column, clock.time_s)), table.notes)
     assert elapsed is not None
+    elapsed = replace(elapsed, time_s=_clocks.finer(table, elapsed.column, elapsed.time_s))
     return _anchored(elapsed, filename, options, table)
 
 
@@ -68,6 +72,8 @@ def _read_column(
     if text is None or 2 * shown.str.contains(r"\d[:/-]\d|\dT\d|\d\.\d+\.\d{4}|\d\d-[A-Za-z]").sum() <= len(shown):
         if np.isfinite(values := table.numbers(column)).any():
             return _from_numbers(values, table, column, options, chosen.get("time_unit"))
+    elif 2 * shown.str.contains(r"^(1899-12-3|1900-)").sum() > len(shown):
+        return Clock(_spreadsheet_durations(text), False, column)
     else:
         if (
             not shown.str.contains(r"\d:\d|\d[ T_]\d\d").any() or shown.str.ends_with(" 00:00:00").all()
@@ -84,6 +90,18 @@ def _read_column(
     raise ReadError(
         f"The values in column {quoted(table.names[column])}{example} are no times. Use Unix seconds or ISO 8601."
     )
+
+
+def _spreadsheet_durations(text: pl.Series) -> Floats:
+    """A cell shown as `[h]:mm:ss` is a date early in 1900, a year to which spreadsheets give a 29 February."""
+    moments = text.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="ms", strict=False)
+    since_s = moments.dt.epoch("ms").to_numpy() / 1000 + (_SERIAL_OF_1970 - 1) * DAY_S
+    since_s = np.where(since_s < 0, since_s + DAY_S, since_s + DAY_S * (since_s >= 60 * DAY_S))
+    twice = np.flatnonzero(since_s // DAY_S == 59)  # the day that never was is given as the one before it
+    since_s[twice] += DAY_S * (np.cumsum(np.diff(since_s[twice], prepend=0) < 0) > 0)
+    known = np.isfinite(since_s)
+    since_s[known] += DAY_S * np.cumsum(np.diff(since_s[known], prepend=0) < -20 * HOUR_S)  # a time of day
+    return since_s
 
 
 def _from_numbers(values: Floats, table: Table, column: int, options: ReadOptions, unit: str | None) -> Clock:

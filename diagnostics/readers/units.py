@@ -12,7 +12,7 @@ from diagnostics.readers.headers import Header
 from diagnostics.readers.options import SIGNS
 
 PER_VOLT = {"V": 1.0, "mV": 1e3, "0.1mV": 1e4}
-PER_AMPERE = {"A": 1.0, "mA": 1e3}
+PER_AMPERE = {"A": 1.0, "mA": 1e3, "0.1A": 10.0, "10mA": 100.0}
 _PER_KOHM = {"kohm": 1.0, "megohm": 1e-3, "ohm": 1e3}
 _COUNT_MARKERS = (0, 254, 255, 511)
 _PLATFORM_CURRENT_MARKERS = (-800.0, -1000.0)  # a raw count of zero, less the platform's offset
@@ -39,7 +39,11 @@ def voltage_unit(values: Floats, header: Header) -> str | None:
         return None
     if level < 1000:
         return "V"
-    return "0.1mV" if level > 15000 and header.unit != "mV" and header.has("cell") else "mV"
+    return (
+        "0.1mV"
+        if level > 15000 and header.unit != "mV" and (header.has("cell") or not header.has("voltage", "module"))
+        else "mV"
+    )
 
 
 def to_volts(values: Floats, unit: str) -> Floats:

@@ -7,9 +7,11 @@ from django.utils import timezone
 
 from diagnostics import wording
 from diagnostics.networks.cards import MAX_BYTES, Weights, WeightsError
+from diagnostics.readers import ReadError
+from diagnostics.readers._can import MAX_DBC_BYTES, dbc_text
 from diagnostics.spec import SpecError, Thresholds
 from diagnostics.telemetry import MAX_CELLS
-from fleet.models import Fleet, Pack, PackType
+from fleet.models import Dbc, Fleet, Pack, PackType
 from fleet.running import queues
 
 _THRESHOLD_LABELS = {
@@ -62,8 +64,13 @@ class PackTypeForm(forms.ModelForm):
         model = PackType
         fields = ["name"]
 
-    def __init__(self, data: Any, instance: PackType) -> None:
-        super().__init__(data, instance=instance)
+    def __init__(self, data: Any, instance: PackType, files: Any = None) -> None:
+        super().__init__(data, files, instance=instance)
+        kept = Dbc.objects.filter(pack_type=instance.pk or 0).values_list("filename", flat=True).first()
+        hint = f"Now {kept}. Choose another to replace it." if kept else "Only for packs that send CAN traces."
+        self.fields["dbc"] = forms.FileField(label="DBC file", required=False, help_text=hint)
+        if kept:
+            self.fields["without_dbc"] = forms.BooleanField(label="Remove the DBC", required=False)
         current = Thresholds.of(instance.thresholds)
         for name, labels in _THRESHOLD_LABELS.items():
             value = getattr(current, name)
@@ -76,6 +83,25 @@ class PackTypeForm(forms.ModelForm):
         if self.instance.fleet.pack_types.filter(name=name).exclude(pk=self.instance.pk).exists():
             raise forms.ValidationError("This fleet already has a pack type of that name.")
         return name
+
+    def clean_dbc(self) -> Dbc | None:
+        if (file := self.cleaned_data["dbc"]) is None:
+            return None
+        try:
+            return Dbc(
+                filename="".join(filter(str.isprintable, file.name)), text=dbc_text(file.read(MAX_DBC_BYTES + 1))
+            )
+        except ReadError as error:
+            raise forms.ValidationError(str(error)) from None
+
+    def save(self, commit: bool = True) -> PackType:
+        pack_type, dbc = super().save(commit), self.cleaned_data["dbc"]
+        if commit and (dbc or self.cleaned_data.get("without_dbc")):
+            Dbc.objects.filter(pack_type=pack_type).delete()
+        if commit and dbc:
+            dbc.pack_type = pack_type
+            dbc.save()
+        return pack_type
 
     def clean(self) -> None:
         given = {

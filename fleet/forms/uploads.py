@@ -17,11 +17,17 @@ def _column(label: str, help_text: str = "") -> forms.CharField:
 
 
 class UploadForm(forms.Form):
-    file = forms.FileField(label="Log file", help_text="CSV, JSON, Parquet or xlsx, plain or compressed, up to 100 MB.")
+    file = forms.FileField(
+        label="Log file", help_text="CSV, JSON, Parquet, xlsx or a CAN trace, plain or compressed, up to 100 MB."
+    )
     time = _column("Time column")
     current = _column("Current column")
     cells = _column("Cell columns", "A * stands for the number, as in Cell *.")
     temperatures = _column("Temperature columns", "As for cells, or none.")
+    soc = _column("State of charge column")
+    v_min = _column("Lowest cell column")
+    v_max = _column("Highest cell column")
+    time_unit = _choice("Time unit", CHOICES["time_unit"])
     current_sign = _choice("Current sign", SIGNS)
     voltage_unit = _choice("Voltage unit", CHOICES["voltage_unit"])
     current_unit = _choice("Current unit", CHOICES["current_unit"])

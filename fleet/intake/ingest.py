@@ -15,10 +15,10 @@ from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.networks.cards import WeightsError
 from diagnostics.readers import ReadError, Reading, ReadOptions, TooLarge, read_log
 from diagnostics.readers.times import STAMP_IN_NAME
-from diagnostics.segments import trusted
+from diagnostics.segments import untrusted_notes
 from diagnostics.spec import PackSpec, SpecError
 from diagnostics.telemetry import OPTIONAL
-from fleet.models import Pack, Upload
+from fleet.models import Dbc, Pack, Upload
 from fleet.running import queues
 from fleet.storage import chunks, codec
 from fleet.storage.locks import lock_for_storing
@@ -78,7 +78,7 @@ def read_and_store(upload: Upload, body: bytes) -> None:
         upload.save()
         return
     log, differing = reading.log, chunks.store(pack, reading.log)
-    upload.notes = reading.notes + trusted(log, spec)[1]
+    upload.notes = reading.notes + untrusted_notes(log, spec)
     if differing:
         upload.notes.append(
             f"At {differing:,} instants this upload differs from what was stored before. The earlier readings stay."
@@ -119,7 +119,9 @@ def ask_for_correction(pack: Pack, logger: str, options: dict[str, str]) -> None
 def read_for(pack: Pack, body: bytes, filename: str, options: dict[str, str]) -> tuple[Reading, PackSpec]:
     """The log as it would be stored for this pack. Nothing is."""
     settled = pack.settled_reading | ({"timezone": pack.timezone} if pack.timezone else {})
-    reading = read_log(body, filename, ReadOptions.parse(**options, settled=settled))
+    dbcs = Dbc.objects.filter(pack_type=pack.pack_type_id).values_list("text", flat=True)
+    chosen, dbc = ReadOptions.parse(**options, settled=settled), dbcs.first() if pack.pack_type_id else None
+    reading = read_log(body, filename, replace(chosen, capacity_ah=pack.capacity_ah, dbc=dbc))
     log = reading.log
     if not reading.dated:
         raise ReadError("The log has no dates, or its clock was never set. Say when it began with the option start.")

@@ -4,6 +4,7 @@ import os
 import sys
 from argparse import ArgumentParser
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -34,16 +35,19 @@ class StandaloneCommand(BaseCommand):
             return None
 
 
-def add_reading_arguments(parser: ArgumentParser) -> None:
+def add_reading_arguments(parser: ArgumentParser, with_dbc: bool = True) -> None:
     group = parser.add_argument_group("overruling what is detected")
     group.add_argument("--current-sign", help="charge-positive or discharge-positive")
     group.add_argument("--timezone", help="of times that name none, such as Europe/Berlin (default: UTC)")
     group.add_argument("--start", help="when a log that only counts from its own start began, in ISO 8601")
     group.add_argument("--map", help="columns and units, such as 'current=Amps,cells=U*,voltage_unit=mV'")
+    if with_dbc:
+        parser.add_argument("--dbc", type=Path, help="the DBC file that decodes a CAN trace")
 
 
 def read_files(paths: Sequence[Path], options: dict[str, Any]) -> Any:
     from diagnostics.readers import ReadError, ReadOptions, read_logs
+    from diagnostics.readers._can import dbc_text
     from diagnostics.readers.containers import MAX_FILE_BYTES
 
     def content(path: Path) -> bytes:
@@ -52,6 +56,8 @@ def read_files(paths: Sequence[Path], options: dict[str, Any]) -> Any:
 
     try:
         chosen = ReadOptions.parse(*(options[name] for name in ("current_sign", "timezone", "start", "map")))
+        dbc = dbc_text(content(options["dbc"])) if options.get("dbc") else None
+        chosen = replace(chosen, dbc=dbc, capacity_ah=options.get("capacity_ah"))
         return read_logs(((path.name, content(path)) for path in paths), chosen)
     except OSError as error:
         raise CommandError(f"Cannot open {error.filename}: {error.strerror}.", returncode=BAD_INPUT) from None

@@ -1,6 +1,6 @@
 from fleet.models.cycles import Cycle, DetectorTally, Record
 from fleet.models.faults import Fault, FaultEvent, Repair
-from fleet.models.fleets import Fleet, Membership, Network, PackType, Profile, Role
+from fleet.models.fleets import Dbc, Fleet, Membership, Network, PackType, Profile, Role
 from fleet.models.notifications import Delivery, Destination
 from fleet.models.packs import Pack, Report, Status
 from fleet.models.telemetry import Chunk, Upload
@@ -9,6 +9,7 @@ from fleet.models.tokens import Token
 __all__ = [
     "Chunk",
     "Cycle",
+    "Dbc",
     "Delivery",
     "Destination",
     "DetectorTally",

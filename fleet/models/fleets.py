@@ -95,6 +95,20 @@ class PackType(models.Model):
             raise ValidationError(str(error)) from None
 
 
+class Dbc(models.Model):
+    """What decodes a pack type's CAN traces. It stands apart: it is large, and a type is read with every pack."""
+
+    pack_type = models.OneToOneField(PackType, models.CASCADE, related_name="dbc")
+    filename = models.CharField(max_length=255)
+    text = models.TextField()
+
+    class Meta:
+        verbose_name = "DBC"
+
+    def __str__(self) -> str:
+        return self.filename
+
+
 class Network(models.Model):
     """Weights that a user trained. Every worker reads them from here."""
 

@@ -99,7 +99,10 @@ def pack_types(request: HttpRequest, fleet_id: int) -> HttpResponse:
 def pack_type(request: HttpRequest, fleet_id: int, type_id: int | None = None) -> HttpResponse:
     fleet = roles.fleet_to_manage(request.user, fleet_id)
     own = PackType(fleet=fleet) if type_id is None else get_object_or_404(fleet.pack_types, pk=type_id)
-    form, back = PackTypeForm(request.POST or None, own), reverse("manage_types", args=[fleet.pk])
+    form, back = (
+        PackTypeForm(request.POST or None, own, request.FILES or None),
+        reverse("manage_types", args=[fleet.pk]),
+    )
     if form.is_valid():
         with transaction.atomic():
             if form.save().packs.all().judge_again():

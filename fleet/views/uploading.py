@@ -14,6 +14,7 @@ from fleet.forms.uploads import UploadForm
 from fleet.intake import ingest
 from fleet.models import Role, Upload
 from fleet.storage.codec import jsonable
+from fleet.views._column_pickers import pickers
 
 
 def upload(request: HttpRequest, serial: str) -> HttpResponse:
@@ -46,9 +47,10 @@ def preview(request: HttpRequest, serial: str) -> HttpResponse:
             raise ReadError(" ".join(str(error) for errors in form.errors.values() for error in errors))
         reading, spec = ingest.read_for(pack, *form.log())
     except ReadError as error:
-        return render(request, "parts/preview.html", {"error": str(error)})
+        return render(request, "parts/preview.html", {"error": str(error), "pickers": pickers(error.columns, {})})
     log, left_out = trusted(reading.log, spec)
     span_s = (float(log.time_s[0]), float(log.time_s[-1]))
     evidence = Evidence(spec, log.cell_count, pack.diagnosis() | {"findings": []}, {}, lambda *_: [log], span_s, span_s)
     context = {"reading": reading, "notes": reading.notes + left_out, "rows": len(log), "span_s": span_s}
-    return render(request, "parts/preview.html", context | {"figure": jsonable(readings_figure(evidence))})
+    context |= {"figure": jsonable(readings_figure(evidence)), "pickers": pickers(reading.columns, reading.roles)}
+    return render(request, "parts/preview.html", context)

@@ -12,7 +12,7 @@ from functools import cache, partial
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, median
+from diagnostics.arrays import DAY_S, block_means, median
 from diagnostics.detectors.charge_drift import _signs
 from diagnostics.detectors.charge_drift._borrowed_curve import to_lend
 from diagnostics.detectors.charge_drift._floors import cell_floors
@@ -42,7 +42,13 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     require_neighbours(segment, spec, now_and_then=True)
     if not spec.capacity_ah:
         raise Skip("needs the pack's capacity, which this log is too short to show")
-    return measure_blocks(segment, spec.capacity_ah, spec.cells_per_voltage(float(median(segment.median_v))))
+    record = measure_blocks(segment, spec.capacity_ah, spec.cells_per_voltage(float(median(segment.median_v))))
+    if ("cells", "mixed") in segment.screened.left_out:
+        record["mixed"] = np.array(True)
+    if "pack" in record:  # by which the pipeline knows the cells again
+        columns = np.column_stack([record["pack"][:, [1, 3]], record["deviation_v"]])
+        record["pattern"] = block_means(columns, np.array([0]))[0].astype(np.float16)
+    return record
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:
@@ -158,4 +164,4 @@ def _view(analysis: Analysis, spec: PackSpec) -> DriftView:
     }
 
 
-DETECTOR = Detector("charge_drift", "Charge drift", 2, measure, judge, "needs days of use")
+DETECTOR = Detector("charge_drift", "Charge drift", 3, measure, judge, "needs days of use")

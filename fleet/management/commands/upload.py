@@ -33,7 +33,7 @@ class Command(StandaloneCommand):
         parser.add_argument("--url", required=True, help="such as http://127.0.0.1:8000")
         parser.add_argument("--pack", required=True, metavar="SERIAL")
         parser.add_argument("--attempts", type=int, default=8, help="for each file (default: 8)")
-        add_reading_arguments(parser)
+        add_reading_arguments(parser, with_dbc=False)  # on the server it belongs to the pack type
 
     def handle(self, *args: Any, **options: Any) -> None:
         try:

@@ -235,7 +235,7 @@ def test_an_ambiguous_date_names_the_option_that_settles_it():
     [
         (b"", "empty"),
         (b"time,v1\n", "no rows"),
-        (b"1773576000,1,3.7\n1773576001,1,3.7\n", "no header"),
+        (b"1773576000,1,30\n1773576001,1,30\n", "no header, so its columns are #1 to #3"),
         (b"speed,v1\n3,3.7\n", "holds the time"),
         (b"time,speed\n1773576000,30\n", "cell voltage"),
         (b"time,,,,Cell Voltage\n1773576000,3.7,3.7,3.7,3.7\n", "no name"),

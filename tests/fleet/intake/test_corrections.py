@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError, call_command
+from django.urls import reverse
 
 from diagnostics.readers.plain import plain_csv
 from fleet.intake import ingest
-from fleet.models import Pack, Upload
+from fleet.models import Pack, PackType, Upload
 from fleet.models.packs import MAX_ATTEMPTS
 from fleet.storage import chunks
 from fleet.workers import diagnosing
+from tests.can_traces import DBC, trace
 from tests.logs import changed, leaking_van, resting
 
 
@@ -74,3 +76,31 @@ def test_a_correction_that_kills_its_worker_is_given_up_and_blocks_nothing(admin
     diagnosing.take_turn(pack.pk)
     assert (len(chunks.load(pack)), pack.uploads.get().state) == (300, "diagnosed")
     assert "broke off 4 times" in admin_client.get("/packs/p1/").content.decode()
+
+
+def test_the_preview_offers_the_files_columns_for_each_role_even_after_a_refusal(admin_client, pack):
+    body = plain_csv(resting())
+    page = admin_client.post("/packs/p1/preview/", form(body)).content.decode()
+    assert '<option value="current_a" selected>2: current_a</option>' in page
+    refused = admin_client.post("/packs/p1/preview/", form(b"<i>,speed\n3,4\n")).content.decode()
+    assert ("No column holds the time" in refused, "1: &lt;i&gt;</option>" in refused) == (True, True)
+
+
+def test_a_pack_types_dbc_decodes_its_packs_traces(admin_client, pack):
+    body = trace("blf")
+    rejected = ingest.receive(pack, body)[0]
+    assert "need a DBC" in rejected.detail
+    kind = PackType.objects.create(fleet=pack.fleet, name="van")
+    Pack.objects.update(pack_type=kind)
+    address = reverse("pack_type", args=[pack.fleet_id, kind.pk])
+    fields = {field.name: field.value() or "" for field in admin_client.get(address).context["form"]}
+
+    def save(**more):
+        return admin_client.post(address, fields | more).content.decode()
+
+    assert "DBC cannot be read" in save(dbc=SimpleUploadedFile("van.dbc", b"time,v1"))
+    save(dbc=SimpleUploadedFile("van.dbc", DBC.encode()))
+    save()
+    assert (ingest.receive(pack, body)[0].rows, Pack.objects.get().cell_count) == (60, 6)
+    save(without_dbc="on")
+    assert "need a DBC" in ingest.receive(pack, trace("log"))[0].detail

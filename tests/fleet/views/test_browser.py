@@ -193,6 +193,11 @@ def test_a_newcomer_signs_in_uploads_a_log_and_sees_the_fault(server, page):
     page.get_by_label("Current sign").select_option("discharge-positive")
     expect(page.locator("#preview")).to_contain_text("but the voltage answers it as charge-positive", timeout=30_000)
     page.get_by_label("Current sign").select_option("")
+    expect(page.locator("#preview")).not_to_contain_text("but the voltage answers it", timeout=30_000)
+    page.get_by_label("Last cell").select_option("#10")
+    expect(page.locator("#preview")).to_contain_text('8 columns, "v1" to "v8"', timeout=30_000)
+    page.get_by_label("Last cell").select_option("")
+    expect(page.locator("#preview")).to_contain_text('12 columns, "v1" to "v12"', timeout=30_000)
     page.get_by_role("button", name="Upload").click()
 
     cell = scenario.faults[-1].cell

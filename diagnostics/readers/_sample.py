@@ -1,0 +1,86 @@
+"""A few stretches of a table's rows, in the order of time: enough to judge thousands of columns cheaply."""
+
+import numpy as np
+
+from diagnostics.arrays import Floats, Ints, median
+from diagnostics.quality import GAP_S
+from diagnostics.readers.headers import parse_header
+from diagnostics.readers.table import Table
+
+_BLOCKS, _BLOCK_ROWS = 12, 40
+_MARKERS = (65535.0, 65534.0, 65.535, 65.534)
+CELL_RANGE_V = (1.5, 5.0)
+
+
+class Sample:
+    def __init__(self, table: Table, time_s: Floats | None) -> None:
+        self.table, self.headers = table, [parse_header(name) for name in table.names]
+        time_s = np.arange(float(len(table))) if time_s is None else time_s
+        self.order: Ints = np.argsort(time_s, kind="stable")[: np.isfinite(time_s).sum()]
+        self.time_s = time_s[self.order]
+        step_s = np.diff(self.time_s)
+        # Whether each row is followed without a gap. The clock's unit may still be open.
+        self.goes_on = step_s <= max(GAP_S, 3 * float(np.nan_to_num(median(step_s[:2000]))))
+        firsts = np.linspace(0, max(len(self.order) - _BLOCK_ROWS, 0), _BLOCKS).astype(int)
+        places = np.unique(firsts[:, None] + np.arange(_BLOCK_ROWS))
+        self.places = places[places < len(self.order)]
+        self.rows = self.order[self.places]
+        self.is_step = (np.diff(self.places) == 1) & self.goes_on[self.places[:-1]]
+        self._values: dict[int, Floats] = {}
+        self._levels: dict[int, float] = {}
+
+    def values(self, index: int) -> Floats:
+        if index not in self._values:
+            self._values[index] = unmarked(self.table._numbers_at(index, self.rows))
+        return self._values[index]
+
+    def level(self, index: int) -> float:
+        """The usual size of the readings that are not zero."""
+        if index not in self._levels:
+            values = self.values(index)
+            if np.isnan(values).all() and self.table.columns[index].dtype.is_numeric():  # as a list sent now and then
+                values = unmarked(self.table._numbers_at(index, self.order))
+            sizes = np.sort(np.abs(values[np.abs(values) > 0]))
+            self._levels[index] = float(sizes[len(sizes) // 2]) if len(sizes) else np.nan
+        return self._levels[index]
+
+    def is_whole(self, index: int) -> bool:
+        return bool(np.isfinite(self.values(index)).any() and not np.any(self.values(index) % 1 > 0))
+
+    def per_volt(self, index: int) -> float | None:
+        """Its counts in a volt, if it lies in a cell's range."""
+        return next((each for each in (1.0, 1e3, 1e4) if _in_range(self.level(index) / each)), None)
+
+    def could_be_a_cell(self, index: int) -> bool:
+        per_volt = self.per_volt(index)
+        return per_volt is not None and not (per_volt == 1 and self.is_whole(index))
+
+    def volts(self, indexes: list[int]) -> Floats:
+        """Rows by columns."""
+        volts = np.abs(np.column_stack([self.values(index) / (self.per_volt(index) or 1) for index in indexes]))
+        return np.where(volts > 0, volts, np.nan)
+
+    def usual_cell_v(self, indexes: list[int]) -> Floats:
+        """For every row, in the order of time."""
+        shown = indexes[:: max(1, len(indexes) // 7)]
+        volts = [np.abs(self.table.numbers(index)[self.order]) / (self.per_volt(index) or 1) for index in shown]
+        stacked = np.column_stack(volts)
+        return median(np.where((stacked > 0) & (np.abs(stacked - 65.535) > 0.002), stacked, np.nan))
+
+
+def _in_range(level_v: float) -> bool:
+    return CELL_RANGE_V[0] <= level_v <= CELL_RANGE_V[1]
+
+
+def unmarked(values: Floats) -> Floats:
+    return np.where((values[..., None] == _MARKERS).any(axis=-1), np.nan, values)
+
+
+def correlation(first: Floats, second: Floats) -> float:
+    """Over the rows that both have. 0 where either stands still."""
+    known = np.isfinite(first + second)
+    if known.sum() < 3:
+        return 0.0
+    first, second = first[known] - first[known].mean(), second[known] - second[known].mean()
+    size = float(np.linalg.norm(first) * np.linalg.norm(second))
+    return float(first @ second / size) if size > 1e-15 else 0.0
