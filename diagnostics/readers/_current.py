@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diagnostics.arrays import HOUR_S, Floats, highest, lowest, median
+from diagnostics.arrays import HOUR_S, Floats, Ints, highest, lowest, median
 from diagnostics.quality import GAP_S
 from diagnostics.readers import _garbled_current, units
 from diagnostics.readers._columns import ColumnReader
 from diagnostics.readers._current_column import directions
-from diagnostics.readers._sample import correlation
+from diagnostics.readers._sample import correlation, usual_of_each_row
 from diagnostics.readers.errors import quoted
 from diagnostics.readers.options import SIGNS
 from diagnostics.readers.roles import Roles
@@ -18,6 +18,7 @@ from diagnostics.readers.roles import Roles
 _OHM_AH = (0.005, 2.0)
 _LEAST_SWING_PERCENT = 3.0
 _MOST_USUAL_A = 1500
+_Order = slice | Ints  # of the rows in time. A slice saves copying a large log
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,9 @@ class CurrentReader(ColumnReader):
         if roles.current is None:
             self.notes.append("No column holds the current, so only the detectors that need voltages alone can run.")
             return None
-        order = np.argsort(time_s, kind="stable")
-        shown_v = voltage_v[:, :: max(1, voltage_v.shape[1] // 7)]
-        time_s, cell_v = time_s[order], median(np.where((shown_v > 0) & (shown_v != 65.535), shown_v, np.nan))[order]
+        order: _Order = slice(None) if np.all(time_s[1:] >= time_s[:-1]) else np.argsort(time_s, kind="stable")
+        shown_v = list(voltage_v.T[:: max(1, voltage_v.shape[1] // 7)])
+        time_s, cell_v = time_s[order], usual_of_each_row(shown_v, [1.0] * len(shown_v))[order]
         values = self._repaired(self._counts(roles, roles.current)[order], time_s, cell_v, order)
         evidence = _Evidence(time_s, values, cell_v, None if soc_percent is None else soc_percent[order])
         unit = self._unit(evidence, roles.current)
@@ -99,7 +100,7 @@ class CurrentReader(ColumnReader):
             return np.where(way != 0, way * values, np.where(values > 0.02 * highest(values), np.nan, 0.0))
         return units.without_platform_markers(values) if self.platform else values
 
-    def _repaired(self, values: Floats, time_s: Floats, cell_v: Floats, order: np.ndarray) -> Floats:
+    def _repaired(self, values: Floats, time_s: Floats, cell_v: Floats, order: _Order) -> Floats:
         step_s, step_v = np.diff(time_s), np.diff(cell_v)
         step_s = np.where(step_s <= GAP_S, step_s, np.nan)
         is_a_load = (step_s > 0) & (np.abs(step_v) < 0.3 * cell_v[1:])
@@ -109,7 +110,7 @@ class CurrentReader(ColumnReader):
         if may_flip and (changed := _garbled_current.under_one_sign(values, answer)):
             values = changed[0]
             self.notes.append(
-                f"The current's sign changes its meaning near data row {order[changed[1]] + 1:,}, as after a "
+                f"The current's sign changes its meaning near data row {np.arange(len(values))[order][changed[1]] + 1:,}, as after a "
                 "firmware update. Each part was read as the voltage answers it."
             )
         values = _garbled_current.repaired(values, answer, self.chosen, self.notes)
@@ -118,7 +119,7 @@ class CurrentReader(ColumnReader):
         )
         return values
 
-    def _sign(self, evidence: _Evidence, order: np.ndarray) -> str:
+    def _sign(self, evidence: _Evidence, order: _Order) -> str:
         share, _ = units.voltage_response(evidence.time_s, evidence.current, evidence.cell_v)
         by_voltage = units.measured_sign(evidence.time_s, evidence.current, evidence.cell_v)
         capacity = evidence.counted_capacity()
@@ -157,7 +158,7 @@ class CurrentReader(ColumnReader):
             self.notes.append("The state of charge falls as the voltage says that the pack charges. Is it the depth?")
         return sign
 
-    def _sign_by_flag(self, current: Floats, order: np.ndarray) -> str | None:
+    def _sign_by_flag(self, current: Floats, order: _Order) -> str | None:
         """A permission to charge is on while driving too, so the current must flow one way while it is."""
         for index, header in enumerate(self.headers):
             if header.has("charging") and not header.has("enable", "enabled", "allowed", "mos", "mosfet", "switch"):

@@ -1,5 +1,7 @@
 """A few stretches of a table's rows, in the order of time: enough to judge thousands of columns cheaply."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from diagnostics.arrays import Floats, Ints, median
@@ -8,6 +10,7 @@ from diagnostics.readers.headers import parse_header
 from diagnostics.readers.table import Table
 
 _BLOCKS, _BLOCK_ROWS = 12, 40
+_PIECE_ROWS = 200_000
 _MARKERS = (65535.0, 65534.0, 65.535, 65.534)
 CELL_RANGE_V = (1.5, 5.0)
 
@@ -17,8 +20,7 @@ class Sample:
         self.table, self.headers = table, [parse_header(name) for name in table.names]
         time_s = np.arange(float(len(table))) if time_s is None else time_s
         self.order: Ints = np.argsort(time_s, kind="stable")[: np.isfinite(time_s).sum()]
-        self.time_s = time_s[self.order]
-        step_s = np.diff(self.time_s)
+        step_s = np.diff(time_s[self.order])
         # Whether each row is followed without a gap. The clock's unit may still be open.
         self.goes_on = step_s <= max(GAP_S, 3 * float(np.nan_to_num(median(step_s[:2000]))))
         firsts = np.linspace(0, max(len(self.order) - _BLOCK_ROWS, 0), _BLOCKS).astype(int)
@@ -63,9 +65,19 @@ class Sample:
     def usual_cell_v(self, indexes: list[int]) -> Floats:
         """For every row, in the order of time."""
         shown = indexes[:: max(1, len(indexes) // 7)]
-        volts = [np.abs(self.table.numbers(index)[self.order]) / (self.per_volt(index) or 1) for index in shown]
-        stacked = np.column_stack(volts)
-        return median(np.where((stacked > 0) & (np.abs(stacked - 65.535) > 0.002), stacked, np.nan))
+        columns = [self.table.numbers(index) for index in shown]
+        return usual_of_each_row(columns, [self.per_volt(index) or 1 for index in shown])[self.order]
+
+
+def usual_of_each_row(columns: Sequence[Floats], per_volt: Sequence[float]) -> Floats:
+    """The median cell, in pieces that need little memory."""
+    usual_v = np.empty(len(columns[0]))
+    for first in range(0, len(usual_v), _PIECE_ROWS):
+        volts = np.abs(np.column_stack([column[first : first + _PIECE_ROWS] for column in columns])) / per_volt
+        usual_v[first : first + _PIECE_ROWS] = median(
+            np.where((volts > 0) & (np.abs(volts - 65.535) > 0.002), volts, np.nan)
+        )
+    return usual_v
 
 
 def _in_range(level_v: float) -> bool:

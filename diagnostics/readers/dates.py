@@ -17,6 +17,7 @@ ZONE_HOURS = {
     **{"NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6},
     **{"CST": -6, "CDT": -5, "EST": -5, "EDT": -4, "ADT": -3, "BRT": -3, "IST": 5.5},
 }
+_PIECE_ROWS = 200_000
 _SHARED_ZONE_NAMES = {"CST": "US Central time", "IST": "India"}
 _MONTHS = ("jan", "feb", "mar|mär|mrz", "apr", "may|mai", "jun", "jul", "aug", "sep", "oct|okt", "nov", "dec|dez")
 _CLOCK = r"(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?\s*(?P<half>[AaPp]\.?[Mm]\b\.?)?"
@@ -37,30 +38,18 @@ def parse_dates(
     text: pl.Series, zone: ZoneInfo | None, order: str | None, notes: list[str]
 ) -> tuple[Floats, str | None]:
     """Unix seconds, and the order of day and month if the file settles it."""
-    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)", "${1}-${2}-${3} ${4}:${5}:${6}")
-    text = text.str.replace(r"(\d[ T_])(\d\d)[.-](\d\d)[.-](\d\d)$", "${1}${2}:${3}:${4}")
-    clock = text.str.extract_groups(
-        _CLOCK + r"\s*(?P<zone>[A-Z]{1,4}\b|[A-Z][a-z]+/[\w/]+)?\s*(?P<offset>[+-]\d{1,2}(?::?\d\d)?\b)?"
-    ).struct.unnest()
-    hours = _number(clock["h"])
-    half = clock["half"].str.head(1).str.to_lowercase().fill_null("").to_numpy()
-    hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
-    minutes, seconds = _number(clock["m"]), np.nan_to_num(_number(clock["s"]))
-    of_day_s = np.where(
-        (hours <= 24) & (minutes < 60) & (seconds < 61), hours * HOUR_S + minutes * 60 + seconds, np.nan
-    )
+    pieces = [_taken_apart(text.slice(first, _PIECE_ROWS)) for first in range(0, max(len(text), 1), _PIECE_ROWS)]
+    of_day_s = np.concatenate([piece[0] for piece in pieces])
     if np.isnan(of_day_s).all():
         return of_day_s, None
 
     # Few rows differ in their date or zone, so each spelling is worked out once.
-    day_text = text.str.replace(
-        "T?" + _CLOCK + r"\s*(?:[A-Z]{1,4}\b|[A-Z][a-z]+/[\w/]+)?\s*(?:[+-]\d{1,2}(?::?\d\d)?\b)?", " "
-    ).fill_null("")
+    day_text, zone_text = pl.concat([piece[1] for piece in pieces]), pl.concat([piece[2] for piece in pieces])
     spellings = day_text.unique(maintain_order=True).to_list()
     days, order = _days(spellings, order)
     local_s = day_text.replace_strict(spellings, days, return_dtype=pl.Float64).to_numpy() * DAY_S + of_day_s
+    del pieces, day_text, of_day_s
 
-    zone_text = clock["zone"].fill_null("") + clock["offset"].fill_null("")
     time_s = local_s.copy()
     names = zone_text.unique(maintain_order=True).to_list()
     if len(names) > 50:
@@ -72,6 +61,26 @@ def parse_dates(
         else:
             time_s[rows] = _from_named_zone(local_s[rows], name, notes)
     return time_s, order
+
+
+def _taken_apart(text: pl.Series) -> tuple[Floats, pl.Series, pl.Series]:
+    """Each row's seconds into its day, and how its day and its zone are spelt."""
+    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)", "${1}-${2}-${3} ${4}:${5}:${6}")
+    text = text.str.replace(r"(\d[ T_])(\d\d)[.-](\d\d)[.-](\d\d)$", "${1}${2}:${3}:${4}")
+    clock = text.str.extract_groups(
+        _CLOCK + r"\s*(?P<zone>[A-Z]{1,4}\b|[A-Z][a-z]+/[\w/]+)?\s*(?P<offset>[+-]\d{1,2}(?::?\d\d)?\b)?"
+    ).struct.unnest()
+    hours = _number(clock["h"])
+    half = clock["half"].str.head(1).str.to_lowercase().fill_null("")
+    hours = np.where((half == "").to_numpy(), hours, hours % 12 + 12 * (half == "p").to_numpy())
+    minutes, seconds = _number(clock["m"]), np.nan_to_num(_number(clock["s"]))
+    of_day_s = np.where(
+        (hours <= 24) & (minutes < 60) & (seconds < 61), hours * HOUR_S + minutes * 60 + seconds, np.nan
+    )
+    day_text = text.str.replace(
+        "T?" + _CLOCK + r"\s*(?:[A-Z]{1,4}\b|[A-Z][a-z]+/[\w/]+)?\s*(?:[+-]\d{1,2}(?::?\d\d)?\b)?", " "
+    ).fill_null("")
+    return of_day_s, day_text, clock["zone"].fill_null("") + clock["offset"].fill_null("")
 
 
 def from_local(local_s: Floats, zone: ZoneInfo | None) -> Floats:

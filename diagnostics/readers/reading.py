@@ -46,6 +46,7 @@ def read_telemetry(table: Table, filename: str, options: ReadOptions) -> Reading
 class _TableReader(SummaryReader, CurrentReader):
     def read(self, filename: str) -> Reading:
         roles, clock = self._roles_and_clock(filename)
+        self.table._release(clock.column)
         self._settle("date_order", clock.date_order)
         self._report("time", [clock.column], "")
         voltage_v, balancing = self._voltages(roles) if roles.cells else (np.empty((len(self.table), 0)), None)

@@ -10,6 +10,7 @@ from diagnostics.readers.errors import TooLarge, quoted
 
 MAX_COLUMNS = 8192  # 1,024 cells with their decoys
 MAX_VALUES = 64_000_000  # blanks cost a byte in a file and eight in memory
+_MAX_ROWS = 7_000_000  # the checks on each cost more memory than a short row's values do
 BLANKS = ["", "-", "--", "nan", "na", "none", "null"]
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}(,\d{3}){2,}$|^[-+]?[1-9]\d{0,2}(,\d{3})+\.\d*$"
 _DOTTED_THOUSANDS = r"^[-+]?[1-9]\d{0,2}(\.\d{3}){2,}$|^[-+]?[1-9]\d{0,2}(\.\d{3})+,\d*$"
@@ -18,6 +19,8 @@ _DOTTED_THOUSANDS = r"^[-+]?[1-9]\d{0,2}(\.\d{3}){2,}$|^[-+]?[1-9]\d{0,2}(\.\d{3
 def check_size(rows: int, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise TooLarge(f"The table has {columns:,} columns. The limit is {MAX_COLUMNS:,}, for at most 1,024 cells.")
+    if rows > _MAX_ROWS and columns > 1:
+        raise TooLarge(f"The table has more than {_MAX_ROWS:,} rows. Send it in several parts.")
     if rows * columns > MAX_VALUES:
         raise TooLarge(f"The table has more than {MAX_VALUES:,} values. Send it in several parts.")
 
@@ -42,7 +45,8 @@ class Table:
         column = self.columns[index]
         if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object, pl.Duration):
             return pl.Series([None] * len(column), dtype=pl.String)
-        return column.cast(pl.String).str.strip_chars()
+        text = column.cast(pl.String)
+        return text.str.strip_chars() if text.str.contains(r"^\s|\s$").any() else text  # which copies it
 
     def numbers(self, index: int) -> Floats:
         """The column as numbers, NaN where it holds anything else."""

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import polars as pl
+import pytest
 
 from diagnostics.readers import ReadError, ReadOptions, read_log
 from simulator.fleets import vehicle
@@ -100,3 +101,36 @@ def test_disguised_logs_are_read_rightly_or_refused_and_most_are_read():
     outcomes = {seed: outcome(seed) for seed in range(90)}
     assert {seed: role for seed, role in outcomes.items() if role not in ("read", "refused")} == {}
     assert list(outcomes.values()).count("read") >= 0.9 * len(outcomes)
+
+
+def odd_table(seed):
+    """Columns of any kind under any name, with blanks, markers and huge values."""
+    random = np.random.default_rng([seed, 17])
+    rows = int(random.choice([1, 2, 3, 25, 130]))
+    amps = np.repeat(random.normal(0, 30, rows), 3)[:rows]
+    kinds = [
+        lambda: 1_773_576_000 + np.arange(rows) * random.choice([0, 0.3, 1, 60, 86400]) // 1,
+        lambda: np.arange(rows) * random.choice([0, 1, 200, 200_000]),
+        lambda: random.choice([amps, np.abs(amps), amps % 655.36, (amps + 32.768) % 65.536 - 32.768]),
+        *[lambda: np.round(3.7 + 0.002 * amps + random.normal(0, 0.001, rows), 3) * random.choice([1, 1, 1000])] * 4,
+        lambda: np.full(rows, random.choice([0, 1, 3.7, 255, 65535, np.nan, 1e29])),
+        lambda: random.choice([-1, 0, 1, 101, 102, 254, 255], rows),
+    ]
+    names = [*MISLEADING, "v1", "v2", "v3", "v3", "t1", "t2", "charging", "charge current", "discharge current", ""]
+    picked = [0, *random.integers(0, len(kinds), random.integers(1, 9))]
+    values = np.column_stack([kinds[kind]() for kind in picked]).astype(float)
+    values[random.random(values.shape) < random.choice([0, 0, 0.05, 0.6])] = random.choice([np.nan, 0, 65535, 1e29])
+    header = ["time", *random.choice(names, len(picked) - 1)] if seed % 4 else random.choice(names, len(picked))
+    lines = [",".join(f"{value:.15g}" for value in row[:: -1 if seed % 11 == 0 else 1]) for row in values]
+    return "\n".join([",".join(header)] * (seed % 9 > 0) + lines).encode() + b"\n"
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_any_table_gives_telemetry_or_a_named_error():
+    for seed in range(500):
+        try:
+            log = read_log(odd_table(seed), options=ReadOptions(capacity_ah=50.0 if seed % 2 else None)).log
+        except ReadError as error:
+            assert len(str(error)) > 15
+        else:
+            assert len(log) and np.all(np.diff(log.time_s) > 0)
