@@ -13,6 +13,7 @@ from diagnostics.readers._sample import CELL_RANGE_V, Sample
 from diagnostics.readers.errors import ReadError, quoted
 from diagnostics.readers.headers import Header
 
+_FEW = 32  # cells, among which it is cheap to look for a summary under a cell's name
 _MOST_SUMMARIES = 4  # lowest, highest, mean and median
 
 
@@ -88,6 +89,12 @@ def _names_mislead(
     sample: Sample, named: list[int], outside: list[int], families: list[Family], passed_over: set[int]
 ) -> bool:
     """Some that are named as cells are none, and some that are cells are named as something else."""
+    if (
+        len(named) > _FEW
+        and all(map(sample.could_be_a_cell, named))
+        and all(sample.headers[index].has("extreme") for index in outside)
+    ):
+        return False
     found = _together.groups(sample, sorted([index for index in named if sample.could_be_a_cell(index)] + outside))
     group = max(found, key=lambda each: len(set(each) & set(named)))
     if len(set(group) & set(named)) < max(2, 0.7 * sum(sample.level(index) > 0 for index in named)):
@@ -110,7 +117,7 @@ def _names_mislead(
         and np.nanstd(np.append(sample.values(index), sample.level(index))) > 0  # or it is a spare input's marker
     ]
     odd = [index for index in (*named, *passed_over) if index not in group and sample.level(index) > 0]
-    if not (unexplained or no_cells or len(group) <= 32):
+    if not (unexplained or no_cells or len(group) <= _FEW):
         return False
     summaries = _together.derived(sample, group, trusted=named)
     unexplained = [index for index in unexplained if index not in summaries]

@@ -53,7 +53,7 @@ class Steps:
         """With no name to go by: it comes near zero, has many values, and steps often enough to tell."""
         values = self.around(index)
         step, sizes = np.nan_to_num(values[1] - values[0]), np.abs(values.ravel())
-        if len(np.unique(sizes[np.isfinite(sizes)])) < 8 or not lowest(sizes) < 0.3 * highest(sizes):
+        if not lowest(sizes) < 0.3 * highest(sizes) or len(np.unique(sizes[np.isfinite(sizes)])) < 8:
             return False
         shared = np.abs(step * self.step_v)
         return bool(shared.sum() ** 2 > 4 * shared @ shared and abs(step @ self.step_v) < _MOST_OHM * step @ step)
@@ -105,8 +105,8 @@ def find_current(sample: Sample, cells: list[int], free: list[int], names_mislea
         for index in free
         if index not in named and sample.level(index) > 0 and (names_mislead or not _is_named_otherwise(headers[index]))
     ]
-    rivals = {index: own for index in unnamed[:200] if (own := steps.strength(index)) > _UNRELATED}
-    rivals = {index: own for index, own in rivals.items() if steps.could_be_a_current(index)}
+    rivals = {index: steps.strength(index) for index in unnamed[:200] if steps.could_be_a_current(index)}
+    rivals = {index: own for index, own in rivals.items() if own > _UNRELATED}
     ranked = sorted(rivals, key=lambda index: -rivals[index])[:6]
     ranked = [index for index in ranked if not any(steps.is_power(index, other) for other in ranked + named[:6])]
     # A road speed can step with the voltage better than the true current does, but it never goes below zero.

@@ -58,7 +58,7 @@ def with_fields_opened(table: Table) -> Table:
     """A column whose fields are JSON objects, as in a broker's log, becomes a column for each of their keys."""
     names, columns = list[str](), list[pl.Series]()
     for name, column in zip(table.names, table.columns, strict=True):
-        shown = column.drop_nulls().head(20)
+        shown = column.drop_nulls().head(20) if column.dtype == pl.String else column
         if column.dtype == pl.String and 2 * shown.str.contains(r'^\s*\{\s*"').sum() > len(shown):
             rows = max(PIECE_BYTES // int(shown.str.len_bytes().sum() / len(shown)), 1)
             parts = (column.slice(first, rows) for first in range(0, len(column), rows))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import polars as pl
 
 from diagnostics.arrays import Floats, Ints, median
 from diagnostics.quality import GAP_S
@@ -28,7 +29,7 @@ class Sample:
         self.places = places[places < len(self.order)]
         self.rows = self.order[self.places]
         self.is_step = (np.diff(self.places) == 1) & self.goes_on[self.places[:-1]]
-        self._values: dict[int, Floats] = {}
+        self._values = _plain_numbers(table, self.rows)
         self._levels: dict[int, float] = {}
 
     def values(self, index: int) -> Floats:
@@ -80,12 +81,19 @@ def usual_of_each_row(columns: Sequence[Floats], per_volt: Sequence[float]) -> F
     return usual_v
 
 
+def _plain_numbers(table: Table, rows: Ints) -> dict[int, Floats]:
+    """Of all the columns that are numbers already, at one go."""
+    plain = {str(index): column for index, column in enumerate(table.columns) if column.dtype == pl.Float64}
+    values = unmarked(pl.DataFrame(plain)[rows].to_numpy().T) if plain and len(rows) else ()
+    return dict(zip(map(int, plain), np.where(np.abs(values) < 1e30, values, np.nan), strict=False))
+
+
 def _in_range(level_v: float) -> bool:
     return CELL_RANGE_V[0] <= level_v <= CELL_RANGE_V[1]
 
 
 def unmarked(values: Floats) -> Floats:
-    return np.where((values[..., None] == _MARKERS).any(axis=-1), np.nan, values)
+    return np.where(np.isin(values, _MARKERS), np.nan, values)
 
 
 def correlation(first: Floats, second: Floats) -> float:
@@ -94,5 +102,5 @@ def correlation(first: Floats, second: Floats) -> float:
     if known.sum() < 3:
         return 0.0
     first, second = first[known] - first[known].mean(), second[known] - second[known].mean()
-    size = float(np.linalg.norm(first) * np.linalg.norm(second))
-    return float(first @ second / size) if size > 1e-15 else 0.0
+    size = float(np.sqrt((first * first).sum() * (second * second).sum()))  # BLAS would wake its threads for this
+    return float((first * second).sum() / size) if size > 1e-15 else 0.0

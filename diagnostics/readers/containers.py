@@ -76,7 +76,7 @@ class _Unpacker:
         elif kind == "zip":
             yield from self._open_zip(data, name, depth)
         else:
-            inner = self._drain(gzip.GzipFile(fileobj=io.BytesIO(data))) if kind == "gzip" else self._unzstd(data)
+            inner = self._gunzip(data) if kind == "gzip" else self._unzstd(data)
             yield from self.open(inner, name.removesuffix(".gz").removesuffix(".zst"), depth + 1)
 
     def _open_zip(self, data: bytes, name: str, depth: int) -> Iterator[tuple[str, bytes]]:
@@ -109,6 +109,18 @@ class _Unpacker:
             if not (data := frame.unused_data + data[at + 1024 :]):
                 break
         return inner
+
+    def _gunzip(self, data: bytes) -> bytes:
+        """Most files are one stream that states its size, and zlib unpacks that faster at one go."""
+        stated_bytes = int.from_bytes(data[-4:], "little")
+        if len(data) < stated_bytes <= self.budget_bytes:
+            stream = zlib.decompressobj(wbits=31)
+            inner = stream.decompress(data, stated_bytes + 1)
+            if stream.eof and not stream.unused_data:
+                self.budget_bytes -= len(inner)
+                return inner
+            del inner
+        return self._drain(gzip.GzipFile(fileobj=io.BytesIO(data)))
 
     def _drain(self, stream: _Readable) -> bytes:
         out = io.BytesIO()

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import polars as pl
 
 from diagnostics.readers._pieces import PIECE_BYTES, stacked
@@ -50,7 +51,15 @@ def to_utf8(data: bytes) -> bytes:
     if b"\x00" in data[:4096] and len(head.translate(None, _CONTROLS)) < 0.98 * len(head):
         raise ReadError("This is not a text file, nor Parquet, xlsx, a CAN trace, gzip, zstd or zip.")
     data = data.replace(b"\x00", b"")  # firmware ends its strings so, and a card fills lost blocks
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    if b"\r" in data and _has_bare_returns(data):
+        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.replace(b"\r", b"")  # several times faster
+
+
+def _has_bare_returns(data: bytes) -> bool:
+    letters = np.frombuffer(data, np.uint8)
+    pieces = (letters[first : first + 262_145] for first in range(0, len(data), 262_144))
+    return data.endswith(b"\r") or any(np.any((piece[:-1] == 13) > (piece[1:] == 10)) for piece in pieces)
 
 
 def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
@@ -91,7 +100,8 @@ def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
 def read_delimited(data: bytes) -> Table:
     notes: list[str] = []
     data = _with_the_header_in_one_line(_without_tags(data, notes))
-    lines = data[: 16 * 1024 * 1024].split(b"\n", _PREAMBLE_LINES)[:_PREAMBLE_LINES]
+    head_bytes = 1024 * 1024 * (1 if data.count(b"\n", 0, 1024 * 1024) > _PREAMBLE_LINES else 16)
+    lines = data[:head_bytes].split(b"\n", _PREAMBLE_LINES)[:_PREAMBLE_LINES]
     sample = [line[: 1024 * 1024].decode(errors="replace") for line in lines]
     delimiter = _delimiter(sample)
     rows = _first_rows(sample, delimiter)
@@ -110,12 +120,15 @@ def read_delimited(data: bytes) -> Table:
     points = commas and any(re.fullmatch(r"-?[\d,]+\.(\d{1,2}|\d{4,})", field) for row in shown for field in row)
     names, overfull = names + [""] * (width - len(names)), 0
 
-    def piece(body: bytes) -> Table:
+    def piece(span: slice) -> Table:
         nonlocal overfull
         between = "\t" if delimiter == " " else delimiter
-        body = body.replace(lines[header] + b"\n", b"") if header >= 0 else body
-        body = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", body)) if delimiter == " " else body
-        body = _without_cut_off_end(body, between, notes)
+        body: bytes | memoryview = memoryview(data)[span]
+        repeats_header = header >= 0 and data.find(lines[header] + b"\n", span.start, span.stop) >= 0
+        if repeats_header or delimiter == " " or body[-1:] != b"\n":  # or it needs no copy
+            body = data[span].replace(lines[header] + b"\n", b"") if repeats_header else data[span]
+            body = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", body)) if delimiter == " " else body
+            body = _without_cut_off_end(body, between, notes)
         columns = _parse(body, between, width, shown)
         if count := int(columns.pop().cast(pl.String).str.strip_chars().str.len_bytes().gt(0).sum()):
             overfull, columns = overfull + count, _parse(body, between, width, shown, drop_overfull=True)[:-1]
@@ -132,21 +145,21 @@ def read_delimited(data: bytes) -> Table:
     return table
 
 
-def _slices(data: bytes, at: int) -> Iterator[bytes]:
+def _slices(data: bytes, at: int) -> Iterator[slice]:
     """Whole lines, never cut within a quoted field. The last has enough of them to show whether it is cut off."""
     size = 2 * PIECE_BYTES if len(data) > 12 * PIECE_BYTES else len(data)
     while len(data) - at > 2 * size and (end := data.find(b"\n", at + size) + 1):
         for _ in range(100):
             if data.count(b'"', at, end) % 2:
                 end = data.find(b"\n", end) + 1 or end
-        yield data[at:end]
+        yield slice(at, end)
         at = end
-    yield data[at:]
+    yield slice(at, len(data))
 
 
 def _without_tags(data: bytes, notes: list[str]) -> bytes:
     """Chargers begin each row with its kind, such as `$1;`. The commonest kind is the log."""
-    tags = Counter(_TAG.findall(data[: 1024 * 1024]))
+    tags = Counter(_TAG.findall(data[: 1024 * 1024]) if b"$" in data[:65536] else ())
     if 2 * tags.total() <= data.count(b"\n", 0, 1024 * 1024):
         return data
     tag = tags.most_common(1)[0][0]
@@ -227,7 +240,7 @@ def _without_cut_off_end(body: bytes, delimiter: str, notes: list[str]) -> bytes
 
 
 def _parse(
-    body: bytes, delimiter: str, width: int, shown: Sequence[Sequence[str]], drop_overfull: bool = False
+    body: bytes | memoryview, delimiter: str, width: int, shown: Sequence[Sequence[str]], drop_overfull: bool = False
 ) -> list[pl.Series]:
     """The columns, and one more that holds whatever overflows them."""
 

@@ -60,9 +60,9 @@ class Table:
         return self._parsed[index]
 
     def _numbers_at(self, index: int, rows: Ints) -> Floats:
-        """Without parsing or copying the rest of the column."""
-        if index in self._parsed:
-            return self._parsed[index][rows]
+        """Without parsing the rest of the column, or copying a long one."""
+        if index in self._parsed or (len(self) < 100_000 and self.columns[index].dtype == pl.Float64):
+            return self.numbers(index)[rows]
         return Table([""], [self.columns[index].gather(rows)], decimal_comma=self.decimal_comma).numbers(0)
 
     def _release(self, index: int) -> None:

@@ -52,8 +52,8 @@ def to_volts(values: Floats, unit: str) -> Floats:
     if unit == "V" and np.any(values >= 1000):
         volts = np.where(values >= 1000, values / 1000, values)
     elif unit == "mV" and np.any(small := (values > 0) & (values < 10)):
-        volts = np.where(small & (values % 1 > 0), values, volts)
-    if unit != "V" and np.isfinite(top := highest(values.ravel())) and 0 < top < 100:
+        volts[small] = np.where(values[small] % 1 > 0, values[small], volts[small])
+    if unit != "V" and np.isfinite(top := highest(values.ravel("K"))) and 0 < top < 100:
         raise ReadError(
             f"The voltages were taken to be in {unit}, but the highest is {top:g}. Give map: voltage_unit=V."
         )
@@ -83,6 +83,9 @@ def temperature_unit(values: Floats, header: Header, highest_c: Floats | None, p
     """`highest_c` is the log's own column of the hottest probe, which gives offset counts away."""
     if header.unit in ("C", "F", "K"):
         return header.unit
+    every = 1 + len(values) // 2000
+    if np.isfinite(values[::every]).any():
+        values, highest_c = values[::every], None if highest_c is None else highest_c[::every]
     real = np.where(np.isin(values, _COUNT_MARKERS), np.nan, values)
     level = float(median(real.ravel()))
     if np.isnan(level):
