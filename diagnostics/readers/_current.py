@@ -108,9 +108,9 @@ class CurrentReader(ColumnReader):
         before = {key for key in self.chosen if key.startswith("garbled_")}
         may_flip = not before and lowest(values) < 0 < highest(values)  # a lost sign also answers both ways
         if may_flip and (changed := _garbled_current.under_one_sign(values, answer)):
-            values = changed[0]
+            values, row = changed[0], np.arange(len(values))[order][changed[1]] + 1
             self.notes.append(
-                f"The current's sign changes its meaning near data row {np.arange(len(values))[order][changed[1]] + 1:,}, as after a "
+                f"The current's sign changes its meaning near data row {row:,}, as after a "
                 "firmware update. Each part was read as the voltage answers it."
             )
         values = _garbled_current.repaired(values, answer, self.chosen, self.notes)

@@ -62,8 +62,11 @@ def with_fields_opened(table: Table) -> Table:
         if column.dtype == pl.String and 2 * shown.str.contains(r'^\s*\{\s*"').sum() > len(shown):
             rows = max(PIECE_BYTES // int(shown.str.len_bytes().sum() / len(shown)), 1)
             parts = (column.slice(first, rows) for first in range(0, len(column), rows))
-            inner = stacked(_samples([_object(field) for field in part]) for part in parts)
+            broken: list[None] = []
+            inner = stacked(_samples([_object(field, broken) for field in part]) for part in parts)
             table.notes.extend(inner.notes)
+            if broken:
+                table.notes.append(f"{len(broken):,} rows of {quoted(name)} are no JSON objects, and were left out.")
             names, columns = names + inner.names, columns + inner.columns
         else:
             names, columns = [*names, name], [*columns, column]
@@ -71,12 +74,14 @@ def with_fields_opened(table: Table) -> Table:
     return Table(names, columns, table.notes, table.decimal_comma)
 
 
-def _object(field: str | None) -> dict[str, Any]:
-    try:
-        value = json.loads(field or "{}") if len(field or "") < PIECE_BYTES else {}
-    except (ValueError, RecursionError):
-        return {}
-    return value if isinstance(value, dict) else {}
+def _object(field: str | None, broken: list[None]) -> dict[str, Any]:
+    with suppress(ValueError, RecursionError):
+        if len(field := field or "{}") < PIECE_BYTES and isinstance(
+            value := json.loads(field.replace("\xa0", " ")), dict
+        ):
+            return value
+    broken.append(None)
+    return {}
 
 
 def _too_deep() -> TooLarge:

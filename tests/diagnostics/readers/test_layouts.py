@@ -263,3 +263,9 @@ def test_columns_can_be_chosen_by_their_place():
 
 def test_files_of_the_same_columns_are_still_joined_end_to_end():
     assert_same(read_logs([("a", plain_csv(pack()[:200])), ("b", plain_csv(pack()[150:]))]).log, pack())
+
+
+def test_a_field_whose_json_is_broken_is_told():
+    reading = read_log(in_a_field(pack()).replace(b"{", b"?", 1).replace(b": ", ":\xa0".encode(), 5))
+    assert_same(reading.log[1:], pack()[1:])
+    assert reading.notes == ['1 rows of "payload" are no JSON objects, and were left out.']
