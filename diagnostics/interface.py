@@ -16,6 +16,7 @@ from diagnostics.views import NoView, View
 Record = dict[str, np.ndarray]
 History = Sequence[tuple[Span, Record]]  # oldest first, never empty
 LOOK_BACK_S = 120 * DAY_S
+ONE_EVENT_WITHIN_S = 1800.0  # two spells of heat that are no further apart are one thermal event
 
 
 _Row = TypeVar("_Row", bound=tuple)

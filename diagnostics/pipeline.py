@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from diagnostics import wording
+from diagnostics import _elsewhere, wording
 from diagnostics._assurance import Floors, stated_rate
 from diagnostics._renumbering import Renumbering, last_renumbering, mixed_spans
 from diagnostics.arrays import DAY_S
@@ -18,7 +18,7 @@ from diagnostics.health.capacity import estimate_capacity_ah
 from diagnostics.interface import LOOK_BACK_S, Detector, History, Judgement, Leak, Record, Skip
 from diagnostics.networks.cards import WeightsError
 from diagnostics.repairs import Repair, latest_by_time, spliced
-from diagnostics.results import DetectorState, DiagnosisJson, Facts, FloorJson
+from diagnostics.results import DetectorState, DiagnosisJson, Facts, FindingJson, FloorJson
 from diagnostics.segments import Segment, Span, cut
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
@@ -56,6 +56,8 @@ class Diagnosis:
     spec: PackSpec
     notes: list[str] = field(default_factory=list)
     repaired_lately: tuple[int, ...] = ()  # too lately to be judged for slow leaks
+    elsewhere: Sequence[FindingJson] = ()  # from before the look-back, or from rows that are not among those judged
+    last_repair_s: float | None = None  # of the whole pack, or of cells that are not judged yet
 
     @property
     def keenest(self) -> Judgement:
@@ -64,7 +66,24 @@ class Diagnosis:
 
     @cached_property
     def _floors(self) -> Floors:
-        return Floors.of(self.judgements.values(), self.findings)
+        judgements = () if "thermal_event" in self._kinds else self.judgements.values()
+        return Floors.of(judgements, self.findings)
+
+    @cached_property
+    def _kinds(self) -> set[str]:
+        return {finding.sign.kind for finding in self.findings} | {finding["kind"] for finding in self.elsewhere}
+
+    @cached_property
+    def _every_finding(self) -> list[FindingJson]:
+        own = [finding.as_json() for finding in self.findings]
+        return _elsewhere.joined(own, self.elsewhere) if self.elsewhere else own
+
+    @property
+    def _unconfirmed_repair_s(self) -> float | None:
+        is_open = self.floor is None and self._kinds.isdisjoint(
+            _elsewhere.LASTING_KINDS if not self.repaired_lately else ()
+        )
+        return self.last_repair_s if is_open else None
 
     @cached_property
     def _facts(self) -> Facts:
@@ -83,12 +102,16 @@ class Diagnosis:
 
     @property
     def status(self) -> str:
-        return self.findings[0].severity if self.findings else "ok" if self.floor else "unknown"
+        return self._every_finding[0]["severity"] if self._kinds else "ok" if self.floor else "unknown"
 
     @property
     def assurance(self) -> str:
         """What the data rules out, or why it rules out nothing."""
-        floors, kinds = self._floors, {finding.sign.kind for finding in self.findings}
+        repair_s = self._unconfirmed_repair_s
+        return self._ruled_out() if repair_s is None else f"{wording.unconfirmed(repair_s)} {self._ruled_out()}"
+
+    def _ruled_out(self) -> str:
+        floors, kinds = self._floors, self._kinds
         other, noun = "other " * bool(kinds & {"short", "drain"}), self.spec.element
         if "thermal_event" in kinds:
             return "After a thermal event, no leak can be ruled out in any cell."
@@ -123,10 +146,10 @@ class Diagnosis:
         return cast(Views, {name: judgement.view for name, judgement in self.judgements.items()})
 
     def as_json(self) -> DiagnosisJson:
-        floor = self.floor
-        return {
+        floor, findings, repair_s = self.floor, self._every_finding, self._unconfirmed_repair_s
+        report: DiagnosisJson = {
             "status": self.status,
-            "summary": self.findings[0].sign.summary if self.findings else self.assurance,
+            "summary": findings[0]["summary"] if findings else self.assurance,
             "assurance": self.assurance,
             "smallest_visible_leak": _floor_json(floor) if floor else None,
             "cell_floors_percent_per_day": [
@@ -134,11 +157,14 @@ class Diagnosis:
                 for cell, each in enumerate(self._floors.by_cell, 1)
             ],
             "cells_in_doubt": self._floors.doubts,
-            "findings": [finding.as_json() for finding in self.findings],
+            "findings": findings,
             "detectors": self.detectors,
             **self._facts,
             "notes": self.notes,
         }
+        if repair_s is not None:
+            report["unconfirmed_repair_at"] = wording.iso(repair_s)
+        return report
 
 
 def _size(floor: Leak) -> str:
@@ -181,8 +207,18 @@ def judge(
     cycles = _without_cells(cycles, mixed_spans(_drift_history(cycles)))
     change = last_renumbering(_drift_history(cycles))
     if change and not any(each.time_s > change.before_s - DAY_S for each in repairs):
-        return _judged_apart(cycles, spec, detectors, repairs, change)
-    return _judged(cycles, spec, detectors, repairs)
+        diagnosis = _judged_apart(cycles, spec, detectors, repairs, change)
+    else:
+        diagnosis = _judged(cycles, spec, detectors, repairs)
+    lately = [
+        each.time_s for each in repairs if each.time_s == anew_s or set(each.cells) & {*diagnosis.repaired_lately}
+    ]
+    return replace(diagnosis, last_repair_s=max(lately, default=None))
+
+
+def _reach_s(spec: PackSpec) -> float:
+    """How far back leaks are sought in one judgement."""
+    return next(each.look_back_s for each in DETECTORS if each.name == _LEAK_DETECTOR[spec.layout or "series"])
 
 
 def _drift_history(cycles: Sequence[Measured]) -> History:
@@ -300,15 +336,20 @@ def diagnose(
         elif not spec.measured_capacity_ah:
             notes.append(f"No capacity was given, so it was estimated from the log: roughly {spec.capacity_ah:g} Ah.")
     spans = cut(log, spec)
-    recent = [span for span in spans if span.end_s >= spans[-1].end_s - LOOK_BACK_S]
-    if len(recent) < len(spans):
-        notes.append(
-            f"Findings cover the log's last {wording.duration(LOOK_BACK_S)}, from {wording.date(recent[0].start_s)}."
-        )
+    now_s, reach_s, repairs = spans[-1].end_s if spans else 0.0, _reach_s(spec), list(repairs)
+    checkpoints_s = _elsewhere.checkpoints_s((span.end_s for span in spans), now_s, reach_s)
+    ends_s = np.array([span.end_s for span in spans])
+    judged_s = np.append(ends_s[np.searchsorted(ends_s, checkpoints_s, side="right") - 1], now_s)
 
     def measured(span: Span) -> Measured:
-        looking = [each for each in detectors if span.end_s >= spans[-1].end_s - each.look_back_s]
-        return span, measure(Segment.of(log, span, spec), spec, looking)
+        wait_s = judged_s[np.searchsorted(judged_s, span.end_s)] - span.end_s
+        return span, measure(
+            Segment.of(log, span, spec), spec, [each for each in detectors if wait_s <= each.look_back_s]
+        )
 
-    cycles = list(map(measured, recent))
-    return replace(judge(cycles, spec, detectors, repairs), notes=notes)
+    def as_of(time_s: float) -> Diagnosis:
+        return judge([each for each in cycles if 0 <= time_s - each[0].end_s <= LOOK_BACK_S], spec, detectors, repairs)
+
+    cycles = list(map(measured, spans))
+    earlier = [_elsewhere.as_earlier(as_of(time_s).as_json()["findings"], time_s) for time_s in judged_s[:-1]]
+    return replace(as_of(now_s), notes=notes, elsewhere=_elsewhere.out_of_reach(earlier, now_s, reach_s))

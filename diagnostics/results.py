@@ -37,6 +37,8 @@ class FindingJson(TypedDict):
     evidence_against: dict[str, str]
     history: list[SizeJson]
     explanations: NotRequired[list[ExplanationJson]]
+    last_heat_at: NotRequired[str]  # of a thermal event
+    found_in: NotRequired[str]  # "earlier data" or "upload", where it is not the samples that are judged now
 
 
 class DetectorState(TypedDict):
@@ -96,3 +98,4 @@ class DiagnosisJson(Facts):
     cell_floors_percent_per_day: NotRequired[list[float | None]]
     cells_in_doubt: NotRequired[list[DoubtJson]]
     notes: NotRequired[list[str]]
+    unconfirmed_repair_at: NotRequired[str]

@@ -100,6 +100,7 @@ class Finding:
                 {"at": wording.iso(at_s), "short_ohm": short(ohm), "short_ohm_range": [short(low), short(high)]}
                 for at_s, ohm, low, high in (leak.history if leak else ())
             ],
+            **({"last_heat_at": wording.iso(sign.measured_s)} if sign.kind == "thermal_event" else {}),  # type: ignore[typeddict-item]
         }
 
 
@@ -121,11 +122,11 @@ def severity_of(sign: Sign, spec: PackSpec) -> str | None:
 
 
 def reach_verdict(judgements: dict[str, Judgement], spec: PackSpec) -> list[Finding]:
-    by_fault: dict[tuple[str, int | None], list[tuple[str, Sign]]] = defaultdict(list)
+    by_fault: dict[tuple[str, int | None, float], list[tuple[str, Sign]]] = defaultdict(list)
     for name, judgement in judgements.items():
         for sign in judgement.signs:
             if _SUPERSEDED.get((name, sign.kind)) not in judgements and severity_of(sign, spec):
-                by_fault[sign.kind, sign.cell].append((name, sign))
+                by_fault[sign.kind, sign.cell, sign.since_s * (sign.kind == "thermal_event")].append((name, sign))
     findings = [finding for signs in by_fault.values() if (finding := _combine(signs, judgements, spec))]
     return sorted(_one_for_each_cause(findings, spec), key=_order)
 
@@ -205,13 +206,18 @@ def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding
             and any(finding.sign.cell in wire.cells and finding.sign.since_s > wire.since_s - DAY_S for wire in wires)
         )
     ]
-    event = next((finding for finding in findings if finding.sign.kind == "thermal_event"), None)
-    if event is None:
-        return findings
+    for event in [finding for finding in findings if finding.sign.kind == "thermal_event"]:
+        findings = _with_what_it_caused(event, findings, spec)
+    return findings
+
+
+def _with_what_it_caused(event: Finding, findings: list[Finding], spec: PackSpec) -> list[Finding]:
     # Not for ever: once the pack is repaired, a new fault must stand by itself.
     from_s, until_s = event.sign.since_s - 60, event.sign.measured_s + 3 * DAY_S
     caused = [
-        finding for finding in findings if finding is not event and from_s <= _last_news_s(finding.sign) <= until_s
+        finding
+        for finding in findings
+        if finding.sign.kind != "thermal_event" and from_s <= _last_news_s(finding.sign) <= until_s
     ]
     others = {cell for finding in caused for cell in finding.sign.cells or [finding.sign.cell] if cell} - {
         event.sign.cell
@@ -254,4 +260,5 @@ def _last_news_s(sign: Sign) -> float:
 
 def _order(finding: Finding) -> tuple[int, int, float, int]:
     sign = finding.sign
-    return -SEVERITIES.index(finding.severity), KINDS.index(sign.kind), -_size(sign), sign.cell or 0
+    size = sign.since_s if sign.kind == "thermal_event" else _size(sign)
+    return -SEVERITIES.index(finding.severity), KINDS.index(sign.kind), -size, sign.cell or 0

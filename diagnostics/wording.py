@@ -86,3 +86,7 @@ def named(noun: str, values: Iterable[int]) -> str:
     """'cell 3', or 'cells 3 and 7'."""
     distinct = set(values)
     return f"{noun}{'s' if len(distinct) > 1 else ''} {numbers(distinct)}"
+
+
+def unconfirmed(repair_s: float) -> str:
+    return f"Repaired on {date(repair_s)}, not confirmed yet."

@@ -121,6 +121,8 @@ for _model, _columns in (
     (models.Cycle, "pack kind start_s end_s net_ah"),
     (models.Record, "cycle detector version state reason"),
     (models.Report, "pack made_at"),
+    (models.Checkpoint, "pack until_s"),
+    (models.KeptEvidence, "fault as_of"),
     (models.FaultEvent, "fault at action severity user"),
     (models.Repair, "pack at cells user"),
     (models.PackType, "name fleet thresholds"),

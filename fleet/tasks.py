@@ -1,15 +1,20 @@
 from fleet.celery import app
 from fleet.faults import delivery, notifications
 from fleet.intake import demo
-from fleet.models import Pack
+from fleet.models import Pack, Upload
 from fleet.running import queues
 from fleet.storage import retention
-from fleet.workers import diagnosing
+from fleet.workers import _alarms, diagnosing
 
 
 @app.task
 def diagnose_fresh(pack_id: int) -> None:
     diagnosing.take_turn(pack_id, fresh_only=True)
+
+
+@app.task
+def sound_alarms(pack_id: int) -> None:
+    _alarms.sound_alarms(pack_id)
 
 
 @app.task
@@ -37,6 +42,8 @@ def prune() -> None:
 @app.task
 def sweep() -> None:
     """Queue whatever the database shows as unfinished. A queue that still has hints is left to drain first."""
+    for pack_id in Upload.objects.filter(alarms_waiting=True).order_by().values_list("pack_id", flat=True).distinct():
+        _alarms.sound_alarms(pack_id)
     waiting = diagnosing.waiting_uploads().order_by()
     if queues.is_empty(queues.FRESH):
         for pack_id in waiting.filter(fresh=True).values_list("pack_id", flat=True).distinct():
@@ -48,5 +55,7 @@ def sweep() -> None:
         for pack_id in demo.unseeded().values_list("pk", flat=True):
             demo.ask_for_seeding(pack_id)
     notifications.remind()
+    notifications.announce_imports()
+    notifications.announce_rejections()
     notifications.announce_silence()
     deliver()

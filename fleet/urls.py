@@ -9,7 +9,7 @@ from django.views.decorators.csrf import csrf_exempt
 from fleet.access import sso
 from fleet.api import api
 from fleet.api.problems import no_such_route
-from fleet.views import account, faults, health, manage_fleets, manage_packs, overview, pack, uploading
+from fleet.views import _fault_reports, account, faults, health, manage_fleets, manage_packs, overview, pack, uploading
 
 _PACK = [
     path("", pack.page, name="pack"),
@@ -18,6 +18,7 @@ _PACK = [
     path("cycles.csv", pack.export_cycles, name="export_cycles"),
     path("report/", pack.report, name="report"),
     path("repair/", pack.repair, name="repair"),
+    path("repairs/<int:repair_id>/", pack.change_repair, name="change_repair"),
     path("upload/", uploading.upload, name="upload"),
     path("preview/", uploading.preview, name="preview"),
     path("settings/", manage_packs.edit_pack, name="edit_pack"),
@@ -41,6 +42,9 @@ urlpatterns = [
     path("faults-over-time.json", overview.faults_over_time, name="faults_over_time"),
     path("faults/", faults.queue, name="faults"),
     path("faults/<int:fault_id>/", faults.detail, name="fault"),
+    path("faults/<int:fault_id>/report/", _fault_reports.report, name="fault_report"),
+    path("faults/<int:fault_id>/charts/<slug:name>.json", _fault_reports.chart, name="fault_chart"),
+    path("uploads/<uuid:upload_id>/", uploading.detail, name="upload_detail"),
     path("faults.csv", faults.export, name="export_faults"),
     path("detectors/", faults.track_record, name="track_record"),
     path("add-pack/", manage_packs.add_pack, name="add_pack"),

@@ -80,3 +80,18 @@ def collapsing():
 def just_now(log):
     """The same log, ending a moment ago."""
     return changed(log, time_s=log.time_s - log.time_s[-1] + int(time.time()) - 1)
+
+
+def ending(log, end_s):
+    return changed(log, time_s=log.time_s - log.time_s[-1] + int(end_s))
+
+
+def ago(log, days):
+    return ending(log, time.time() - days * DAY_S)
+
+
+def run_flat():
+    """Cell 2 stays under its safe voltage: a warning."""
+    log = resting()
+    log.voltage_v[:, 1] = np.linspace(2.45, 2.3, len(log))
+    return changed(log)

@@ -5,13 +5,14 @@ It sees only trusted readings, and wants each to last, so that one bad sample ra
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import HOUR_S, Floats, Mask, highest, hold, lowest, median, runs
-from diagnostics.interface import Detector, History, Judgement, Record, Sign, as_rows, stored_rows
+from diagnostics.interface import ONE_EVENT_WITHIN_S, Detector, History, Judgement, Record, Sign, as_rows, stored_rows
 from diagnostics.segments import Segment
 from diagnostics.spec import SAFE_RANGE_V, PackSpec
 
@@ -25,6 +26,8 @@ class Settings:
     fast_from_c: float = 45.0  # a heater can warm a probe quickly, but not this far
     lasting_samples: int = 3
     lasting_s: float = 30.0  # for voltages: a pulse may cross the limit
+    cooled_after_s: float = ONE_EVENT_WITHIN_S  # no pack cools sooner, though its burnt probes may say so
+    unseen_after_s: float = 12 * HOUR_S  # for a fire to count as out, with no reading to show it
 
 
 SETTINGS = Settings()
@@ -40,6 +43,20 @@ class _Event(NamedTuple):
     extreme: float  # in volts or degrees
 
 
+class _Stretch(NamedTuple):
+    """Some of a segment's rows."""
+
+    time_s: Floats
+    voltage_v: Floats
+    against_v: Floats  # the other cells
+    heat_c: Floats
+    first: int  # the rows before it only lead in
+
+    def part(self, start: int, stop: int) -> "_Stretch":
+        time_s, voltage_v, against_v, heat_c = (values[start:stop] for values in self[:4])
+        return _Stretch(time_s, voltage_v, against_v, heat_c, max(self.first - start, 0))
+
+
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
     voltage_v, temperature_c = _voltages(segment), segment.heat_c
     in_series = spec.cells_per_voltage(float(median(voltage_v[:, 1] if segment.is_extremes else segment.median_v)))
@@ -47,17 +64,40 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     hottest_c = highest(temperature_c.ravel())
     warmed = hottest_c - lowest(temperature_c.ravel()) >= min(SETTINGS.confirming_rise_c, SETTINGS.fast_rise_c)
     outside = lowest(voltage_v.ravel()) < low_v or highest(voltage_v.ravel()) > high_v
-    events = []
+    events, cool_s = list[_Event](), list[float]()
     if outside or warmed or hottest_c > spec.thresholds.hot_c:  # as hardly ever
-        events = [
-            *_lasting(segment, OVER, voltage_v > high_v, voltage_v, SETTINGS.lasting_s),
-            *_lasting(segment, UNDER, voltage_v < low_v, voltage_v, SETTINGS.lasting_s),
-            *_lasting(segment, HOT, temperature_c > spec.thresholds.hot_c, temperature_c),
-            *_lasting(segment, RUNAWAY, temperature_c > spec.thresholds.runaway_c, temperature_c),
-            *_fast_rises(segment),
-            *_collapses(segment, spec),
-        ]
-    return {"events": as_rows([_numbered(event, segment) for event in events], _Event), "hottest_c": hottest_c}
+        whole = _Stretch(segment.log.time_s, voltage_v, _against_v(segment), temperature_c, segment.first)
+        events += _lasting(whole, OVER, voltage_v > high_v, voltage_v, SETTINGS.lasting_s)
+        events += _lasting(whole, UNDER, voltage_v < low_v, voltage_v, SETTINGS.lasting_s)
+        events += _lasting(whole, HOT, temperature_c > spec.thresholds.hot_c, temperature_c)
+        cool = _cool_spells(whole)
+        cool_s = [whole.time_s[stop - 1] for _, stop in cool]
+        for part in _between_coolings(whole, cool):
+            events += _lasting(part, RUNAWAY, part.heat_c > spec.thresholds.runaway_c, part.heat_c)
+            events += [*_fast_rises(part), *_collapses(part, spec)]
+    record = {"events": as_rows([_numbered(event, segment) for event in events], _Event), "hottest_c": hottest_c}
+    return record | ({"cool_until_s": np.array(cool_s)} if events else {})
+
+
+def _against_v(segment: Segment) -> Floats:
+    voltage_v = _voltages(segment)
+    if segment.is_extremes:
+        return hold(voltage_v[:, :1]) - np.nan_to_num(hold(voltage_v[:, 1:]), nan=float(median(voltage_v[:, 0])))
+    return hold(segment.deviation_v if segment.log.cell_count >= 3 else voltage_v)
+
+
+def _cool_spells(stretch: _Stretch) -> list[tuple[int, int]]:
+    is_cool = (highest(stretch.heat_c) < SETTINGS.fast_from_c) & (lowest(stretch.heat_c) > -39)  # an open probe's
+    return [(first, stop) for first, stop in runs(is_cool) if stop - first >= SETTINGS.lasting_samples]
+
+
+def _between_coolings(stretch: _Stretch, cool: list[tuple[int, int]]) -> Iterator[_Stretch]:
+    """A pack that has cooled and heats again has a second event."""
+    time_s, cuts = stretch.time_s, [0]
+    for first, stop in cool:
+        if first > 0 and stop < len(time_s) and time_s[stop - 1] - time_s[first - 1] > SETTINGS.cooled_after_s:
+            cuts.append(first)
+    yield from (stretch.part(start, stop) for start, stop in pairwise([*cuts, len(time_s)]) if stop > stretch.first)
 
 
 def _voltages(segment: Segment) -> Floats:
@@ -77,16 +117,16 @@ def _numbered(event: _Event, segment: Segment) -> _Event:
     return event._replace(column=int(np.bincount(numbers, minlength=1).argmax()))
 
 
-def _lasting(segment: Segment, type_: int, outside: Mask, values: Floats, least_s: float = 0.0) -> Iterator[_Event]:
+def _lasting(stretch: _Stretch, type_: int, outside: Mask, values: Floats, least_s: float = 0.0) -> Iterator[_Event]:
     """For each column, from its first long enough run outside the limit to the end of its last."""
-    time_s, edge = segment.log.time_s, lowest if type_ == UNDER else highest
-    for column in np.flatnonzero(outside[segment.first :].any(axis=0)).tolist():
+    time_s, edge = stretch.time_s, lowest if type_ == UNDER else highest
+    for column in np.flatnonzero(outside[stretch.first :].any(axis=0)).tolist():
         long = [
             (first, stop)
             for first, stop in runs(outside[:, column])
             if stop - first >= SETTINGS.lasting_samples and time_s[stop - 1] - time_s[first] >= least_s
         ]
-        if long and (last := long[-1][1] - 1) >= segment.first:
+        if long and (last := long[-1][1] - 1) >= stretch.first:
             first = long[0][0]
             confirmed = max(first + SETTINGS.lasting_samples - 1, int(np.searchsorted(time_s, time_s[first] + least_s)))
             extreme = float(edge(values[outside[:, column], column]))
@@ -99,12 +139,12 @@ def _windows(time_s: Floats) -> tuple[np.ndarray, Mask]:
     return earlier, time_s - time_s[earlier] <= 2 * SETTINGS.window_s
 
 
-def _fast_rises(segment: Segment) -> Iterator[_Event]:
-    time_s, temperature_c = segment.log.time_s, segment.heat_c
+def _fast_rises(stretch: _Stretch) -> Iterator[_Event]:
+    time_s, temperature_c = stretch.time_s, stretch.heat_c
     (earlier, in_one_go), held_c = _windows(time_s), hold(temperature_c)
     rise_c = held_c - held_c[earlier]
     fast = (rise_c >= SETTINGS.fast_rise_c) & (temperature_c >= SETTINGS.fast_from_c) & in_one_go[:, None]
-    for probe in np.flatnonzero(fast[segment.first :].any(axis=0)).tolist():
+    for probe in np.flatnonzero(fast[stretch.first :].any(axis=0)).tolist():
         # A probe that leaps once and stands still has changed its contact. Heat keeps coming.
         rows = np.flatnonzero(fast[:, probe])
         for row in rows[:200]:
@@ -114,14 +154,10 @@ def _fast_rises(segment: Segment) -> Iterator[_Event]:
                 break
 
 
-def _collapses(segment: Segment, spec: PackSpec) -> Iterator[_Event]:
+def _collapses(stretch: _Stretch, spec: PackSpec) -> Iterator[_Event]:
     """A voltage that falls at once and stays down, with heat to confirm it."""
-    time_s, voltage_v, temperature_c = segment.log.time_s, _voltages(segment), segment.heat_c
+    time_s, voltage_v, against_v, temperature_c, _ = stretch
     (earlier, in_one_go), held_c = _windows(time_s), hold(temperature_c)
-    if segment.is_extremes:
-        against_v = hold(voltage_v[:, :1]) - np.nan_to_num(hold(voltage_v[:, 1:]), nan=float(median(voltage_v[:, 0])))
-    else:
-        against_v = hold(segment.deviation_v if segment.log.cell_count >= 3 else voltage_v)
     fell = against_v[earlier] - against_v > SETTINGS.collapse_v
     for cell in np.flatnonzero(fell.any(axis=0)).tolist():
         first = int(np.argmax(fell[:, cell]))
@@ -129,16 +165,15 @@ def _collapses(segment: Segment, spec: PackSpec) -> Iterator[_Event]:
         near = slice(earlier[first], int(np.searchsorted(time_s, time_s[first] + 5 * SETTINGS.window_s)) + 1)
         heated = (temperature_c[near] - held_c[near.start] >= SETTINGS.confirming_rise_c).any(axis=1)
         heated &= down[near] & (in_one_go[first] | (highest(temperature_c[near]) > spec.thresholds.hot_c))
-        if heated.any() and (confirmed := near.start + int(np.argmax(heated))) >= segment.first:
+        if heated.any() and (confirmed := near.start + int(np.argmax(heated))) >= stretch.first:
             fell_to_v = float(lowest(voltage_v[down, cell][:3]))
             yield _Event(COLLAPSE, cell + 1, time_s[first], time_s[confirmed], time_s[down][-1], fell_to_v)
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:
     events = sorted(stored_rows(history, "events", _Event), key=lambda event: event.began_s)
-    signs = []
-    if thermal := [event for event in events if event.type in (COLLAPSE, RUNAWAY, FAST)]:
-        signs.append(_thermal_event(thermal, history, spec))
+    thermal = [event for event in events if event.type in (COLLAPSE, RUNAWAY, FAST)]
+    signs = [_thermal_event(fire, history, spec) for fire in _fires(thermal, history)]
     for type_ in (UNDER, OVER):
         signs += _voltage_limits([event for event in events if event.type == type_], spec)
     if hot := [event for event in events if event.type == HOT]:
@@ -146,6 +181,27 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         words = f"{probes} read over {spec.thresholds.hot_c:g} C, up to {max(event.extreme for event in hot):.0f} C"
         signs.append(_limit([], hot, words))
     return Judgement(signs, flagged=sorted({cell for sign in signs for cell in (sign.cells or [sign.cell]) if cell}))
+
+
+def _last_heat_s(event: _Event) -> float:
+    return event.confirmed_s if event.type == COLLAPSE else event.last_s  # a dead cell stays down when all is cold
+
+
+def _fires(events: list[_Event], history: History) -> list[list[_Event]]:
+    """One fire lasts until the pack is seen to be cool again, however many cells it takes."""
+    cool_s = [
+        time_s
+        for span, record in (history if events else ())
+        for time_s in ([span.end_s] if record["hottest_c"] < SETTINGS.fast_from_c else record.get("cool_until_s", ()))
+    ]
+    fires: list[list[_Event]] = []
+    for event in events:
+        last_s = max(map(_last_heat_s, fires[-1])) if fires else -np.inf
+        has_cooled = any(last_s + SETTINGS.cooled_after_s < time_s <= event.confirmed_s for time_s in cool_s)
+        if event.began_s > last_s + (SETTINGS.cooled_after_s if has_cooled else SETTINGS.unseen_after_s):
+            fires.append([])
+        fires[-1].append(event)
+    return fires
 
 
 def _voltage_limits(events: list[_Event], spec: PackSpec) -> Iterator[Sign]:
@@ -190,8 +246,8 @@ def _thermal_event(events: list[_Event], history: History, spec: PackSpec) -> Si
             f"{_named(spec.element, [collapse.column], 'lowest')} collapsed to {collapse.extreme:.2f} V at "
             f"{wording.clock(collapse.began_s)}, and the pack heated to {hottest}."
         )
-    last_s = max(event.last_s for event in events)
+    last_s = max(map(_last_heat_s, events))
     return Sign("thermal_event", cell, first.began_s, detected_s, summary, severity="critical", measured_s=last_s)
 
 
-DETECTOR = Detector("limits", "Limits", 1, measure, judge, "needs any reading")
+DETECTOR = Detector("limits", "Limits", 2, measure, judge, "needs any reading")

@@ -47,7 +47,10 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
         [f"The files differ at {differing:,} instants. The earlier file's readings were kept."] if differing else []
     )
     overturned = any(reading.overturned for reading in ordered)
-    return replace(ordered[0], log=log, notes=notes, overturned=overturned)
+    misdated = [reading.misdated for reading in ordered if reading.misdated is not None]
+    return replace(
+        ordered[0], log=log, notes=notes, overturned=overturned, misdated=merge(misdated)[0] if misdated else None
+    )
 
 
 def _readings(members: list[tuple[str, bytes]], options: ReadOptions) -> list[Reading]:

@@ -31,6 +31,7 @@ class Reading:
     logger: str  # the same for all files with these columns
     overturned: bool  # it settles something otherwise than this logger's earlier files were assumed to have it
     roles: dict[str, str] = field(default_factory=dict)  # the columns that were taken, as the option map names them
+    misdated: Telemetry | None = None  # the rows that were left out for their clock, with their own times
 
 
 def read_telemetry(table: Table, filename: str, options: ReadOptions) -> Reading:
@@ -89,6 +90,7 @@ class _TableReader(SummaryReader, CurrentReader):
             **self._other_summaries(roles, clock.time_s),
         )
         del voltage_v, some_v, balancing  # a large log has no room for two copies
+        misdated = merge([log[np.flatnonzero(clock.wrong)]])[0] if np.any(clock.wrong) else None
         log, differing = merge([log if timed.all() else log[timed]])
         if differing:
             self.notes.append(f"{differing:,} times stand more than once with different readings. The first was kept.")
@@ -111,6 +113,7 @@ class _TableReader(SummaryReader, CurrentReader):
                 **{key: by_place(present([getattr(roles, key)])) for key in ("current", "soc")},
                 **{key: by_place([index]) for key, index in roles.summaries.items()},
             },
+            misdated,
         )
 
     def _roles_and_clock(self, filename: str) -> tuple[Roles, Clock]:

@@ -7,7 +7,7 @@ from django.core.exceptions import PermissionDenied
 from django.db.models import Q, QuerySet
 from django.http import Http404
 
-from fleet.models import Fault, Fleet, Membership, Pack, Role
+from fleet.models import Fault, Fleet, Membership, Pack, Repair, Role, Upload
 from fleet.models.faults import FaultQuerySet
 from fleet.models.packs import PackQuerySet
 
@@ -60,6 +60,22 @@ def fault_for(user: Any, fault_id: int, least: Role = Role.VIEWER) -> Fault:
         raise Http404("There is no such fault.")
     require(user, least, fault.pack.fleet_id)
     return fault
+
+
+def upload_for(user: Any, upload_id: Any, least: Role = Role.VIEWER) -> Upload:
+    upload = Upload.objects.light().select_related("pack__fleet").filter(pk=upload_id, pack__in=packs_of(user)).first()
+    if upload is None:
+        raise Http404("There is no such upload.")
+    require(user, least, upload.pack.fleet_id)
+    return upload
+
+
+def repair_for(user: Any, serial: str, repair_id: int) -> Repair:
+    """To be changed."""
+    repair = pack_for(user, serial, Role.OPERATOR).repairs.filter(pk=repair_id).first()
+    if repair is None:
+        raise Http404("There is no such repair.")
+    return repair
 
 
 def fleet_to_manage(user: Any, fleet_id: int) -> Fleet:

@@ -15,7 +15,7 @@ from fleet.access import roles
 from fleet.api.access import find_pack, user_of
 from fleet.api.paging import Paging
 from fleet.api.problems import documented
-from fleet.faults import triage
+from fleet.faults import repairs
 from fleet.models import Pack, Repair, Role, Status, Token
 from fleet.models.fleets import DEFAULT_FLEET
 
@@ -113,12 +113,25 @@ def get_diagnosis(request: HttpRequest, serial: str) -> dict[str, Any]:
     return dict(find_pack(request, serial).diagnosis())
 
 
+class NewSpecification(Schema):
+    model_config = {"extra": "forbid"}
+
+    chemistry: Literal["nmc", "lfp"] | None = None
+    capacity_ah: float | None = None
+    cells: int | None = Field(None, ge=2, le=1024)
+    bleed_ohm: float | None = None
+
+
 class NewRepair(Schema):
     model_config = {"extra": "forbid"}
 
     at: AwareDatetime
     cells: list[int] = Field(max_length=1024, description="From 1. Empty for the whole pack")
     note: str
+    new_pack: NewSpecification | None = Field(None, description="What differs, if the whole pack is another")
+
+    def changes(self) -> dict[str, Any]:
+        return self.new_pack.model_dump(exclude_unset=True) if self.new_pack else {}
 
 
 class RepairOut(Schema):
@@ -134,10 +147,24 @@ class RepairOut(Schema):
 def record_repair(request: HttpRequest, serial: str, given: NewRepair) -> Answer:
     """Resolves those cells' open faults, and starts their baseline anew."""
     pack = find_pack(request, serial, Role.OPERATOR)
-    return Answer(201, triage.record_repair(user_of(request), pack, given.at, given.cells, given.note))
+    return Answer(201, repairs.record(user_of(request), pack, given.at, given.cells, given.note, given.changes()))
+
+
+@router.put("/packs/{serial}/repairs/{int:repair_id}", response=RepairOut, openapi_extra=documented(400, 404))
+def correct_repair(request: HttpRequest, serial: str, repair_id: int, given: NewRepair) -> Repair:
+    """A new record, with a new `id`, takes its place."""
+    repair = roles.repair_for(user := user_of(request), serial, repair_id)
+    return repairs.correct(user, repair, given.at, given.cells, given.note, given.changes())
+
+
+@router.delete("/packs/{serial}/repairs/{int:repair_id}", response={204: None}, openapi_extra=documented(404))
+def take_repair_back(request: HttpRequest, serial: str, repair_id: int, reason: str) -> Answer:
+    """The faults that it resolved are open again."""
+    repairs.take_back(user := user_of(request), roles.repair_for(user, serial, repair_id), reason)
+    return Answer(204, None)
 
 
 @router.get("/packs/{serial}/repairs", response=list[RepairOut], openapi_extra=documented(404))
 @paginate(Paging)
 def list_repairs(request: HttpRequest, serial: str) -> QuerySet[Repair]:
-    return find_pack(request, serial).repairs.select_related("user")
+    return find_pack(request, serial).repairs.standing().select_related("user")

@@ -1,6 +1,7 @@
 """Telemetry in, and out again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 from uuid import UUID
 
 import numpy as np
@@ -17,8 +18,8 @@ from diagnostics.telemetry import concatenate
 from fleet.access import roles
 from fleet.api.access import find_pack, pack_to_upload_to, token_of, user_of
 from fleet.api.problems import documented, problem
-from fleet.intake import ingest
-from fleet.models import Pack, Upload
+from fleet.intake import ingest, withdrawals
+from fleet.models import Pack, Role, Upload
 from fleet.storage import chunks
 
 router = Router(tags=["telemetry"])
@@ -37,6 +38,7 @@ class UploadOut(Schema):
     notes: list[str]
     detail: str
     filename: str
+    trail: list[dict[str, str]] = []
 
 
 @router.post(
@@ -52,11 +54,16 @@ def upload_telemetry(
     timezone: str = "",
     current_sign: str = "",
     map: str = "",
+    quiet: bool = Query(False, description="For history: tell nobody of the faults that it shows"),
 ) -> Answer | HttpResponse:
     """Send a log as the body. 202 once it is committed, 200 for a repeat. Retry on 429 and 503, not on 413 or 422."""
     pack = pack_to_upload_to(request, serial)
     options = {"start": start, "timezone": timezone, "current_sign": current_sign, "map": map}
-    upload, repeat = ingest.receive(pack, _body(request), filename, options)
+    try:
+        upload, repeat = ingest.receive(pack, _body(request), filename, options, quiet=quiet)
+    except TooLarge as error:
+        ingest.note_rejection(pack, str(error))
+        raise
     if upload.state == Upload.State.REJECTED:
         return problem(422, upload.detail, id=str(upload.id), state=upload.state)
     return Answer(200 if repeat else 202, upload)
@@ -84,10 +91,30 @@ def _body(request: HttpRequest) -> bytes:
 
 @router.get("/uploads/{upload_id}", response=UploadOut, openapi_extra=documented(404))
 def get_upload(request: HttpRequest, upload_id: UUID) -> Upload:
-    upload = Upload.objects.defer("body").filter(pk=upload_id).first()
+    upload = Upload.objects.light().filter(pk=upload_id).first()
     is_own = upload and token_of(request).pack_id == upload.pack_id
     if upload is None or not (is_own or roles.packs_of(user_of(request)).filter(pk=upload.pack_id).exists()):
         raise HttpError(404, "There is no such upload.")
+    return upload
+
+
+@router.delete("/uploads/{upload_id}", response=UploadOut, openapi_extra=documented(404, 409))
+def withdraw_upload(request: HttpRequest, upload_id: UUID, reason: str = "") -> Upload:
+    """The pack is judged as if it had never come. It is kept, and can be put back."""
+    return _changed(withdrawals.withdraw, request, upload_id, reason)
+
+
+@router.post("/uploads/{upload_id}/put-back", response=UploadOut, openapi_extra=documented(404, 409))
+def put_upload_back(request: HttpRequest, upload_id: UUID, reason: str = "") -> Upload:
+    return _changed(withdrawals.put_back, request, upload_id, reason)
+
+
+def _changed(change: Callable[[Any, Upload, str], None], request: HttpRequest, upload_id: UUID, reason: str) -> Upload:
+    upload = roles.upload_for(user := user_of(request), upload_id, Role.OPERATOR)
+    try:
+        change(user, upload, reason)
+    except ReadError as error:
+        raise HttpError(409, str(error)) from None
     return upload
 
 

@@ -1,11 +1,12 @@
 """A stored pack as its charts and its report see it."""
 
-from functools import partial
+from collections.abc import Iterator
 
+from diagnostics.telemetry import Telemetry
 from fleet.charts.figure import Evidence
-from fleet.models import Pack, Report
+from fleet.models import Fault, KeptEvidence, Pack, Report
 from fleet.storage import chunks
-from fleet.storage.codec import decode_views
+from fleet.storage.codec import decode_telemetry, decode_views
 
 
 def evidence_of(pack: Pack, window_s: tuple[float, float] | None = None, picked: tuple[int, ...] = ()) -> Evidence:
@@ -13,5 +14,28 @@ def evidence_of(pack: Pack, window_s: tuple[float, float] | None = None, picked:
     diagnosis, views = (report.diagnosis, decode_views(report.views)) if report else (pack.diagnosis(), {})
     if pack.first_sample_at and pack.last_sample_at:
         span_s = (pack.first_sample_at.timestamp() - 1e-3, pack.last_sample_at.timestamp() + 1e-3)
-    samples = partial(chunks.stream, pack)
+
+    def samples(start_s: float, end_s: float) -> Iterator[Telemetry]:
+        return (chunks.with_cells(part, pack.cell_count) for part in chunks.stream(pack, start_s, end_s))
+
     return Evidence(pack.spec(), pack.cell_count, diagnosis, views, samples, span_s, window_s, picked)
+
+
+def is_live(fault: Fault) -> bool:
+    """Whether the pack's present charts show it."""
+    return fault.is_open and fault.present and fault.kind != "thermal_event" and "found_in" not in fault.finding
+
+
+def evidence_of_fault(fault: Fault, window_s: tuple[float, float] | None = None) -> Evidence:
+    """As the pack stands while it shows the fault, and after that as it stood."""
+    picked, kept = (fault.cell,) if fault.cell else (), KeptEvidence.objects.filter(fault=fault).first()
+    if kept is None or is_live(fault):
+        return evidence_of(fault.pack, window_s, picked)
+    log = None if kept.samples is None else decode_telemetry(kept.samples)
+    span_s = (float(log.time_s[0]), float(log.time_s[-1]) + 1e-3) if log else None
+
+    def samples(start_s: float, end_s: float) -> Iterator[Telemetry]:
+        return filter(len, [log.between(start_s, end_s)] if log else [])
+
+    cells, views = log.cell_count if log else fault.pack.cell_count, decode_views(kept.views)
+    return Evidence(fault.pack.spec(), cells, kept.diagnosis, views, samples, span_s, window_s, picked)

@@ -52,7 +52,7 @@ def timeline(pack: Pack) -> Figure:
         texts = ["Began", "Found", "Last seen"]
         hover: Figure = {"text": texts, "hovertemplate": "%{text} %{x}<extra></extra>", "showlegend": False}
         traces.append(line(times, [place] * 3, fault.title, colour, 5, mode="lines+markers", marker=marker, **hover))
-    for repair in pack.repairs.all()[:20]:
+    for repair in pack.repairs.standing()[:20]:
         at = milliseconds([repair.at.timestamp()] * 2)
         traces.append(line(at, [-0.5, len(faults) - 0.5], str(repair), "#12a594", dash="dash", showlegend=True))
     drawn = figure(traces, "")

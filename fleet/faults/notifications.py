@@ -6,23 +6,33 @@ from functools import partial
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import DurationField, ExpressionWrapper, F
+from django.db.models import DurationField, ExpressionWrapper, F, Min, Q, QuerySet
 from django.utils import timezone
 
 from diagnostics import wording
 from diagnostics.verdict import SEVERITIES
-from fleet.models import Delivery, Destination, Fault, Pack
+from fleet.models import Delivery, Destination, Fault, Pack, Upload
 from fleet.models.fleets import DEMO_FLEET
 from fleet.running import queues
 from fleet.storage.locks import lock_faults
 
 NEWS_WITHIN = timedelta(days=7)  # older data is an import; a vehicle can be out of reach for a long weekend
+_IMPORT_ENDS_AFTER, _SUMMARY_WAITS_AT_MOST = timedelta(seconds=15), timedelta(hours=1)
+_REJECTIONS_APART = timedelta(hours=1)  # for a logger whose every other file is broken
+_SUMMARY_LINES = 20
 
 
-def post(destinations: Iterable[Destination], title: str, body: str, path: str, severity: str = "") -> None:
+def post(
+    destinations: Iterable[Destination],
+    title: str,
+    body: str,
+    path: str,
+    severity: str = "",
+    fault: Fault | None = None,
+) -> None:
     # A line break in a name must not start a header of its own.
-    title, body = " ".join(title.split()), f"{body}\n\n{settings.PUBLIC_URL}{path}"
-    deliveries = [Delivery(destination=each, severity=severity, title=title, body=body) for each in destinations]
+    message = {"title": " ".join(title.split()), "body": f"{body}\n\n{settings.PUBLIC_URL}{path}"}
+    deliveries = [Delivery(destination=each, severity=severity, fault=fault, **message) for each in destinations]
     if Delivery.objects.bulk_create(deliveries):
         transaction.on_commit(partial(queues.hint, "deliver", queues.CHORES))
 
@@ -35,59 +45,135 @@ def _is_demo(pack: Pack) -> bool:
     return pack.simulated and pack.fleet.name == DEMO_FLEET
 
 
-def _tell_of(fault: Fault, lead: str) -> None:
-    listening = SEVERITIES[: SEVERITIES.index(fault.severity) + 1]
-    destinations = Destination.objects.filter(fleet=fault.pack.fleet_id, least_severity__in=listening)
+def _listening(fleet_id: int, severity: str) -> QuerySet[Destination]:
+    levels = SEVERITIES[: SEVERITIES.index(severity) + 1]
+    return Destination.objects.filter(fleet=fleet_id, least_severity__in=levels, escalation=False)
+
+
+def _tell_of(fault: Fault, lead: str, destinations: Iterable[Destination]) -> None:
     body = " ".join(filter(None, (fault.finding["summary"], fault.finding.get("next_step"))))
-    post(
-        destinations, f"{lead}: {fault.title}, in {_named(fault.pack)}", body, fault.get_absolute_url(), fault.severity
-    )
+    title = f"{lead}: {fault.title}, in {_named(fault.pack)}"
+    post(destinations, title, body, fault.get_absolute_url(), fault.severity, fault)
+
+
+def _is_long_over(fault: Fault) -> bool:
+    ended = fault.finding.get("ended_at") or fault.finding.get("last_heat_at")
+    is_past = fault.finding.get("found_in") == "earlier data"
+    return is_past or bool(ended and datetime.fromisoformat(ended) < timezone.now() - NEWS_WITHIN)
 
 
 def announce(fault: Fault) -> None:
-    """Once for each time that it opened or got worse, when current data shows it and nobody has taken it up."""
-    ended = fault.finding.get("ended_at")
-    long_over = ended and datetime.fromisoformat(ended) < timezone.now() - NEWS_WITHIN
-    if (
-        fault.announced_severity
-        or fault.state != Fault.State.NEW
-        or fault.is_shelved
-        or long_over
-        or _is_demo(fault.pack)
-    ):
+    """Once for each time that it opened or got worse, unless someone has taken it up.
+
+    One that is long over is left to a summary, unless it is critical.
+    """
+    may_wait = fault.severity != "critical" or fault.kept_quiet
+    if fault.announced_severity or fault.state != Fault.State.NEW or fault.is_shelved or _is_demo(fault.pack):
+        return
+    if may_wait and _is_long_over(fault):
         return
     is_worse = fault.events.filter(action__in=("worsened", "returned")).exists()
-    _tell_of(fault, f"Now worse, {fault.severity}" if is_worse else fault.severity.title())
-    fault.announced_severity = fault.severity
-    if fault.severity == "critical":
-        fault.remind_at = timezone.now() + timedelta(minutes=fault.pack.fleet.remind_after_minutes)
-    fault.save(update_fields=["announced_severity", "remind_at"])
+    lead = f"Now worse, {fault.severity}" if is_worse else fault.severity.title()
+    _tell_of(fault, lead, _listening(fault.pack.fleet_id, fault.severity))
+    fault.announced_severity, fault.imported_at, fault.kept_quiet = fault.severity, None, False
+    start_reminding(fault, timezone.now())
+    fault.save()
+
+
+def start_reminding(fault: Fault, since: datetime) -> None:
+    """If it is critical and waits for someone. Otherwise this stops it. The caller saves."""
+    fleet, waits = fault.pack.fleet, fault.announced_severity == "critical" and fault.state == Fault.State.NEW
+    fault.remind_at = since + timedelta(minutes=fleet.remind_after_minutes) if waits else None
+    fault.escalate_at = since + timedelta(minutes=fleet.escalate_after_minutes) if waits else None
+    fault.escalated = False
 
 
 def remind() -> None:
-    """Of critical faults that are still unacknowledged."""
-    for fault in Fault.objects.filter(remind_at__lte=timezone.now()).select_related("pack"):
+    """Of critical faults that are still unacknowledged, again and again, and in the end to more people."""
+    now = timezone.now()
+    due = Fault.objects.filter(Q(remind_at__lte=now) | Q(escalate_at__lte=now))
+    for fault_id, pack_id in due.values_list("pk", "pack_id"):
         with transaction.atomic():
-            lock_faults(fault.pack_id)
-            if Fault.objects.filter(pk=fault.pk, remind_at__lte=timezone.now()).update(remind_at=None):
-                _tell_of(fault, "Still unacknowledged, critical")
+            lock_faults(pack_id)
+            if (fault := due.filter(pk=fault_id).select_related("pack__fleet").first()) is None:
+                continue
+            fleet, told = fault.pack.fleet, Destination.objects.none()
+            if fault.state != Fault.State.NEW:
+                fault.remind_at = fault.escalate_at = None
+            if fault.escalate_at and fault.escalate_at <= now:
+                told, fault.escalate_at, fault.escalated = fleet.destinations.filter(escalation=True), None, True
+            if fault.remind_at and fault.remind_at <= now:
+                told = fleet.destinations.all() if fault.escalated else _listening(fleet.pk, "critical")
+                fault.remind_at = now + timedelta(minutes=fleet.remind_after_minutes)
+            # A destination that is down gets one reminder when it is back, and not a night's worth.
+            waiting = Delivery.objects.filter(fault=fault, state=Delivery.State.WAITING, title__startswith="Still")
+            _tell_of(fault, "Still unacknowledged, critical", told.exclude(pk__in=waiting.values("destination")))
+            fault.save(update_fields=["remind_at", "escalate_at", "escalated"])
+
+
+def announce_imports() -> None:
+    """One message a fleet for the faults that history opened, once no more of it waits."""
+    now, imported = timezone.now(), Fault.objects.filter(imported_at__isnull=False).order_by()
+    for fleet_id, first_at in imported.values_list("pack__fleet").annotate(Min("imported_at")):
+        history = Upload.objects.filter(pack__fleet=fleet_id, fresh=False)
+        goes_on = (
+            history.filter(state=Upload.State.STORED).exists()
+            or history.filter(received_at__gt=now - _IMPORT_ENDS_AFTER).exists()
+        )
+        if goes_on and first_at > now - _SUMMARY_WAITS_AT_MOST:
+            continue
+        with transaction.atomic():
+            own = imported.filter(pack__fleet=fleet_id).select_for_update(skip_locked=True, of=["self"])
+            faults = list(own.select_related("pack").worst_first())
+            Fault.objects.filter(pk__in=[fault.pk for fault in faults]).update(imported_at=None)
+            for destination in _listening(fleet_id, "critical"):
+                least = SEVERITIES.index(destination.least_severity)
+                if told := [each for each in faults if each.is_open and SEVERITIES.index(each.severity) >= least]:
+                    _summarise(destination, told)
+
+
+def _summarise(destination: Destination, faults: list[Fault]) -> None:
+    lines = [f"{each.severity.title()}: {each.title}, in {each.pack}. {each.finding['summary']}" for each in faults]
+    del lines[_SUMMARY_LINES:]
+    lines += [f"And {len(faults) - len(lines):,} more."] * (len(faults) > len(lines))
+    title = f"Imported history shows {len(faults):,} fault{'s' * (len(faults) > 1)}"
+    post([destination], title, "\n".join(lines), f"/faults/?fleet={destination.fleet_id}", faults[0].severity)
+
+
+def announce_rejections() -> None:
+    due = Pack.objects.filter(rejection_untold=True).exclude(rejection_told_at__gt=timezone.now() - _REJECTIONS_APART)
+    for pack in due.select_related("fleet"):
+        with transaction.atomic():
+            if due.filter(pk=pack.pk).update(rejection_untold=False, rejection_told_at=timezone.now()):
+                body = f"{pack.rejection} What they hold is not watched for leaks until that is put right."
+                title = f"Uploads rejected: {_named(pack)}"
+                post(_listening(pack.fleet_id, "warning"), title, body, pack.get_absolute_url(), "warning")
 
 
 def announce_silence() -> None:
     allowed = ExpressionWrapper(F("fleet__silent_after_hours") * timedelta(hours=1), DurationField())
-    for pack in Pack.objects.filter(reporting=True, last_sample_at__lt=timezone.now() - allowed).select_related(
-        "fleet"
-    ):
+    silent = Pack.objects.filter(reporting=True, last_sample_at__lt=timezone.now() - allowed)
+    for pack in silent.select_related("fleet"):
         with transaction.atomic():
             still = Pack.objects.filter(pk=pack.pk, reporting=True, last_sample_at=pack.last_sample_at)
-            if still.update(reporting=False) and pack.last_sample_at and not _is_demo(pack):
-                body = (
-                    f"Its last sample is from {wording.clock(pack.last_sample_at.timestamp())}. It is unwatched until "
-                    "it reports."
-                )
-                post(
-                    pack.fleet.destinations.filter(silence=True),
-                    f"Silent: {_named(pack)}",
-                    body,
-                    pack.get_absolute_url(),
-                )
+            if still.update(reporting=False) and not _is_demo(pack):
+                _tell_of_silence(pack)
+
+
+def _tell_of_silence(pack: Pack) -> None:
+    """With its open faults, and as severe as the worst: a pack that burns falls silent too."""
+    assert pack.last_sample_at
+    faults = list(pack.faults.all().open().worst_first())
+    title, severity, told = (
+        f"Silent: {_named(pack)}",
+        "",
+        pack.fleet.destinations.filter(silence=True, escalation=False),
+    )
+    body = (
+        f"Its last sample is from {wording.clock(pack.last_sample_at.timestamp())}. It is unwatched until it reports."
+    )
+    if faults:
+        severity = faults[0].severity
+        title, told = f"{title}, with an open {severity} fault", told | _listening(pack.fleet_id, severity)
+    body += "".join(f"\n{each.severity.title()}: {each.title}. {each.finding['summary']}" for each in faults[:5])
+    post(told, title, body, pack.get_absolute_url(), severity)

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from functools import partial
 from typing import Any
 
 from django.core.exceptions import PermissionDenied
@@ -11,15 +10,18 @@ from django.db import transaction
 from django.http import Http404
 from django.utils import timezone
 
-from diagnostics.telemetry import MAX_CELLS
 from fleet.access import roles
+from fleet.faults import repairs
+from fleet.faults._rules import MAX_REASON_LENGTH as MAX_REASON_LENGTH
+from fleet.faults._rules import Refused as Refused
+from fleet.faults._rules import checked, has_a_successor
+from fleet.faults.notifications import start_reminding
 from fleet.faults.tracking import refresh_status
 from fleet.models import Fault, Pack, Repair, Role
-from fleet.running import queues
+from fleet.storage import _evidence
 from fleet.storage.locks import lock_faults
 
 LONGEST_SHELF = timedelta(days=366)
-MAX_REASON_LENGTH = 5000
 # Each action's label, and what the trail calls it
 ACTIONS = {
     "acknowledge": ("Acknowledge", "acknowledged"),
@@ -33,10 +35,6 @@ ACTIONS = {
     "comment": ("Comment", "commented"),
 }
 _NEED_A_REASON = ("resolve", "false_alarm", "reopen", "shelve", "comment")
-
-
-class Refused(ValueError):
-    """The action makes no sense for this fault. The message says why."""
 
 
 class Conflict(Refused):
@@ -71,8 +69,10 @@ def act(user: Any, fault_id: int, version: int | None, order: Order) -> Fault:
     if order.action not in offered(fault):
         state = "shelved" if fault.is_shelved else fault.get_state_display().lower()
         raise Refused(f"This fault's state is '{state}', so the action '{order.action}' does not apply.")
-    reason = _checked(order.reason, needed=order.action in _NEED_A_REASON)
+    reason = checked(order.reason, needed=order.action in _NEED_A_REASON)
     detail = _apply(fault, order)
+    if order.action not in ("comment", "assign"):
+        start_reminding(fault, fault.shelved_until or timezone.now())
     fault.version += order.action != "comment"
     fault.save()
     fault.events.create(user=user, action=ACTIONS[order.action][1], severity=fault.severity, detail=detail, text=reason)
@@ -92,30 +92,23 @@ def act_on_many(user: Any, versions: Iterable[tuple[int, int | None]], order: Or
     return outcomes
 
 
-def _checked(reason: str, *, needed: bool) -> str:
-    if needed and not reason.strip():
-        raise Refused("Say why, for the fault's trail.")
-    if len(reason) > MAX_REASON_LENGTH or "\x00" in reason:
-        raise Refused(f"The reason must be text of at most {MAX_REASON_LENGTH:,} characters.")
-    return reason.strip()
-
-
 def _apply(fault: Fault, order: Order) -> str:
     """Returns what the trail must say besides the action."""
     match order.action:
         case "acknowledge" | "confirm":
-            fault.state, fault.remind_at = ACTIONS[order.action][1], None
+            fault.state = ACTIONS[order.action][1]
         case "resolve" | "false_alarm":
-            fault.state, fault.remind_at, fault.shelved_until = ACTIONS[order.action][1], None, None
+            _evidence.keep_as_they_stand([fault])
+            fault.state, fault.shelved_until = ACTIONS[order.action][1], None
             fault.set_aside_ohm = fault.finding["short_ohm"]
         case "reopen":
-            if Fault.objects.open().filter(pack=fault.pack, cell=fault.cell, kind=fault.kind).exists():
+            if has_a_successor(fault):
                 raise Refused("A newer fault of this cell and kind is already open.")
             fault.state, fault.set_aside_ohm, fault.repaired_at = Fault.State.NEW, None, None
         case "shelve":
             if order.until is None or not timezone.now() < order.until <= timezone.now() + LONGEST_SHELF:
                 raise Refused("To shelve a fault, give a date within the coming year.")
-            fault.shelved_until, fault.set_aside_ohm, fault.remind_at = order.until, fault.finding["short_ohm"], None
+            fault.shelved_until, fault.set_aside_ohm = order.until, fault.finding["short_ohm"]
             return f"until {timezone.localtime(order.until):%Y-%m-%d %H:%M %Z}"
         case "unshelve":
             fault.shelved_until = fault.set_aside_ohm = None
@@ -128,27 +121,8 @@ def _apply(fault: Fault, order: Order) -> str:
     return ""
 
 
-@transaction.atomic
-def record_repair(user: Any, pack: Pack, at: datetime, cells: Iterable[int], note: str) -> Repair:
+def record_repair(
+    user: Any, pack: Pack, at: datetime, cells: Iterable[int], note: str, new_pack: dict[str, Any] | None = None
+) -> Repair:
     """Start these cells' baseline anew, and resolve the faults that they had by then. No cells: the whole pack."""
-    cells = sorted(set(cells))
-    if not datetime(2000, 1, 1, tzinfo=at.tzinfo) < at <= timezone.now() + timedelta(minutes=5):
-        raise Refused("A repair's time must be in the past, and in this century.")
-    most = pack.place_count or MAX_CELLS
-    if cells and not 1 <= cells[0] <= cells[-1] <= most:
-        raise Refused(f"This pack's cells are numbered 1 to {most}.")
-    repair = Repair.objects.create(pack=pack, at=at, cells=cells, note=_checked(note, needed=True), user=user)
-    lock_faults(pack.pk)
-    for fault in Fault.objects.filter(pack=pack, since__lte=at, repaired_at=None):
-        theirs = fault.cell in cells if fault.cell else bool(fault.cells) and set(fault.cells) <= set(cells)
-        if cells and not theirs:
-            continue
-        if fault.is_open:
-            fault.state, fault.remind_at, fault.version = Fault.State.RESOLVED, None, fault.version + 1
-            fault.events.create(user=user, action="repaired", severity=fault.severity, text=repair.note)
-        fault.repaired_at = at
-        fault.save()
-    Pack.objects.filter(pk=pack.pk).judge_again()
-    refresh_status(pack, pack.diagnosis())
-    transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk))
-    return repair
+    return repairs.record(user, pack, at, cells, note, new_pack or {})

@@ -1,3 +1,5 @@
+from typing import Any
+
 from django import forms
 
 from fleet.faults.delivery import BadDestination, service_for
@@ -7,13 +9,20 @@ from fleet.models import Destination, Fleet
 class FleetForm(forms.ModelForm):
     class Meta:
         model = Fleet
-        fields = ["name", "silent_after_hours", "remind_after_minutes"]
+        fields = ["name", "silent_after_hours", "remind_after_minutes", "escalate_after_minutes"]
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.fields["escalate_after_minutes"].required = False
+
+    def clean_escalate_after_minutes(self) -> int:
+        return self.cleaned_data["escalate_after_minutes"] or self.instance.escalate_after_minutes
 
 
 class DestinationForm(forms.ModelForm):
     class Meta:
         model = Destination
-        fields = ["name", "url", "least_severity", "silence"]
+        fields = ["name", "url", "least_severity", "silence", "escalation"]
         widgets = {"url": forms.TextInput({"autocomplete": "off"})}
         help_texts = {
             "url": "Mail, Slack, Teams, PagerDuty, a webhook and more, as in mailtos://USER:PASSWORD@HOST?to=ADDRESS "

@@ -9,7 +9,7 @@ from diagnostics import wording
 from diagnostics.networks.cards import MAX_BYTES, Weights, WeightsError
 from diagnostics.readers import ReadError
 from diagnostics.readers._can import MAX_DBC_BYTES, dbc_text
-from diagnostics.spec import SpecError, Thresholds
+from diagnostics.spec import CHEMISTRIES, SpecError, Thresholds
 from diagnostics.telemetry import MAX_CELLS
 from fleet.models import Dbc, Fleet, Pack, PackType
 from fleet.running import queues
@@ -136,9 +136,29 @@ class RepairForm(forms.Form):
     )
     note = forms.CharField(label="What was done", max_length=5000, widget=forms.Textarea({"rows": 3}))
 
+    new_chemistry = forms.ChoiceField(
+        label="New pack's chemistry",
+        required=False,
+        choices=[("", "The same"), *((name, name.upper()) for name in CHEMISTRIES)],
+        help_text="These three are for a whole new pack that differs. Its logs say how many cells they list.",
+    )
+    new_capacity_ah = forms.FloatField(label="New pack's capacity (Ah)", required=False)
+    new_cells = forms.IntegerField(label="New pack's cells in series", required=False, min_value=2, max_value=MAX_CELLS)
+
     def __init__(self, pack: Pack, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.pack = pack
+
+    def given(self) -> tuple[Any, tuple[int, ...], str, dict[str, Any]]:
+        """When, which cells, the note, and what a new pack changes."""
+        data = self.cleaned_data
+        changes = {name.removeprefix("new_"): value for name, value in data.items() if name.startswith("new_")}
+        return (
+            data["at"],
+            data["cells"],
+            data["note"],
+            {name: value for name, value in changes.items() if value not in (None, "")},
+        )
 
     def clean_cells(self) -> tuple[int, ...]:
         if (text := self.cleaned_data["cells"].lower()) == "all":

@@ -35,12 +35,13 @@ class UploadForm(forms.Form):
     date_order = _choice("Date order", CHOICES["date_order"])
     timezone = forms.CharField(label="Time zone", required=False, help_text="Such as Europe/Berlin.")
     start = forms.CharField(required=False, help_text="For a log with no dates: 2026-03-02T08:00Z.")
+    quiet = forms.BooleanField(label="This is history: tell nobody of the faults that it shows", required=False)
     earlier_too = forms.BooleanField(
         label="Read this pack's earlier uploads with these columns the same way", required=False
     )
 
     def corrections(self) -> list[forms.BoundField]:
-        return [field for field in self if field.name not in ("file", "earlier_too")]
+        return [field for field in self if field.name not in ("file", "quiet", "earlier_too")]
 
     def log(self) -> tuple[bytes, str, dict[str, str]]:
         """The body, its name, and the options as the API takes them."""

@@ -1,10 +1,11 @@
 """A corrected way of reading, applied to a pack's kept uploads."""
 
+from contextlib import suppress
 from typing import Any
 
 from django.db import transaction
 
-from diagnostics.readers import ReadError, ReadOptions
+from diagnostics.readers import ReadError, ReadOptions, TooLarge
 from fleet.intake.ingest import kept_body, read_and_store
 from fleet.models import Pack, Upload
 from fleet.models.packs import MAX_ATTEMPTS
@@ -25,7 +26,10 @@ def apply_correction(pack: Pack) -> None:
             return
         try:
             with transaction.atomic():
-                _rebuild(pack, pack.correction)
+                if "logger" in pack.correction:
+                    _rebuild(pack, pack.correction)
+                else:
+                    _retry_rejected(pack)
         except ReadError as error:
             own.update(correction_error=str(error))
         own.update(correction=None)
@@ -44,10 +48,19 @@ def _count_attempt(pack: Pack) -> None:
         unchanged.update(correction=None, correction_error=error)
 
 
+def _retry_rejected(pack: Pack) -> None:
+    rejected = pack.uploads.filter(state=Upload.State.REJECTED, body__isnull=False).order_by("received_at")
+    for upload_id in list(rejected.values_list("pk", flat=True)):
+        upload = Upload.objects.get(pk=upload_id)
+        with suppress(TooLarge):
+            read_and_store(upload, kept_body(upload))
+
+
 def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
     pack.chunks.all().delete()
     pack.cycles.all().delete()
-    settled = {key: value for key, value in pack.settled_reading.items() if key != "cells"}
+    pack.checkpoints.update(judged_with="")
+    settled = {key: value for key, value in correction.get("settled", pack.settled_reading).items() if key != "cells"}
     blank = {
         "cell_count": 0,
         "probe_count": 0,
@@ -61,13 +74,15 @@ def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
     Pack.objects.filter(pk=pack.pk).update(settled_reading=settled, layout=layout, **blank)
     # Rejected uploads come last, so that they cannot displace or contradict what was stored.
     in_order = sorted(
-        pack.uploads.order_by("received_at").values_list("pk", "state"), key=lambda row: row[1] == Upload.State.REJECTED
+        pack.uploads.standing().order_by("received_at").values_list("pk", "state"),
+        key=lambda row: row[1] == Upload.State.REJECTED,
     )
     for upload_id, state in in_order:
         upload = Upload.objects.get(pk=upload_id)
         if upload.body is None and state == Upload.State.REJECTED:
             continue
-        if correction["logger"] in ("", upload.logger) or not upload.logger:
+        upload.settled_before = None if "settled" in correction else upload.settled_before
+        if "settled" not in correction and (correction["logger"] in ("", upload.logger) or not upload.logger):
             upload.options = _overruled(upload.options, correction["options"])
         read_and_store(upload, kept_body(upload))
         if upload.state == Upload.State.REJECTED and state != Upload.State.REJECTED:

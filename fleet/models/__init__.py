@@ -1,12 +1,13 @@
 from fleet.models.cycles import Cycle, DetectorTally, Record
-from fleet.models.faults import Fault, FaultEvent, Repair
+from fleet.models.faults import Fault, FaultEvent, KeptEvidence, Repair
 from fleet.models.fleets import Dbc, Fleet, Membership, Network, PackType, Profile, Role
 from fleet.models.notifications import Delivery, Destination
-from fleet.models.packs import Pack, Report, Status
+from fleet.models.packs import Checkpoint, Pack, Report, Status
 from fleet.models.telemetry import Chunk, Upload
 from fleet.models.tokens import Token
 
 __all__ = [
+    "Checkpoint",
     "Chunk",
     "Cycle",
     "Dbc",
@@ -16,6 +17,7 @@ __all__ = [
     "Fault",
     "FaultEvent",
     "Fleet",
+    "KeptEvidence",
     "Membership",
     "Network",
     "Pack",

@@ -39,6 +39,7 @@ class Fault(models.Model):
         CONFIRMED = "confirmed"
         RESOLVED = "resolved"
         FALSE_ALARM = "false_alarm"
+        WITHDRAWN = "withdrawn"  # with the upload that alone caused it
 
     pack = models.ForeignKey(Pack, models.CASCADE, related_name="faults")
     cell = models.PositiveIntegerField(null=True, blank=True)
@@ -61,6 +62,10 @@ class Fault(models.Model):
     # Notifications
     announced_severity = models.CharField(max_length=16, blank=True)
     remind_at = models.DateTimeField(null=True, blank=True, db_index=True)
+    escalate_at = models.DateTimeField(null=True, blank=True, db_index=True)
+    escalated = models.BooleanField(default=False)
+    imported_at = models.DateTimeField(null=True, blank=True, db_index=True)  # set while it waits for a summary
+    kept_quiet = models.BooleanField(default=False)  # by the choice of whoever imported it
 
     # By the vehicle's clock
     since = models.DateTimeField()
@@ -74,7 +79,7 @@ class Fault(models.Model):
         constraints = [
             models.UniqueConstraint(
                 fields=["pack", "cell", "kind"],
-                condition=models.Q(state__in=OPEN_STATES),
+                condition=models.Q(state__in=OPEN_STATES) & ~models.Q(kind="thermal_event"),
                 nulls_distinct=False,
                 name="one_open_fault_a_cell_and_kind",
             )
@@ -104,6 +109,22 @@ class Fault(models.Model):
         return self.is_open and self.shelved_until is not None and self.shelved_until > timezone.now()
 
 
+class KeptEvidence(models.Model):
+    """What a fault's charts are drawn from once the pack has moved on. Nothing prunes it."""
+
+    fault = models.OneToOneField(Fault, models.CASCADE, primary_key=True, related_name="kept_evidence")
+    as_of = models.DateTimeField()  # by the vehicle's clock
+    diagnosis = models.JSONField()
+    views = models.BinaryField()
+    samples = models.BinaryField(null=True)
+
+    class Meta:
+        verbose_name_plural = "kept evidence"
+
+    def __str__(self) -> str:
+        return f"Evidence of {self.fault}"
+
+
 class FaultEvent(models.Model):
     """One step in a fault's trail. The database refuses to change it, or to delete it while its fault stands."""
 
@@ -123,6 +144,11 @@ class FaultEvent(models.Model):
         return f"{self.fault}: {self.action}"
 
 
+class RepairQuerySet(models.QuerySet["Repair"]):
+    def standing(self) -> "RepairQuerySet":
+        return self.filter(taken_back_at=None)
+
+
 class Repair(models.Model):
     """From this time on, these cells are judged as new ones."""
 
@@ -132,6 +158,12 @@ class Repair(models.Model):
     note = models.TextField()
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.PROTECT, related_name="+")
     recorded_at = models.DateTimeField(auto_now_add=True)
+    pack_before = models.JSONField(default=dict, blank=True)  # the fields that a new pack may change, as they were
+    taken_back_at = models.DateTimeField(null=True, blank=True)
+    taken_back_by = models.ForeignKey(settings.AUTH_USER_MODEL, models.PROTECT, null=True, blank=True, related_name="+")
+    taken_back_why = models.TextField(blank=True)
+
+    objects = RepairQuerySet.as_manager()
 
     class Meta:
         ordering = ["-at", "-pk"]

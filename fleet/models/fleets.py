@@ -27,7 +27,13 @@ class Fleet(models.Model):
         "remind after (minutes)",
         default=30,
         validators=[MinValueValidator(1), MaxValueValidator(100_000)],
-        help_text="A critical fault that nobody has acknowledged by then is announced again.",
+        help_text="A critical fault is announced again this often, until someone acknowledges it.",
+    )
+    escalate_after_minutes = models.PositiveIntegerField(
+        "escalate after (minutes)",
+        default=60,
+        validators=[MinValueValidator(1), MaxValueValidator(100_000)],
+        help_text="If nobody has by then, it also goes to the destinations that are kept for that.",
     )
     created_at = models.DateTimeField(auto_now_add=True)
 

@@ -3,7 +3,7 @@ from urllib.parse import urlsplit
 from django.db import models
 from django.utils import timezone
 
-from fleet.models.faults import SEVERITY_CHOICES
+from fleet.models.faults import SEVERITY_CHOICES, Fault
 from fleet.models.fleets import Fleet
 
 
@@ -13,6 +13,8 @@ class Destination(models.Model):
     url = models.CharField("apprise URL", max_length=2000)  # holds a secret, so it is never shown again
     least_severity = models.CharField(max_length=16, choices=SEVERITY_CHOICES, default="warning")
     silence = models.BooleanField("also when a pack falls silent", default=True)
+    escalation = models.BooleanField("only when a critical fault stays unacknowledged", default=False)
+    failing_since = models.DateTimeField(null=True, editable=False)
 
     class Meta:
         ordering = ["name", "pk"]
@@ -43,6 +45,8 @@ class Delivery(models.Model):
     due_at = models.DateTimeField(default=timezone.now)
     sent_at = models.DateTimeField(null=True, blank=True)
     error = models.TextField(blank=True)
+    reached = models.JSONField(default=list, blank=True)  # digests of the recipients that have it
+    fault = models.ForeignKey(Fault, models.SET_NULL, null=True, blank=True, related_name="+")
 
     class Meta:
         ordering = ["-pk"]

@@ -50,6 +50,11 @@ class PackQuerySet(models.QuerySet["Pack"]):
         """Have the workers judge these packs with no new upload, once the transaction ends."""
         return self.update(rejudge_tries=MAX_ATTEMPTS, **changes)
 
+    def retry_rejected(self) -> int:
+        """Have the workers read their rejected uploads again. A correction that waits does that anyway."""
+        self.filter(correction__isnull=True).update(correction={"rejected": True}, correction_error="")
+        return self.judge_again()
+
 
 class Pack(models.Model):
     serial = models.CharField(max_length=64, unique=True, validators=[validate_serial])
@@ -90,6 +95,9 @@ class Pack(models.Model):
     first_sample_at = models.DateTimeField(null=True, editable=False)
     last_sample_at = models.DateTimeField(null=True, editable=False)
     reporting = models.BooleanField(default=False, editable=False)  # has sent current data since it last fell silent
+    rejection = models.TextField(blank=True, editable=False)  # why its uploads are rejected, until one is stored
+    rejection_untold = models.BooleanField(default=False, editable=False, db_index=True)
+    rejection_told_at = models.DateTimeField(null=True, editable=False)
 
     correction = models.JSONField(null=True, editable=False)  # waiting to be applied to the kept uploads
     correction_error = models.TextField(blank=True, editable=False)
@@ -100,6 +108,7 @@ class Pack(models.Model):
     measured_with = models.CharField(
         max_length=64, blank=True, editable=False
     )  # a digest of spec and detector versions
+    past_measured_with = models.CharField(max_length=64, blank=True, editable=False)  # before the look-back
     rejudge_tries = models.PositiveSmallIntegerField(default=0, editable=False)  # left, to judge it with no new upload
     leak_percent_per_day = models.FloatField(null=True, editable=False)  # of its worst open short
     lowest_cell_percent = models.FloatField(null=True, editable=False)  # its charge against the median cell's
@@ -170,3 +179,18 @@ class Report(models.Model):
 
     def __str__(self) -> str:
         return f"Report on {self.pack}"
+
+
+class Checkpoint(models.Model):
+    """The events and leaks that a pack's record showed as of an earlier day."""
+
+    pack = models.ForeignKey(Pack, models.CASCADE, related_name="checkpoints", db_index=False)
+    until_s = models.FloatField()
+    judged_with = models.CharField(max_length=64, blank=True)  # a digest of method and repairs; blank once it is stale
+    findings = models.JSONField(default=list)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["pack", "until_s"], name="one_checkpoint_a_day")]
+
+    def __str__(self) -> str:
+        return f"Checkpoint of {self.pack}"

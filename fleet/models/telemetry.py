@@ -1,8 +1,22 @@
 import uuid
 
 from django.db import models
+from django.urls import reverse
+from django.utils import timezone
 
 from fleet.models.packs import Pack
+
+
+class UploadQuerySet(models.QuerySet["Upload"]):
+    def standing(self) -> "UploadQuerySet":
+        return self.exclude(state=Upload.State.WITHDRAWN)
+
+    def stored(self) -> "UploadQuerySet":
+        """Those whose samples are among the pack's."""
+        return self.standing().exclude(state=Upload.State.REJECTED)
+
+    def light(self) -> "UploadQuerySet":
+        return self.defer("body", "alarm_samples")
 
 
 class Upload(models.Model):
@@ -11,10 +25,11 @@ class Upload(models.Model):
         DIAGNOSED = "diagnosed"
         REJECTED = "rejected"
         FAILED = "failed"
+        WITHDRAWN = "withdrawn"
 
     id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
     pack = models.ForeignKey(Pack, models.CASCADE, related_name="uploads")
-    received_at = models.DateTimeField(auto_now_add=True, db_index=True)
+    received_at = models.DateTimeField(default=timezone.now, editable=False, db_index=True)
     filename = models.CharField(max_length=255, blank=True)
     options = models.JSONField(default=dict, blank=True)  # as the request gave them
     digest = models.CharField(max_length=64)  # of body and options
@@ -28,6 +43,18 @@ class Upload(models.Model):
     end_s = models.FloatField(null=True, blank=True)
     fresh = models.BooleanField(default=False)  # recent and small: goes ahead of backlog
     attempts = models.PositiveSmallIntegerField(default=0)
+    quiet = models.BooleanField(default=False)  # history, of which its sender wants nobody told
+
+    # Findings of its own: a first look at heat, and what its rows show that could not be stored
+    alarms = models.JSONField(null=True, blank=True)
+    alarm_samples = models.BinaryField(null=True)
+    alarms_waiting = models.BooleanField(default=False)
+
+    settled_before = models.JSONField(null=True, blank=True)  # the pack's way of reading, if this upload changed it
+    undo_waiting = models.BooleanField(default=False)  # withdrawn, and the pack is not yet judged without it
+    trail = models.JSONField(default=list, blank=True)  # who withdrew it or put it back, when and why
+
+    objects = UploadQuerySet.as_manager()
 
     class Meta:
         ordering = ["-received_at"]
@@ -35,10 +62,16 @@ class Upload(models.Model):
         indexes = [
             models.Index(fields=["pack", "-received_at"]),
             models.Index(fields=["pack"], condition=models.Q(state="stored"), name="waiting_uploads"),
+            models.Index(fields=["pack"], condition=models.Q(alarms__isnull=False), name="alarming_uploads"),
+            models.Index(fields=["pack"], condition=models.Q(alarms_waiting=True), name="waiting_alarms"),
+            models.Index(fields=["pack"], condition=models.Q(undo_waiting=True), name="waiting_withdrawals"),
         ]
 
     def __str__(self) -> str:
         return self.filename or str(self.id)
+
+    def get_absolute_url(self) -> str:
+        return reverse("upload_detail", args=[self.pk])
 
 
 class Chunk(models.Model):

@@ -1,9 +1,11 @@
 """A pack's telemetry in and out of its chunks."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from diagnostics.arrays import Floats
 from diagnostics.telemetry import Telemetry, concatenate, merge
 from fleet.models import Chunk, Pack
 from fleet.storage.codec import decode_telemetry, encode_telemetry, rows_in_a_chunk
@@ -42,6 +44,35 @@ def _merge_in(pack: Pack, log: Telemetry, touched: list[Chunk], chunk_rows: int)
     return differing
 
 
+def remove(pack: Pack, start_s: float, end_s: float) -> None:
+    """Delete the samples between these times, both included. Needs the storing lock."""
+    touched = pack.chunks.filter(end_s__gte=start_s, start_s__lte=end_s)
+    edges = [decode_telemetry(chunk.data) for chunk in touched.exclude(start_s__gte=start_s, end_s__lte=end_s)]
+    touched.delete()
+    for part in (log[rows] for log in edges for rows in (log.time_s < start_s, log.time_s > end_s) if rows.any()):
+        span = {"start_s": part.time_s[0], "end_s": part.time_s[-1]}
+        pack.chunks.create(**span, rows=len(part), data=encode_telemetry(part))
+
+
+def nearest(pack: Pack, time_s: float, count: int) -> list[Telemetry]:
+    """The chunks before this time, or with none of those, after it. In time order."""
+    before = list(pack.chunks.filter(end_s__lt=time_s).order_by("-end_s").values_list("data", flat=True)[:count])
+    rows = before[::-1] or pack.chunks.order_by("end_s").values_list("data", flat=True)[:count]
+    return [decode_telemetry(data) for data in rows]
+
+
+def with_cells(log: Telemetry, count: int) -> Telemetry:
+    """A chunk is as wide as its widest sample, and a pack can be replaced by one with other cells."""
+    if log.cell_count in (0, count) or not count:
+        return log
+
+    def fitted(values: Floats) -> Floats:
+        blanks = max(count - values.shape[1], 0) if values.shape[1] else 0
+        return np.pad(values[:, :count], ((0, 0), (0, blanks)), constant_values=np.nan)
+
+    return replace(log, voltage_v=fitted(log.voltage_v), balancing=fitted(log.balancing))
+
+
 def stream(pack: Pack, start_s: float = -np.inf, end_s: float = np.inf) -> Iterator[Telemetry]:
     """The samples in time order, a chunk at a time. It pages by time, so chunks may be rewritten meanwhile."""
     while True:
@@ -64,5 +95,6 @@ def load(pack: Pack, start_s: float = -np.inf, end_s: float = np.inf) -> Telemet
 
 def empty_log(pack: Pack) -> Telemetry:
     """No samples, but every column that the pack has ever sent."""
-    cells, probes = np.empty((0, pack.cell_count)), np.empty((0, pack.probe_count))
+    earlier = (before.get("cell_count", 0) for before in pack.repairs.standing().values_list("pack_before", flat=True))
+    cells, probes = np.empty((0, max([pack.cell_count, *earlier]))), np.empty((0, pack.probe_count))
     return Telemetry.of(np.empty(0), None, cells, probes, balancing=cells if pack.logs_balancing else None)

@@ -12,17 +12,16 @@ from django.utils import timezone
 from diagnostics.detectors import DETECTORS
 from diagnostics.verdict import KINDS, SEVERITIES
 from fleet.access import roles
-from fleet.charts import CHARTS
-from fleet.charts.evidence import evidence_of
+from fleet.charts.evidence import evidence_of_fault, is_live
 from fleet.faults import triage
 from fleet.forms.triage import OrderFields
-from fleet.models import Fault, Role
+from fleet.models import Fault, KeptEvidence, Role
 from fleet.models.faults import OPEN_STATES, FaultQuerySet
+from fleet.views._fault_reports import charts_of
 from fleet.views.paging import number_in, page_of, text_asked
 from fleet.views.spreadsheets import csv_response
 
 _TABS = ("queue", "mine", "shelved", "closed", "all")
-_FAULT_CHARTS = ("drift", "resistance", "classes", "string-resistance", "coolant-path", "event", "voltages")
 
 
 def _filtered(request: HttpRequest) -> FaultQuerySet:
@@ -104,7 +103,7 @@ def detail(request: HttpRequest, fault_id: int) -> HttpResponse:
             fault, status = roles.fault_for(request.user, fault_id), 409 if isinstance(error, triage.Conflict) else 200
         else:
             return redirect(fault)
-    evidence = evidence_of(fault.pack)
+    evidence = evidence_of_fault(fault)
     context = {
         "fault": fault,
         "pack": fault.pack,
@@ -113,8 +112,9 @@ def detail(request: HttpRequest, fault_id: int) -> HttpResponse:
         "may_act": roles.may(request.user, Role.OPERATOR, fault.pack.fleet_id),
         "offered": {name: triage.ACTIONS[name][0] for name in triage.offered(fault)},
         "operators": roles.operators_of([fault.pack.fleet_id]),
-        "charts": [chart for name in _FAULT_CHARTS if (chart := CHARTS[name]).applies(evidence)][:2],
+        "charts": charts_of(fault, evidence)[:2],
         "picked": fault.cell,
+        "own_charts": not is_live(fault) and KeptEvidence.objects.filter(fault=fault).exists(),
         "version": fault.last_seen_at,
     }
     return render(request, "fault.html", context, status=status)
@@ -135,8 +135,8 @@ def export(request: HttpRequest) -> HttpResponseBase:
 def track_record(request: HttpRequest) -> HttpResponse:
     """A fault counts as real once someone confirmed it or recorded its repair, unless it ended as a false alarm."""
     tallies: dict[str, Counter[str]] = defaultdict(Counter)
-    upheld = Q(events__action__in=("confirmed", "repaired"))
-    grouped = _filtered(request).order_by().values_list("detectors", "state")
+    upheld = Q(events__action="confirmed") | Q(events__action="repaired", repaired_at__isnull=False)
+    grouped = _filtered(request).exclude(state=Fault.State.WITHDRAWN).order_by().values_list("detectors", "state")
     for detectors, state, count, real in grouped.annotate(
         count=Count("pk", distinct=True), real=Count("pk", distinct=True, filter=upheld)
     ):

@@ -12,7 +12,7 @@ from diagnostics import wording
 from fleet.access import roles
 from fleet.charts.faults import over_time
 from fleet.intake import demo
-from fleet.models import Role, Status
+from fleet.models import Destination, Role, Status
 from fleet.models.faults import FaultQuerySet
 from fleet.models.packs import STATES
 from fleet.running import monitoring
@@ -65,6 +65,7 @@ def fleet(request: HttpRequest) -> HttpResponse:
     rows = packs.filter(pk__in=list(page)).select_related("fleet")
     worse = faults.queued().filter(worsened_at__gte=timezone.now() - timedelta(days=1)).worst_first()
     seeding, backlog = demo.progress(visible), monitoring.backlog(visible)
+    failing = Destination.objects.filter(failing_since__isnull=False, fleet__in=roles.fleets_of(request.user))
     context = {
         "tiles": [(value, counts.get(value, 0)) for value in STATES],
         "total": sum(counts.values()),
@@ -81,6 +82,7 @@ def fleet(request: HttpRequest) -> HttpResponse:
         "sort": sort,
         "demo": seeding,
         "backlog": backlog,
+        "failing": failing.filter(_in_chosen_fleet(request, "fleet")).select_related("fleet")[:_LISTED],
         "busy": backlog.uploads or bool(seeding and seeding.done < seeding.total),
         "origin": request.build_absolute_uri("/"),
     }

@@ -15,7 +15,8 @@ from fleet.charts import CHARTS
 from fleet.charts.evidence import evidence_of
 from fleet.charts.faults import against_peers, peers_of, timeline
 from fleet.charts.figure import zone_offset_s
-from fleet.faults import triage
+from fleet.faults import repairs, triage
+from fleet.faults.tracking import _fault_of
 from fleet.forms.packs import RepairForm
 from fleet.models import Fault, FaultEvent, Pack, Report, Role
 from fleet.storage.codec import jsonable
@@ -36,10 +37,10 @@ def _cases(pack: Pack, findings: list[FindingJson]) -> Iterator[tuple[FindingJso
     faults = Fault.objects.filter(pack=pack).select_related("pack", "assignee")
     shown = list(faults.open().worst_first())
     yield from ((fault.finding, fault) for fault in shown)
-    closed = {(fault.cell, fault.kind): fault for fault in faults.order_by("pk")}
+    every = list(faults.order_by("pk"))
     for finding in findings:
-        if (case := (finding["cell"], finding["kind"])) not in {(fault.cell, fault.kind) for fault in shown}:
-            yield finding, closed.get(case)
+        if (fault := _fault_of(finding, every)) not in shown:
+            yield finding, fault
 
 
 def page(request: HttpRequest, serial: str) -> HttpResponse:
@@ -55,9 +56,9 @@ def page(request: HttpRequest, serial: str) -> HttpResponse:
         "events": page_of(request, events.select_related("fault__pack", "user").order_by("-pk"), "events", ROWS),
         "fault_count": min(pack.faults.count(), 20),
         "newest_event": events.values_list("pk", flat=True).last(),
-        "repairs": pack.repairs.select_related("user"),
+        "repairs": pack.repairs.select_related("user", "taken_back_by")[:50],
         "cycles": page_of(request, pack.cycles.all(), "cycles", ROWS),
-        "uploads": page_of(request, pack.uploads.defer("body"), "uploads", ROWS),
+        "uploads": page_of(request, pack.uploads.light(), "uploads", ROWS),
         "busy": pack.rejudge_tries or waiting_uploads().filter(pack=pack).exists(),
         "version": Report.objects.filter(pack=pack).values_list("made_at", flat=True).first(),
         "may_act": roles.may(request.user, Role.OPERATOR, pack.fleet_id),
@@ -118,8 +119,14 @@ def export_cycles(request: HttpRequest, serial: str) -> HttpResponseBase:
 def report(request: HttpRequest, serial: str) -> HttpResponse:
     pack, download = roles.pack_for(request.user, serial), "download" in request.GET
     evidence = evidence_of(pack)
-    cases, repairs = list(_cases(pack, evidence.diagnosis["findings"])), pack.repairs.select_related("user")
-    html = report_html(evidence, pack.serial, self_contained=download, pack=pack, cases=cases, repairs=repairs)
+    cases = list(_cases(pack, evidence.diagnosis["findings"]))
+    mended = pack.faults.filter(repaired_at__isnull=False).exclude(pk__in=[fault.pk for _, fault in cases if fault])
+    more = {
+        "cases": cases,
+        "repaired": mended.exclude(state=Fault.State.FALSE_ALARM).select_related("assignee").worst_first()[:20],
+        "repairs": pack.repairs.standing().select_related("user"),
+    }
+    html = report_html(evidence, pack.serial, self_contained=download, pack=pack, **more)
     return HttpResponse(html, headers={"Content-Disposition": content_disposition_header(download, f"{serial}.html")})
 
 
@@ -128,7 +135,7 @@ def repair(request: HttpRequest, serial: str) -> HttpResponse:
     form = RepairForm(pack, request.POST or None, initial={"cells": request.GET.get("cells")})
     if form.is_valid():
         try:
-            recorded = triage.record_repair(request.user, pack, **form.cleaned_data)
+            recorded = repairs.record(request.user, pack, *form.given())
         except triage.Refused as error:
             form.add_error(None, str(error))
         else:
@@ -137,3 +144,20 @@ def repair(request: HttpRequest, serial: str) -> HttpResponse:
     context = {"form": form, "heading": f"Record a repair of {pack.serial}", "button": "Record the repair"}
     note = "This resolves those cells' open faults, and starts their baseline anew."
     return render(request, "form.html", context | {"note": note, "back": pack.get_absolute_url()})
+
+
+def change_repair(request: HttpRequest, serial: str, repair_id: int) -> HttpResponse:
+    own = roles.repair_for(request.user, serial, repair_id)
+    initial = {"cells": wording.numbers(own.cells) if own.cells else "all", "at": own.at, "note": own.note}
+    form = RepairForm(own.pack, request.POST if "note" in request.POST else None, initial=initial)
+    try:
+        if "why" in request.POST:
+            repairs.take_back(request.user, own, request.POST["why"])
+            messages.success(request, f"{own} is taken back.")
+            return redirect(own.pack)
+        if form.is_valid():
+            messages.success(request, f"{repairs.correct(request.user, own, *form.given())} is corrected.")
+            return redirect(own.pack)
+    except triage.Refused as error:
+        messages.error(request, str(error))
+    return render(request, "repair.html", {"form": form, "repair": own, "pack": own.pack})

@@ -12,7 +12,7 @@ from diagnostics.results import DetectorState, DiagnosisJson
 from diagnostics.spec import PackSpec
 from fleet.charts import CHARTS
 from fleet.charts.cells import Deviations, Tile, cell_map
-from fleet.charts.figure import Evidence
+from fleet.charts.figure import Chart, Evidence
 from fleet.running import assets
 from fleet.storage.codec import jsonable
 
@@ -61,18 +61,20 @@ def report_html(evidence: Evidence, title: str, *, self_contained: bool, **more:
     if not settings.configured:
         settings.configure(USE_TZ=True, TIME_ZONE="UTC")
         django.setup()
-    charts = [chart for name in _PRINTED if (chart := CHARTS[name]).applies(evidence)]
-    context: dict[str, Any] = {
-        **verdict_context(evidence),
-        "title": title,
-        "span_s": evidence.span_s,
-        "made_at": timezone.now(),
-        "zone": timezone.get_current_timezone_name(),
-        "charts": [(chart, f"figure-{chart.name}", jsonable(chart.draw(evidence))) for chart in charts],
-    }
+    charts = _drawn([chart for name in _PRINTED if (chart := CHARTS[name]).applies(evidence)], evidence)
+    context = {**verdict_context(evidence), "title": title, "span_s": evidence.span_s, "charts": charts}
+    return _paper("report.html", context | more, self_contained=self_contained)
+
+
+def _drawn(charts: list[Chart], evidence: Evidence, prefix: str = "figure") -> list[tuple[Chart, str, Any]]:
+    return [(chart, f"{prefix}-{chart.name}", jsonable(chart.draw(evidence))) for chart in charts]
+
+
+def _paper(template: str, context: dict[str, Any], *, self_contained: bool) -> str:
+    context = context | {"made_at": timezone.now(), "zone": timezone.get_current_timezone_name()}
     if self_contained:
         scripts = (assets.plotly_folder() / "plotly.min.js", assets.STATIC / "charts.js", assets.STATIC / "page.js")
         context["scripts"] = [path.read_text(encoding="utf-8").replace("</script", "<\\/script") for path in scripts]
         context["style"] = (assets.STATIC / "packwarden.css").read_text(encoding="utf-8")
     engine = Engine(dirs=[str(assets.TEMPLATES)], builtins=assets.TEMPLATE_BUILTINS)
-    return engine.get_template("report.html").render(Context(context | more))
+    return engine.get_template(template).render(Context(context))

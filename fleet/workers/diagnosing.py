@@ -3,48 +3,50 @@
 import hashlib
 import logging
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
-import psycopg
-from django.db import InterfaceError, InternalError, OperationalError, connection, transaction
-from django.db.models import F, Q, QuerySet
+from django.db import InterfaceError, InternalError, OperationalError, transaction
+from django.db.models import F, Max, Min, QuerySet
 from django.utils import timezone
 
-from diagnostics import pipeline, wording
+from diagnostics import wording
+from diagnostics._elsewhere import not_repaired, seconds
 from diagnostics.arrays import DAY_S, median
 from diagnostics.detectors import DETECTORS
 from diagnostics.interface import LOOK_BACK_S, Detector
-from diagnostics.networks.cards import NETWORKS, WeightsError
-from diagnostics.repairs import Repair
-from diagnostics.results import DetectorState, DiagnosisJson
-from diagnostics.segments import REACH_S, Span
-from diagnostics.spec import SpecError
+from diagnostics.results import DiagnosisJson, FindingJson
+from diagnostics.segments import REACH_S
 from diagnostics.views import Views
 from fleet.faults.notifications import NEWS_WITHIN
-from fleet.faults.tracking import track_faults
+from fleet.faults.tracking import raise_alarms, track_faults
 from fleet.intake.corrections import apply_correction
-from fleet.models import Pack, Record, Report, Upload
+from fleet.models import Pack, Report, Upload
 from fleet.models.packs import MAX_ATTEMPTS
 from fleet.running import queues
-from fleet.storage.codec import decode_arrays, encode_views
-from fleet.storage.locks import diagnosing
+from fleet.storage import _evidence
+from fleet.storage.codec import encode_views
+from fleet.storage.locks import diagnosing, lock_faults
+from fleet.workers._alarms import sound_alarms, standing_alarms
+from fleet.workers._judging import cycles_until, judged, repairs_of
+from fleet.workers._past import earlier_findings, outdate
 from fleet.workers.measuring import remeasure
 from fleet.workers.tallies import Stopwatch
 
 MEASURE_ALL = "all"  # in the place of a pack's `measured_with`
 TREND_DAYS = 30
-_LENDERS = 15
 _TURN_UPLOADS = 200
 _TURN_READINGS = 5_000_000  # bounds how long a pack's own fresh data waits behind its backlog
 logger = logging.getLogger(__name__)
 
 
 def waiting_uploads() -> QuerySet[Upload]:
-    return Upload.objects.filter(state=Upload.State.STORED).defer("body")
+    return Upload.objects.filter(state=Upload.State.STORED).light()
 
 
 def take_turn(pack_id: int, *, fresh_only: bool = False, wait: bool = False) -> None:
+    sound_alarms(pack_id)
     with diagnosing(pack_id, wait=wait) as free:
         pack = Pack.objects.filter(pk=pack_id).first()
         if not free or pack is None:
@@ -52,10 +54,11 @@ def take_turn(pack_id: int, *, fresh_only: bool = False, wait: bool = False) -> 
         if pack.correction and not fresh_only:
             apply_correction(pack)
             pack.refresh_from_db()
+            sound_alarms(pack_id)
         uploads = _claim(pack, fresh_only)
         try:
             if uploads or (pack.rejudge_tries and not fresh_only):
-                _diagnose(pack, uploads)
+                _diagnose(pack, uploads, in_a_hurry=fresh_only)
         except (OperationalError, InterfaceError, InternalError):
             raise  # the database is away, or read-only; the sweeper brings the work back
         except Exception:
@@ -76,74 +79,111 @@ def _claim(pack: Pack, fresh_only: bool) -> list[Upload]:
     ]:
         full = (upload.rows + sum(other.rows for other in uploads)) * (pack.cell_count or 10) > _TURN_READINGS
         # One that was tried before goes alone, so that it takes no other down with it.
-        if uploads and (full or upload.attempts or uploads[0].attempts or upload.fresh != uploads[0].fresh):
+        if uploads and (full or upload.attempts or uploads[0].attempts or _lane(upload) != _lane(uploads[0])):
             break
         uploads.append(upload)
     Upload.objects.filter(pk__in=[upload.pk for upload in uploads]).update(attempts=F("attempts") + 1)
     return uploads
 
 
-def _diagnose(pack: Pack, uploads: list[Upload]) -> None:
+def _lane(upload: Upload) -> tuple[bool, bool]:
+    return upload.fresh, upload.quiet
+
+
+def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
     own = Pack.objects.filter(pk=pack.pk)
-    if asked := pack.rejudge_tries and not pack.correction:
+    if asked := pack.rejudge_tries and not pack.correction and not in_a_hurry:
         own.filter(rejudge_tries__gt=0).update(rejudge_tries=F("rejudge_tries") - 1)
+    undone = [] if in_a_hurry else list(pack.uploads.filter(undo_waiting=True).light().order_by("received_at"))
     pack = own.select_related("fleet", "pack_type").get()  # its first upload may have settled its layout since
-    stopwatch, cycles, spec = Stopwatch(), [], pack.spec()
+    stopwatch, spec = Stopwatch(), pack.spec()
     method = hashlib.sha256(repr((spec, [(each.name, each.version) for each in DETECTORS])).encode()).hexdigest()
-    if pack.last_sample_at:
-        last_s = pack.last_sample_at.timestamp()
-        spans = [(upload.start_s, upload.end_s) for upload in uploads if upload.start_s and upload.end_s]
-        if pack.measured_with not in ("", method):
-            spans.append((0.0 if pack.measured_with == MEASURE_ALL else last_s - LOOK_BACK_S - DAY_S, last_s))
-        for start_s, end_s in _joined(spans):
-            remeasure(pack, start_s, end_s, stopwatch.detectors)
-        cycles = _recent_cycles(pack)
-    diagnosis = _judged(pack, cycles, stopwatch.detectors)
+    repairs = repairs_of(pack)
+    _measure(pack, uploads, undone, method, stopwatch.detectors)
+    cycles = cycles_until(pack)
+    now = wording.moment(cycles[-1][0].end_s) if cycles else timezone.now()
+    earlier, is_whole = earlier_findings(pack, now.timestamp(), method, stopwatch.detectors, in_a_hurry=in_a_hurry)
+    diagnosis = replace(
+        judged(pack, cycles, stopwatch.detectors), elsewhere=[*earlier, *standing_alarms(pack, uploads)]
+    )
     report, views = diagnosis.as_json(), diagnosis.views
-    news_from_s = (timezone.now() - NEWS_WITHIN).timestamp()
     with transaction.atomic():
-        if cycles:
-            stored = Report(pack=pack, diagnosis=report, views=encode_views(views))
-            fields = ["diagnosis", "views", "made_at"]
-            Report.objects.bulk_create([stored], update_conflicts=True, update_fields=fields, unique_fields=["pack"])
-            news = any((upload.end_s or 0) > news_from_s for upload in uploads)
-            track_faults(pack, report, wording.moment(cycles[-1][0].end_s), news=news)
+        lock_faults(pack.pk)
+        is_outdated = repairs_of(pack) != repairs or pack.uploads.filter(undo_waiting=True).count() > len(undone)
+        if is_outdated:
+            # The next turn makes the report. Only heat cannot wait for it.
+            recent = [each for each in report["findings"] if each["kind"] == "thermal_event" and _is_in(each, uploads)]
+            raise_alarms(pack, not_repaired(recent, repairs_of(pack)), now, quiet=any(each.quiet for each in uploads))
+            waiting_uploads().filter(pk__in=[upload.pk for upload in uploads]).update(attempts=0, fresh=False)
+            own.judge_again()
+            return
+        if cycles or report["findings"] or undone:
+            _store(pack, report, views, now, uploads, undone)
         # Someone who asked for more while this turn ran has changed these fields, and gets a turn of their own.
         own.filter(measured_with=pack.measured_with).update(
             measured_with=method, **_trend(report, views), curve_v=_curve(views)
         )
         if asked and pack.rejudge_tries < MAX_ATTEMPTS:
             own.filter(rejudge_tries=pack.rejudge_tries).update(rejudge_tries=0)
-        Upload.objects.filter(pk__in=[upload.pk for upload in uploads]).update(state=Upload.State.DIAGNOSED)
+        if not is_whole:
+            own.filter(rejudge_tries=0).judge_again()
+        # One that was withdrawn or read again meanwhile has another state, or no attempt.
+        claimed = waiting_uploads().filter(pk__in=[upload.pk for upload in uploads], attempts__gt=0)
+        claimed.update(state=Upload.State.DIAGNOSED)
+        for upload in undone:
+            Upload.objects.filter(pk=upload.pk, trail=upload.trail).update(undo_waiting=False)
         stopwatch.save()
 
 
-def _judged(pack: Pack, cycles: list[pipeline.Measured], detectors: tuple[Detector, ...]) -> pipeline.Diagnosis:
-    repairs = [Repair(at.timestamp(), tuple(cells)) for at, cells in pack.repairs.values_list("at", "cells")]
-    try:
-        spec = replace(pack.spec(with_weights=True), type_curve_v=_type_curve_v(pack))
-        return pipeline.judge(cycles, spec, detectors, repairs)
-    except (WeightsError, SpecError) as error:  # the other detectors still run
-        diagnosis = pipeline.judge(
-            cycles, pack.spec(), [each for each in detectors if each.name not in NETWORKS], repairs
-        )
-        failed: DetectorState = {"state": "failed", "reason": str(error), "flagged": []}
-        return replace(diagnosis, detectors=diagnosis.detectors | dict.fromkeys(NETWORKS, failed))
+def _is_in(finding: FindingJson, uploads: list[Upload]) -> bool:
+    standing = Upload.objects.filter(pk__in=[upload.pk for upload in uploads]).stored()
+    return standing.filter(start_s__lte=seconds(finding["last_heat_at"]), end_s__gte=seconds(finding["since"])).exists()
+
+
+def _measure(
+    pack: Pack, uploads: list[Upload], undone: list[Upload], method: str, detectors: tuple[Detector, ...]
+) -> None:
+    spans = [(upload.start_s, upload.end_s) for upload in uploads if upload.start_s and upload.end_s]
+    for start_s, end_s in [(upload.start_s, upload.end_s) for upload in undone if upload.start_s and upload.end_s]:
+        gone = pack.cycles.filter(start_s__range=(start_s - DAY_S, end_s), end_s__gte=start_s)
+        bounds_s = gone.aggregate(first=Min("start_s"), last=Max("end_s"))
+        spans.append((min(bounds_s["first"] or start_s, start_s), max(bounds_s["last"] or end_s, end_s)))
+        with transaction.atomic():  # or a crash would leave a hole that nothing knows the size of
+            gone.delete()
+            remeasure(pack, *spans[-1], detectors)
+    outdate(pack, _joined(spans))
+    spans = spans[: len(spans) - sum(bool(upload.start_s) for upload in undone)]
+    if pack.last_sample_at and pack.measured_with not in ("", method):
+        last_s = pack.last_sample_at.timestamp()
+        spans.append((0.0 if pack.measured_with == MEASURE_ALL else last_s - LOOK_BACK_S - DAY_S, last_s))
+    for start_s, end_s in _joined(spans):
+        remeasure(pack, start_s, end_s, detectors)
+
+
+def _store(
+    pack: Pack, report: DiagnosisJson, views: Views, now: datetime, uploads: list[Upload], undone: list[Upload]
+) -> None:
+    """The faults, what they rest on, and the report."""
+    news_from_s = (timezone.now() - NEWS_WITHIN).timestamp()
+    quiet = bool(uploads) and uploads[0].quiet
+    news = not quiet and any((upload.end_s or 0) > news_from_s for upload in uploads)
+    imported = any((upload.start_s or 0) < news_from_s for upload in uploads)
+    withdrawn = [upload for upload in undone if upload.state == Upload.State.WITHDRAWN]
+    shown = track_faults(pack, report, now, news=news, imported=imported, quiet=quiet, withdrawn=withdrawn)
+    stored = Report(pack=pack, diagnosis=report, views=encode_views(views))
+    if not pack.last_sample_at and not report["findings"]:
+        Report.objects.filter(pack=pack).delete()
+        if not pack.faults.all().open().exists():
+            Pack.objects.filter(pk=pack.pk).update(summary=Pack._meta.get_field("summary").default)
+        return
+    fields = ["diagnosis", "views", "made_at"]
+    Report.objects.bulk_create([stored], update_conflicts=True, update_fields=fields, unique_fields=["pack"])
+    _evidence.keep_up(shown, now, stored)
 
 
 def _curve(views: Views) -> list[float] | None:
     curves_v = (views.get("charge_drift", {}).get("curve_v"), views.get("gap_drift", {}).get("curve_v"))
     return next((np.round(each, 4).tolist() for each in curves_v if each is not None), None)
-
-
-def _type_curve_v(pack: Pack) -> tuple[float, ...]:
-    """From the other packs of its type whose logs teach one. A simulated pack lends none to a real one."""
-    if not pack.pack_type_id:
-        return ()
-    alike = {"pack_type": pack.pack_type_id, "chemistry": pack.chemistry, "simulated": pack.simulated}
-    lenders = Pack.objects.filter(**alike, curve_v__isnull=False).exclude(pk=pack.pk).order_by("pk")
-    curves_v = list(lenders.values_list("curve_v", flat=True)[:_LENDERS])
-    return tuple(median(np.array(curves_v), axis=0).round(4).tolist()) if curves_v else ()
 
 
 def _trend(report: DiagnosisJson, views: Views) -> dict[str, Any]:
@@ -170,32 +210,3 @@ def _joined(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
         else:
             joined.append((start_s, end_s))
     return joined
-
-
-def _recent_cycles(pack: Pack) -> list[pipeline.Measured]:
-    now_s = pack.cycles.order_by("-start_s").values_list("end_s", flat=True).first()
-    if now_s is None:
-        return []
-    # No cycle is a day long, so this bound on the indexed column loses none.
-    recent = pack.cycles.filter(start_s__gte=now_s - LOOK_BACK_S - DAY_S).order_by("start_s")
-    cycles: dict[int, pipeline.Measured] = {
-        pk: (Span(kind, start_s, end_s), {})
-        for pk, kind, start_s, end_s in recent.values_list("pk", "kind", "start_s", "end_s")
-    }
-    wanted = Q()
-    for detector in DETECTORS:
-        wanted |= Q(detector=detector.name, cycle__end_s__gte=now_s - detector.look_back_s)
-    records = Record.objects.filter(wanted, cycle__pack=pack, cycle__start_s__gte=now_s - LOOK_BACK_S - DAY_S)
-    for cycle_id, name, state, reason, data in _in_binary(
-        records.values_list("cycle_id", "detector", "state", "reason", "data")
-    ):
-        cycles[cycle_id][1][name] = pipeline.Outcome(
-            state, reason or None, None if data is None else decode_arrays(data)
-        )
-    return list(cycles.values())
-
-
-def _in_binary(rows: QuerySet) -> list[tuple[Any, ...]]:
-    """Django asks for text, in which PostgreSQL spells every byte as two."""
-    with connection.wrap_database_errors, psycopg.Cursor(connection.connection) as cursor:
-        return cursor.execute(*rows.query.sql_with_params(), binary=True).fetchall()

@@ -32,13 +32,15 @@ def remeasure(pack: Pack, start_s: float, end_s: float, detectors: Sequence[Dete
         Span(*row)
         for row in pack.cycles.filter(start_s__gte=from_s, end_s__lt=start_s).values_list("kind", "start_s", "end_s")
     }
+    renewed = pack.repairs.standing().filter(cells=[]).values_list("at", flat=True).first()
+    renewed_s = renewed.timestamp() if renewed else math.inf
     batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]] = []
     for span, log in _spans(pack, from_s):
         if span.start_s > end_s + REACH_S and not _splits_a_cycle(pack, span.start_s):
             break  # from here on, the stored cuts hold
         if span in stored and not batch:
             continue  # a record depends on no later sample
-        segment = Segment.of(log, span, spec)
+        segment = Segment.of(chunks.with_cells(log, pack.cell_count) if span.start_s >= renewed_s else log, span, spec)
         batch.append((_cycle(pack, segment), pipeline.measure(segment, spec, detectors)))
         # A stale cycle is replaced whole, or a crash here would leave a hole.
         if len(batch) >= _BATCH and not _splits_a_cycle(pack, span.end_s + 1e-4):

@@ -65,6 +65,8 @@ def work():
             diagnosing.take_turn(upload.pack_id)
         for pack in Pack.objects.filter(rejudge_tries__gt=0):
             diagnosing.take_turn(pack.pk)
+            while diagnosing.waiting_uploads().filter(pack=pack).exists():  # which it read again
+                diagnosing.take_turn(pack.pk)
 
     return run
 

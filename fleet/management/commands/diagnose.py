@@ -8,6 +8,7 @@ from typing import Any
 from django.core.management.base import CommandError
 
 from diagnostics import wording
+from diagnostics._first_look import misdated_events
 from diagnostics.networks.cards import Weights, WeightsError
 from diagnostics.pipeline import Diagnosis, diagnose
 from diagnostics.repairs import Repair
@@ -86,7 +87,9 @@ class Command(StandaloneCommand):
             diagnosis = diagnose(reading.log, _spec(options), repairs=[_repair(text) for text in options["repair"]])
         except (SpecError, WeightsError) as error:
             raise CommandError(str(error), returncode=BAD_INPUT) from None
-        diagnosis = replace(diagnosis, notes=notes + diagnosis.notes)
+        last_s, misdated = float(reading.log.time_s[-1]), reading.misdated
+        unplaced = [] if misdated is None else misdated_events(misdated, diagnosis.spec, last_s)
+        diagnosis = replace(diagnosis, notes=notes + diagnosis.notes, elsewhere=[*diagnosis.elsewhere, *unplaced])
         report = diagnosis.as_json()
         if options["report"]:
             _write_report(options["report"], options["files"], reading.log, diagnosis)

@@ -38,4 +38,4 @@ class Command(BaseCommand):
         if pack.correction_error:
             raise CommandError(f"Nothing was changed. {pack.correction_error}", returncode=BAD_INPUT)
         rejected = pack.uploads.filter(state=Upload.State.REJECTED).count()
-        self.stdout.write(f"Read {pack.uploads.count() - rejected} uploads again; {rejected} still cannot be read.")
+        self.stdout.write(f"Read {pack.uploads.stored().count()} uploads again; {rejected} still cannot be read.")

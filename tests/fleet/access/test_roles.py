@@ -8,7 +8,7 @@ from fleet.models import Fleet, Membership, Pack, Token
 
 ROLES = ("stranger", "outsider", "viewer", "operator", "admin", "site admin")  # an outsider is another fleet's admin
 PACK, MANAGE, API = "/packs/p1", "/manage/{fleet}", "/api/v1"
-# Each route, and the least role that may get it and post to it
+# Each route, and the least role that may get it, post to it, and where it has those, put and delete
 ROUTES = {
     "/accounts/login/": ("stranger", "stranger"),
     "/accounts/oidc/": ("stranger", None),
@@ -21,6 +21,10 @@ ROUTES = {
     "/detectors/": ("outsider", None),
     "/accounts/": ("outsider", "outsider"),
     "/faults/{fault}/": ("viewer", "operator"),
+    "/faults/{fault}/report/": ("viewer", None),
+    "/faults/{fault}/charts/voltages.json": ("viewer", None),
+    "/uploads/{upload}/": ("viewer", "operator"),
+    f"{PACK}/repairs/{{repair}}/": ("operator", "operator"),
     f"{PACK}/": ("viewer", None),
     f"{PACK}/charts/voltages.json": ("viewer", None),
     f"{PACK}/cycles/1770000000000/": ("viewer", None),
@@ -47,7 +51,9 @@ ROUTES = {
     f"{API}/packs/p1/diagnosis": ("viewer", None),
     f"{API}/packs/p1/repairs": ("viewer", "operator"),
     f"{API}/packs/p1/telemetry": ("viewer", "operator"),
-    f"{API}/uploads/{{upload}}": ("viewer", None),
+    f"{API}/uploads/{{upload}}": ("viewer", None, None, "operator"),
+    f"{API}/uploads/{{upload}}/put-back": (None, "operator"),
+    f"{API}/packs/p1/repairs/{{repair}}?reason=x": (None, None, "operator", "operator"),
     f"{API}/faults": ("outsider", None),
     f"{API}/faults/{{fault}}": ("viewer", None),
     f"{API}/faults/{{fault}}/triage": (None, "operator"),
@@ -58,6 +64,7 @@ NEVER_ANSWER = {"api/v1/", "api/<path:rest>"}
 BODIES = {
     f"{API}/packs": {"serial": "p1", "chemistry": "nmc", "capacity_ah": 1, "fleet": "Vans"},
     f"{API}/packs/p1/repairs": {"at": "2020-01-01T00:00Z", "cells": [1], "note": "x"},
+    f"{API}/packs/p1/repairs/{{repair}}?reason=x": {"at": "2020-01-01T00:00Z", "cells": [1], "note": "x"},
     f"{API}/faults/{{fault}}/triage": {"action": "comment", "reason": "x"},
     f"{API}/faults/triage": {"action": "comment", "reason": "x", "faults": []},
 }
@@ -65,7 +72,7 @@ SECRET_NAME = "Only its own people may read this"
 
 
 @pytest.fixture
-def ids(faulty):
+def ids(faulty, admin_user):
     Pack.objects.update(name=SECRET_NAME)
     pack_type = faulty.fleet.pack_types.create(name="A type")
     return {
@@ -73,6 +80,7 @@ def ids(faulty):
         "fault": faulty.faults.get().pk,
         "upload": faulty.uploads.get().pk,
         "type": pack_type.pk,
+        "repair": faulty.repairs.create(at="2020-01-01T00:00Z", cells=[1], note="x", user=admin_user).pk,
     }
 
 
@@ -85,11 +93,11 @@ def client_of(user):
 def answers(client, ids):
     """For each route and method: the role that it needs, whether it let this client in, and what it said."""
     for route, needs in ROUTES.items():
-        for method, least in zip(("get", "post"), needs, strict=True):
+        for method, least in zip(("get", "post", "put", "delete"), needs, strict=False):
             if least:
                 body = {"data": BODIES.get(route, {}), "content_type": "application/json"}
                 response = getattr(client, method)(
-                    route.format(**ids), **body if method == "post" and API in route else {}
+                    route.format(**ids), **body if method in ("post", "put") and API in route else {}
                 )
                 assert response.status_code < 500 or route == "/healthz", route
                 sent_away = "login/?next=" in response.get("Location", "")

@@ -15,7 +15,7 @@ from fleet.intake import demo, ingest
 from fleet.models import Delivery, Destination, Fault, Fleet, Pack
 from fleet.storage import chunks
 from simulator.fleets import with_drain, with_failing_insulation, with_hot_spot
-from tests.logs import collapsing, just_now, resting, van
+from tests.logs import ago, collapsing, just_now, resting, run_flat, van
 from tests.receivers import serving, webhook
 
 
@@ -88,25 +88,79 @@ def test_it_is_written_in_the_faults_transaction(destination, see):
     assert not Delivery.objects.exists()
 
 
-@pytest.mark.parametrize(("acknowledged", "reminders"), [(False, ["Still unacknowledged, critical"]), (True, [])])
-def test_a_critical_fault_is_announced_again_unless_acknowledged(destination, see, admin_user, acknowledged, reminders):
+def later(**wait):
+    return mock.patch("django.utils.timezone.now", return_value=timezone.now() + timedelta(**wait))
+
+
+def test_a_critical_fault_is_repeated_and_goes_further_until_it_is_acknowledged(destination, see, admin_user):
+    destination.fleet.destinations.create(name="Manager", url=destination.url, escalation=True)
+
+    def told_after(minutes):
+        Delivery.objects.update(state="sent")
+        with later(minutes=minutes):
+            notifications.remind(), notifications.remind()
+        return sorted(Delivery.objects.filter(state="waiting").values_list("destination__name", flat=True))
+
     see(0, "critical", news=True)
-    if acknowledged:
-        triage.act(admin_user, Fault.objects.get().pk, 1, triage.Order("acknowledge"))
-    notifications.remind()
-    assert titles() == ["Critical"]
-    with mock.patch("django.utils.timezone.now", return_value=timezone.now() + timedelta(minutes=31)):
-        notifications.remind(), notifications.remind()
-    assert titles()[1:] == reminders
+    assert Delivery.objects.get().destination == destination
+    assert [told_after(minutes) for minutes in (29, 31, 60.5, 62, 93)] == [
+        *([], ["Depot"], ["Manager"]),
+        *[["Depot", "Manager"]] * 2,
+    ]
+    triage.act(admin_user, Fault.objects.get().pk, 1, triage.Order("acknowledge"))
+    assert told_after(500) == []
 
 
-def test_an_old_log_wakes_nobody_until_current_data_shows_its_fault(faulty, destination, work, see):
-    tasks.sweep()
-    assert Fault.objects.exists() and not titles()
+def test_reminders_rest_on_the_shelf_and_do_not_pile_up_at_a_destination_that_is_down(destination, see, admin_user):
+    see(0, "critical", news=True)
+    order = triage.Order("shelve", "Booked in", timezone.now() + timedelta(days=1))
+    triage.act(admin_user, Fault.objects.get().pk, 1, order)
+    for hours, count in ((23, 1), (25, 2), (26, 2)):
+        with later(hours=hours):
+            notifications.remind()
+        assert len(titles()) == count
+
+
+def test_an_old_warning_waits_for_current_data(destination, see):
     see(0, "warning")
     assert not titles()
     see(1, "warning", news=True)
     assert titles() == ["Warning"]
+
+
+def test_an_import_of_several_files_and_packs_sends_one_summary(pack, make_pack, destination, work):
+    for each in (pack, make_pack("p2")):
+        ingest.receive(each, plain_csv(ago(run_flat(), 40)))
+        work()
+        notifications.announce_imports()
+    for _ in range(2):
+        with later(seconds=20):
+            notifications.announce_imports()
+    message = Delivery.objects.get()
+    assert (message.title, message.severity) == ("Imported history shows 2 faults", "warning")
+    assert all(f"Limit, cell 2, in {serial}." in message.body for serial in ("p1", "p2"))
+
+
+@pytest.mark.parametrize(("days", "told"), [(30, []), (0.01, ["Critical"])])
+def test_only_a_choice_keeps_history_quiet_and_none_keeps_the_present_so(api, pack, destination, work, days, told):
+    api.post("/api/v1/packs/p1/telemetry?quiet=true", plain_csv(ago(collapsing(), days)), "text/csv")
+    work()
+    ingest.receive(pack, plain_csv(just_now(resting())))
+    work()
+    with later(minutes=1):
+        notifications.announce_imports()
+    assert (Fault.objects.get().severity, titles()) == ("critical", told)
+
+
+def test_a_failing_destination_shows_on_the_fleet_page_until_it_works(admin_client, destination, closed_port, see):
+    see(0, "warning", news=True)
+    delivery.deliver_due()
+    assert b"Messages to Depot have failed" in admin_client.get("/").content
+    port = closed_port.getsockname()[1]
+    closed_port.close()
+    with webhook(port), later(minutes=1):
+        delivery.deliver_due()
+    assert b"Messages to Depot" not in admin_client.get("/").content
 
 
 def test_the_demo_wakes_nobody(destination, work):

@@ -1,0 +1,57 @@
+"""A fault's own charts and report. They outlast its repair, and the telemetry's retention."""
+
+from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
+from django.utils.http import content_disposition_header
+
+from fleet.access import roles
+from fleet.charts import CHARTS
+from fleet.charts.evidence import evidence_of, evidence_of_fault
+from fleet.charts.figure import Chart, Evidence
+from fleet.models import Fault
+from fleet.storage.codec import jsonable
+from fleet.views.pack import _window_s
+from fleet.views.reports import _drawn, _paper
+
+_LEAK_CHARTS = ("drift", "gap", "resistance", "classes", "string-resistance", "coolant-path", "event", "voltages")
+_OWN_CHARTS = {
+    "thermal_event": ("voltages", "event"),
+    "hot_spot": ("hot-spot", "voltages"),
+    "insulation": ("insulation", "voltages"),
+}
+
+
+def charts_of(fault: Fault, evidence: Evidence) -> list[Chart]:
+    return [chart for name in _OWN_CHARTS.get(fault.kind, _LEAK_CHARTS) if (chart := CHARTS[name]).applies(evidence)]
+
+
+def chart(request: HttpRequest, fault_id: int, name: str) -> HttpResponse:
+    fault = roles.fault_for(request.user, fault_id)
+    evidence = evidence_of_fault(fault, _window_s(request))
+    if (shown := next((each for each in charts_of(fault, evidence) if each.name == name), None)) is None:
+        raise Http404
+    return JsonResponse(jsonable(shown.draw(evidence)))
+
+
+def report(request: HttpRequest, fault_id: int) -> HttpResponse:
+    """The finding, its trend, the trail, the repair, and the readings since."""
+    fault, download = roles.fault_for(request.user, fault_id), "download" in request.GET
+    pack, evidence, after = fault.pack, evidence_of_fault(fault), None
+    repairs = pack.repairs.standing().filter(at=fault.repaired_at).select_related("user") if fault.repaired_at else ()
+    if fault.repaired_at and pack.last_sample_at and pack.last_sample_at > fault.repaired_at:
+        window_s = (fault.repaired_at.timestamp(), pack.last_sample_at.timestamp() + 1e-3)
+        after = evidence_of(pack, window_s, (fault.cell,) if fault.cell and fault.cell <= pack.cell_count else ())
+    later = [CHARTS[name] for name in ("drift", "gap", "voltages") if after and CHARTS[name].applies(after)]
+    context = {
+        "title": f"{pack.serial}: {fault.title}",
+        "pack": pack,
+        "fault": fault,
+        "spec": evidence.spec,
+        "charts": _drawn(charts_of(fault, evidence), evidence),
+        "events": fault.events.select_related("user"),
+        "repairs": repairs,
+        "diagnosis": after.diagnosis if after else None,
+        "charts_after": _drawn(later, after, "after") if after else [],
+    }
+    disposition = content_disposition_header(download, f"{pack.serial}-fault-{fault.pk}.html")
+    html = _paper("fault_report.html", context, self_contained=download)
+    return HttpResponse(html, headers={"Content-Disposition": disposition})

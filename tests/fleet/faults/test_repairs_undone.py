@@ -1,0 +1,95 @@
+"""A repair can be corrected or taken back, is not believed until data clears it, and wipes no evidence."""
+
+import pytest
+from django.utils.html import escape
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S
+from diagnostics.readers.plain import plain_csv
+from fleet.faults import repairs, triage
+from fleet.intake import ingest
+from fleet.models import Fault, Pack
+from tests.logs import ago, ending, leaking_van, resting, van
+
+
+@pytest.fixture
+def leaking(pack, work):
+    scenario, log = leaking_van()
+    ingest.receive(pack, plain_csv(log))
+    work()
+    return Fault.objects.get(kind="short"), wording.moment(log.time_s[-1] + 60), scenario.faults[-1].cell
+
+
+def test_a_repair_is_not_confirmed_until_new_data_clears_it_and_the_report_keeps_the_fault(
+    admin_client, admin_user, pack, leaking, work
+):
+    fault, at, cell = leaking
+    trend = admin_client.get(f"/faults/{fault.pk}/charts/drift.json").json()
+    triage.record_repair(admin_user, pack, at, [], "A new pack, <b>number</b> 7")
+    for _ in ("at once", "judged again"):
+        page = admin_client.get("/packs/p1/").content.decode()
+        assert "not confirmed yet" in page and "Nothing to do" not in page and Pack.objects.get().status == "unknown"
+        work()
+    ingest.receive(pack, plain_csv(ending(van(2, days=8).log(), at.timestamp() + 9 * DAY_S)))
+    work()
+    assert (Pack.objects.get().status, "not confirmed" in Pack.objects.get().summary) == ("ok", False)
+
+    pack.chunks.filter(end_s__lt=at.timestamp()).delete()  # as retention would
+    assert admin_client.get(f"/faults/{fault.pk}/charts/drift.json").json() == trend
+    report = admin_client.get(f"/faults/{fault.pk}/report/?download").content.decode()
+    wanted = (
+        escape(fault.finding["summary"]),
+        "figure-drift",
+        "Opened",
+        "&lt;b&gt;number",
+        "after-voltages",
+        "No leak above",
+    )
+    assert [text for text in wanted if text not in report] == []
+    assert f"Short, cell {cell}" in admin_client.get("/packs/p1/report/").content.decode()
+
+
+def test_a_repair_of_the_wrong_cell_is_corrected_and_then_taken_back(api, admin_user, pack, leaking, work):
+    fault, at, cell = leaking
+    triage.act(admin_user, fault.pk, fault.version, triage.Order("confirm"))
+    before, address = pack.diagnosis(), "/api/v1/packs/p1/repairs"
+
+    def given(cells):
+        return {"data": {"at": at.isoformat(), "cells": cells, "note": "x"}, "content_type": "application/json"}
+
+    wrong = api.post(address, **given([cell % 12 + 1])).json()["id"]
+    right = api.put(f"{address}/{wrong}", **given([cell])).json()["id"]
+    work()
+    assert [each["cells"] for each in api.get(address).json()["items"]] == [[cell]]
+    assert Fault.objects.get(kind="short").state == "resolved"
+    assert api.delete(f"{address}/{right}?reason=Another van").status_code == 204
+    assert api.delete(f"{address}/{right}?reason=Again").status_code == 422
+    work()
+    fault = Fault.objects.get(kind="short")
+    assert (fault.state, fault.events.last().text, pack.diagnosis()) == ("confirmed", "Another van", before)
+
+
+def test_a_new_pack_may_have_fewer_cells_and_both_are_exported_whole(api, admin_user, pack, work):
+    old, new = ago(resting(samples=900, cells=8), 2), ago(resting(samples=900), 1)
+    ingest.receive(pack, plain_csv(old[:500]))
+    at = wording.moment(old.time_s[-1] + 60)
+    repair = triage.record_repair(admin_user, pack, at, [], "Smaller", {"capacity_ah": 100.0})
+    for log in (new, old[500:]):
+        assert ingest.receive(pack, plain_csv(log))[0].state == "stored"
+    work()
+    pack.refresh_from_db()
+    assert (pack.cell_count, pack.capacity_ah, pack.diagnosis()["findings"]) == (6, 100, [])
+    lines = api.get("/api/v1/packs/p1/telemetry").getvalue().splitlines()
+    assert (len(lines), {line.count(b",") for line in lines}) == (1801, {12})
+    api.force_login(admin_user)
+    assert all(api.get(f"/packs/p1/{path}").status_code == 200 for path in ("", "report/", "charts/voltages.json"))
+    with pytest.raises(triage.Refused, match="Withdraw those uploads first"):
+        repairs.take_back(admin_user, repair, "No")
+
+
+def test_taking_a_repair_back_restores_the_specification(admin_client, admin_user, pack):
+    repair = triage.record_repair(admin_user, pack, wording.moment(1.7e9), [], "x", {"chemistry": "lfp"})
+    admin_client.post(f"/packs/p1/repairs/{repair.pk}/", {"why": "Another van"})
+    assert Pack.objects.get().chemistry == "nmc"
+    with pytest.raises(triage.Refused, match="capacity"):
+        triage.record_repair(admin_user, pack, wording.moment(1.7e9), [], "x", {"capacity_ah": -5})
