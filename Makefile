@@ -10,6 +10,7 @@ run: install
 test: .venv/.dev
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null \
 		|| $(MAKE) --no-print-directory browser
+	@PATH="$$PATH:/usr/sbin:.venv/mosquitto/sbin:.venv/mosquitto/bin"; command -v mosquitto >/dev/null || $(MAKE) --no-print-directory mosquitto
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 check: .venv/.dev
@@ -29,6 +30,14 @@ browser:
 	@if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
 		apt-get update -q && DEBIAN_FRONTEND=noninteractive apt-get install -qy chromium; \
 	else $(BIN)/playwright install chromium; fi
+
+# Nor are those of live sources. Root can install Debian's broker; others get conda-forge's.
+.PHONY: mosquitto
+mosquitto:
+	@if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
+		apt-get update -q && DEBIAN_FRONTEND=noninteractive apt-get install -qy mosquitto; \
+	elif command -v micromamba >/dev/null; then micromamba create -qy -p .venv/mosquitto -c conda-forge mosquitto; \
+	else echo "The tests need Mosquitto. Install your system's package of that name." >&2; exit 1; fi
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Packwarden needs Python 3.11 or newer. Try: make PYTHON=python3.11")'

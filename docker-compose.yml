@@ -91,6 +91,13 @@ services:
       <<: *checked
       test: [CMD, packwarden, healthy, scheduler]
 
+  listener:
+    <<: *packwarden
+    command: [serve, listener]
+    healthcheck:
+      <<: *checked
+      test: [CMD, packwarden, healthy, listener]
+
 volumes:
   postgres:
   valkey:

@@ -14,6 +14,7 @@ NAMES = (
     "latency",
     "throughput",
     "workers",
+    "messages",
 )
 
 

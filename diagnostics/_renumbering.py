@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, Floats, median
+from diagnostics.arrays import DAY_S, Floats, highest, median
 from diagnostics.interface import History, Sign
 from diagnostics.segments import Span
 from diagnostics.verdict import Finding
@@ -94,12 +94,18 @@ def _explained(patterns: Floats, shapes: Floats, before: slice, after: slice) ->
     if (new @ old.T).max() >= _UNLIKE:
         return None
     cells, deviation_v = shapes.shape[1], patterns[after, 2:]
+    # In a small pack, two or three cells that fail change half of its pairs. The others then stand as they did.
+    sound = np.sort(np.argsort(np.abs(np.nan_to_num(median(deviation_v, axis=0))))[: cells - cells // 4])
+    rest_now, rest_then = (_shapes(patterns[side, 2:][:, sound]) for side in (after, before))
+    if (rest_now @ rest_then.T).max() >= _ALIKE:
+        return None
+    size_now, size_then = (median(highest(np.abs(patterns[side, 2:]))) for side in (after, before))
     orders = {"They stand in the reverse order": _shapes(deviation_v[:, ::-1])}
     for by in range(1, cells):
         orders[f"Cell 1 is now logged as cell {1 + by}, and the rest follow"] = np.roll(new, -by, axis=1)
     fits = {how: float(median((turned @ old.T).max(axis=1))) for how, turned in orders.items()}
     if fits[how := max(fits, key=lambda each: fits[each])] >= (_ALIKE if len(new) >= 3 else _SURELY_ALIKE):
-        return how
+        return how if size_now < 2 * size_then else None  # other numbers move no cell further from the rest
     # The pattern also moves with charge and load, so some segments on each side must be alike in those.
     is_near = np.abs(patterns[after, None, :2] - patterns[before, :2]) < _SAME_STATE
     comparable = np.any(is_near[..., 0] & is_near[..., 1], axis=1)

@@ -126,6 +126,8 @@ for _model, _columns in (
     (models.FaultEvent, "fault at action severity user"),
     (models.Repair, "pack at cells user"),
     (models.PackType, "name fleet thresholds"),
+    (models.Device, "name source pack heard_at"),
+    (models.Inbox, "source at"),
     (models.Dbc, "filename pack_type"),
     (models.Network, "__str__ fleet created_at"),
     (models.Delivery, "title destination state attempts"),
@@ -133,6 +135,12 @@ for _model, _columns in (
     (models.DetectorTally, "detector calls failures seconds"),
 ):
     admin.site.register(_model, MadeElsewhere, list_display=_columns.split())
+
+
+@admin.register(models.Source)
+class SourceAdmin(MadeElsewhere):
+    list_display = ["name", "fleet", "broker", "format", "up_at"]
+    exclude = ["username", "password"]
 
 
 @admin.register(models.Token)

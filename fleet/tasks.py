@@ -58,4 +58,5 @@ def sweep() -> None:
     notifications.announce_imports()
     notifications.announce_rejections()
     notifications.announce_silence()
+    notifications.announce_sources_that_are_down()
     deliver()

@@ -9,7 +9,18 @@ from django.views.decorators.csrf import csrf_exempt
 from fleet.access import sso
 from fleet.api import api
 from fleet.api.problems import no_such_route
-from fleet.views import _fault_reports, account, faults, health, manage_fleets, manage_packs, overview, pack, uploading
+from fleet.views import (
+    _fault_reports,
+    account,
+    faults,
+    health,
+    manage_fleets,
+    manage_packs,
+    manage_sources,
+    overview,
+    pack,
+    uploading,
+)
 
 _PACK = [
     path("", pack.page, name="pack"),
@@ -28,6 +39,9 @@ _MANAGE = [
     path("types/", manage_packs.pack_types, name="manage_types"),
     path("types/new/", manage_packs.pack_type, name="new_pack_type"),
     path("types/<int:type_id>/", manage_packs.pack_type, name="pack_type"),
+    path("sources/", manage_sources.sources, name="manage_sources"),
+    path("sources/<int:source_id>/", manage_sources.source, name="source"),
+    path("sources/<int:source_id>/settings/", manage_sources.edit_source, name="edit_source"),
     path("people/", manage_fleets.people, name="manage_people"),
     path("tokens/", manage_fleets.tokens, name="manage_tokens"),
     path("notifications/", manage_fleets.destinations, name="manage_notifications"),

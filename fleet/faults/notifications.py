@@ -11,7 +11,7 @@ from django.utils import timezone
 
 from diagnostics import wording
 from diagnostics.verdict import SEVERITIES
-from fleet.models import Delivery, Destination, Fault, Pack, Upload
+from fleet.models import Delivery, Destination, Fault, Pack, Source, Upload
 from fleet.models.fleets import DEMO_FLEET
 from fleet.running import queues
 from fleet.storage.locks import lock_faults
@@ -19,6 +19,7 @@ from fleet.storage.locks import lock_faults
 NEWS_WITHIN = timedelta(days=7)  # older data is an import; a vehicle can be out of reach for a long weekend
 _IMPORT_ENDS_AFTER, _SUMMARY_WAITS_AT_MOST = timedelta(seconds=15), timedelta(hours=1)
 _REJECTIONS_APART = timedelta(hours=1)  # for a logger whose every other file is broken
+_SOURCE_DOWN_AFTER = timedelta(minutes=5)
 _SUMMARY_LINES = 20
 
 
@@ -177,3 +178,14 @@ def _tell_of_silence(pack: Pack) -> None:
         title, told = f"{title}, with an open {severity} fault", told | _listening(pack.fleet_id, severity)
     body += "".join(f"\n{each.severity.title()}: {each.title}. {each.finding['summary']}" for each in faults[:5])
     post(told, title, body, pack.get_absolute_url(), severity)
+
+
+def announce_sources_that_are_down() -> None:
+    before = timezone.now() - _SOURCE_DOWN_AFTER
+    down = Source.objects.filter(down_told=False, is_stopped=False, changed_at__lt=before).exclude(up_at__gte=before)
+    for source in down:
+        with transaction.atomic():
+            if down.filter(pk=source.pk).update(down_told=True):
+                body = f"{source.error or 'No listener is running.'} Its packs are unwatched until it is back."
+                told = _listening(source.fleet_id, "warning")
+                post(told, f"Source down: {source}", body, source.get_absolute_url(), "warning")

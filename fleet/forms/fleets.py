@@ -1,5 +1,3 @@
-from typing import Any
-
 from django import forms
 
 from fleet.faults.delivery import BadDestination, service_for
@@ -7,13 +5,11 @@ from fleet.models import Destination, Fleet
 
 
 class FleetForm(forms.ModelForm):
+    escalate_after_minutes = Fleet._meta.get_field("escalate_after_minutes").formfield(required=False)
+
     class Meta:
         model = Fleet
         fields = ["name", "silent_after_hours", "remind_after_minutes", "escalate_after_minutes"]
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.fields["escalate_after_minutes"].required = False
 
     def clean_escalate_after_minutes(self) -> int:
         return self.cleaned_data["escalate_after_minutes"] or self.instance.escalate_after_minutes

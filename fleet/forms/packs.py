@@ -68,7 +68,7 @@ class PackTypeForm(forms.ModelForm):
         super().__init__(data, files, instance=instance)
         kept = Dbc.objects.filter(pack_type=instance.pk or 0).values_list("filename", flat=True).first()
         hint = f"Now {kept}. Choose another to replace it." if kept else "Only for packs that send CAN traces."
-        self.fields["dbc"] = forms.FileField(label="DBC file", required=False, help_text=hint)
+        self.fields["dbc"] = forms.FileField(label="DBC file", required=False, initial="", help_text=hint)
         if kept:
             self.fields["without_dbc"] = forms.BooleanField(label="Remove the DBC", required=False)
         current = Thresholds.of(instance.thresholds)
@@ -85,7 +85,7 @@ class PackTypeForm(forms.ModelForm):
         return name
 
     def clean_dbc(self) -> Dbc | None:
-        if (file := self.cleaned_data["dbc"]) is None:
+        if not (file := self.cleaned_data["dbc"]):
             return None
         try:
             return Dbc(

@@ -3,6 +3,7 @@ from fleet.models.faults import Fault, FaultEvent, KeptEvidence, Repair
 from fleet.models.fleets import Dbc, Fleet, Membership, Network, PackType, Profile, Role
 from fleet.models.notifications import Delivery, Destination
 from fleet.models.packs import Checkpoint, Pack, Report, Status
+from fleet.models.sources import Device, Inbox, Source
 from fleet.models.telemetry import Chunk, Upload
 from fleet.models.tokens import Token
 
@@ -14,9 +15,11 @@ __all__ = [
     "Delivery",
     "Destination",
     "DetectorTally",
+    "Device",
     "Fault",
     "FaultEvent",
     "Fleet",
+    "Inbox",
     "KeptEvidence",
     "Membership",
     "Network",
@@ -27,6 +30,7 @@ __all__ = [
     "Repair",
     "Report",
     "Role",
+    "Source",
     "Status",
     "Token",
     "Upload",

@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 
 from django.db import Error, connection
 
-_STORING, _DIAGNOSING, _TRIAGING, _RESTORING = 1, 2, 3, 4
+_STORING, _DIAGNOSING, _TRIAGING, _RESTORING, _LISTENING = 1, 2, 3, 4, 5
 
 
 def _key(purpose: int, pack_id: int) -> int:
@@ -49,3 +49,10 @@ def diagnosing(pack_id: int, *, wait: bool = False) -> Iterator[bool]:
     finally:
         with suppress(Error), connection.cursor() as cursor:
             cursor.execute("SELECT pg_advisory_unlock_all()")
+
+
+def try_to_listen(source_id: int) -> bool:
+    """Whether this connection is now the source's one listener. It stays so until it closes."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_try_advisory_lock(%s)", [_key(_LISTENING, source_id)])
+        return bool(cursor.fetchone()[0])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from diagnostics.quality import screen
+from simulator.experiments import zhang_staged
 from tests.logs import changed, leaking_van, of_kind, report_of, van
 
 
@@ -66,3 +67,8 @@ def test_a_current_that_the_voltage_contradicts_is_not_trusted():
     log = scenario.log()
     assert ("current_a", "contradicted") not in screen(log, scenario.spec).left_out
     assert ("current_a", "contradicted") in screen(changed(log, current_a=-log.current_a), scenario.spec).left_out
+
+
+def test_two_shorts_in_a_small_pack_are_no_renumbering():
+    report = report_of(zhang_staged(8100, ohms=(50,)))
+    assert (sorted(of_kind(report, "short")), sensor_findings(report)) == ([4, 8], "")

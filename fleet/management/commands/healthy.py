@@ -17,7 +17,7 @@ class Command(BaseCommand):
     requires_system_checks: list[str] = []
 
     def add_arguments(self, parser: ArgumentParser) -> None:
-        parser.add_argument("part", choices=("web", "worker", "scheduler"))
+        parser.add_argument("part", choices=("web", "worker", "scheduler", "listener"))
         parser.add_argument("--port", type=int, default=8000, help="for web")
 
     def handle(self, *args: Any, **options: Any) -> None:
@@ -30,7 +30,7 @@ class Command(BaseCommand):
                     own = {"pattern": f"*@{socket.gethostname()}", "matcher": "glob"}
                     well = app.control.broadcast("ping", reply=True, timeout=5, limit=1, **own)
                 case _:
-                    well = time.time() - heartbeat_path().stat().st_mtime < 60
+                    well = time.time() - heartbeat_path(options["part"]).stat().st_mtime < 60
         except (httpx.HTTPError, OperationalError, RedisError, OSError, ValueError):
             well = False
         if not well:

@@ -4,14 +4,19 @@ import sys
 import threading
 import time
 from argparse import ArgumentParser
+from contextlib import closing
 from queue import SimpleQueue
 from typing import Any
 
 from django.core.management.base import CommandError
 
 from diagnostics.readers.plain import plain_csv
+from diagnostics.sources import FORMATS
+from diagnostics.telemetry import Telemetry
 from fleet.client import ApiError, Client
+from fleet.management._publishing import Outlet
 from fleet.management.base import BAD_INPUT, StandaloneCommand
+from fleet.running.brokers import BrokerError
 from simulator.checks import ParameterError, require_range
 from simulator.faults import Short
 from simulator.live import LiveVehicle
@@ -20,11 +25,31 @@ FLEET_NAME = "Live (simulated)"
 HEAD_START_S = 300.0  # of history, so that a short can be told from the first second on
 
 
+class _Api:
+    def __init__(self, client: Client, url: str) -> None:
+        self.client, self.url = client, url.rstrip("/")
+
+    def introduce(self, vehicle: LiveVehicle) -> str:
+        spec, serial = vehicle.scenario.spec, vehicle.scenario.name
+        pack = {"serial": serial, "chemistry": spec.chemistry, "capacity_ah": spec.capacity_ah}
+        self.client.post("/packs", json=pack | {"fleet": FLEET_NAME, "simulated": True})
+        return f"{self.url}/packs/{serial}/"
+
+    def send(self, serial: str, log: Telemetry) -> None:
+        self.client.post(f"/packs/{serial}/telemetry", content=plain_csv(log))
+
+    def close(self) -> None:
+        self.client.http.close()
+
+
 class Command(StandaloneCommand):
-    help = "Play simulated vehicles against the HTTP API, with an admin's token from PACKWARDEN_TOKEN."
+    help = "Play simulated vehicles against the HTTP API, with an admin's token from PACKWARDEN_TOKEN, or to a broker."
 
     def add_arguments(self, parser: ArgumentParser) -> None:
-        parser.add_argument("--url", required=True, help="the server, such as http://127.0.0.1:8000")
+        target = parser.add_mutually_exclusive_group(required=True)
+        target.add_argument("--url", help="the server, such as http://127.0.0.1:8000")
+        target.add_argument("--broker", help="publish to this MQTT broker instead, such as mqtt://127.0.0.1:1883")
+        parser.add_argument("--format", choices=list(FORMATS), default="plain", help="for --broker")
         parser.add_argument("--packs", type=int, default=3)
         parser.add_argument("--cells", type=int, default=24)
         parser.add_argument("--speed", type=float, default=1.0, help="simulated seconds in a real one")
@@ -36,7 +61,7 @@ class Command(StandaloneCommand):
         parser.add_argument("--short-after", type=float, default=30.0, help="simulated seconds")
 
     def handle(self, *args: Any, **options: Any) -> None:
-        if not (token := os.environ.get("PACKWARDEN_TOKEN", "").strip()):
+        if not (token := os.environ.get("PACKWARDEN_TOKEN", "").strip()) and options["url"]:
             raise CommandError("Set PACKWARDEN_TOKEN. `packwarden create_token` prints one.", returncode=BAD_INPUT)
         try:
             for name, low, high in (
@@ -46,15 +71,17 @@ class Command(StandaloneCommand):
                 ("every", 0.01, 3600),
             ):
                 require_range(name, options[name], low, high)
-            self._play(Client(options["url"], token), options)
-        except ParameterError as error:
+            outlet = Outlet(options) if options["broker"] else _Api(Client(options["url"], token), options["url"])
+            with closing(outlet):
+                self._play(outlet, options)
+        except (ParameterError, BrokerError) as error:
             raise CommandError(str(error), returncode=BAD_INPUT) from None
         except ApiError as error:
             raise CommandError(str(error)) from None
         except KeyboardInterrupt:
             self.stdout.write("")
 
-    def _play(self, client: Client, options: dict[str, Any]) -> None:
+    def _play(self, outlet: "Outlet | _Api", options: dict[str, Any]) -> None:
         speed, length_s = options["speed"], 60 * options["minutes"]
         # A fast run starts in the past, so that it ends now and never sends the future.
         epoch_s = math.floor(time.time() - HEAD_START_S - max(length_s - length_s / speed, 0))
@@ -68,18 +95,7 @@ class Command(StandaloneCommand):
                 Short(options["short_cell"], options["short_ohm"], HEAD_START_S + options["short_after"])
             )
         for vehicle in vehicles:
-            spec, serial = vehicle.scenario.spec, vehicle.scenario.name
-            client.post(
-                "/packs",
-                json={
-                    "serial": serial,
-                    "chemistry": spec.chemistry,
-                    "capacity_ah": spec.capacity_ah,
-                    "fleet": FLEET_NAME,
-                    "simulated": True,
-                },
-            )
-            self.stdout.write(f"{options['url'].rstrip('/')}/packs/{serial}/")
+            self.stdout.write(outlet.introduce(vehicle))
         self.stdout.write("To open a short, type PACK CELL [OHM], such as: 1 7 0.2")
         self.stdout.flush()
         typed: SimpleQueue[str] = SimpleQueue()
@@ -90,10 +106,10 @@ class Command(StandaloneCommand):
                 self._obey(typed.get(), vehicles, options["short_ohm"])
             for vehicle in vehicles:
                 if len(log := vehicle.run_until(HEAD_START_S + played_s)):
-                    client.post(f"/packs/{vehicle.scenario.name}/telemetry", content=plain_csv(log))
+                    outlet.send(vehicle.scenario.name, log)
             if played_s >= length_s:
                 return
-            time.sleep(options["every"])
+            time.sleep(min(options["every"], 1.0) if options["broker"] else options["every"])
             played_s = min((time.monotonic() - began) * speed, played_s + 3600, length_s)
 
     def _obey(self, line: str, vehicles: list[LiveVehicle], default_ohm: float) -> None:

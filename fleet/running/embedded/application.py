@@ -33,8 +33,12 @@ def scheduler_command() -> list[str]:
     return [*_CELERY, "beat", "--scheduler", "fleet.workers.scheduler.Scheduler"]
 
 
-def heartbeat_path() -> Path:
-    return made_home() / "scheduler.heartbeat"
+def listener_command() -> list[str]:
+    return [*_PYTHON, "manage", "listen"]
+
+
+def heartbeat_path(part: str = "scheduler") -> Path:
+    return made_home() / f"{part}.heartbeat"
 
 
 def application_services(host: str, port: int, workers: int) -> list[Service]:
@@ -51,6 +55,7 @@ def application_services(host: str, port: int, workers: int) -> list[Service]:
         Service("worker-backlog", worker_command(["backlog"], workers), stop_within_s=4.0, niceness=10),
         Service("worker-chores", worker_command(["chores"], 4), stop_within_s=4.0),
         Service("scheduler", scheduler_command(), stop_within_s=4.0),
+        Service("listener", listener_command(), stop_within_s=4.0),
     ]
 
 

@@ -39,6 +39,7 @@ ROUTES = {
         f"{MANAGE}/{tab}/": ("admin", "admin")
         for tab in ("packs", "types", "types/new", "types/{type}", "people", "tokens", "notifications", "settings")
     },
+    **{f"{MANAGE}/sources/{rest}": ("admin", "admin") for rest in ("", "{source}/", "{source}/settings/")},
     "/manage/": ("any admin", "site admin"),
     "/status/": ("site admin", None),
     "/metrics": ("site admin", None),
@@ -80,6 +81,7 @@ def ids(faulty, admin_user):
         "fault": faulty.faults.get().pk,
         "upload": faulty.uploads.get().pk,
         "type": pack_type.pk,
+        "source": faulty.fleet.sources.create(name="A source", broker="mqtt://127.0.0.1:1", format="plain").pk,
         "repair": faulty.repairs.create(at="2020-01-01T00:00Z", cells=[1], note="x", user=admin_user).pk,
     }
 

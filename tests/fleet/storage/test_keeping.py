@@ -21,6 +21,7 @@ from fleet.models import Cycle, Fault, FaultEvent, Pack, Record, Upload
 from fleet.models.packs import MAX_ATTEMPTS
 from fleet.storage import backups, chunks, retention
 from fleet.workers import diagnosing
+from tests.fleet.tables import fill_the_newer_tables
 from tests.logs import changed, collapsing, leaking_van, resting
 from tests.releases import fill
 
@@ -31,7 +32,7 @@ def everything():
 
 @pytest.mark.django_db(transaction=True)
 def test_a_backup_brings_everything_back_and_a_bad_one_changes_nothing(tmp_path, make_pack):
-    fill()
+    fill(), fill_the_newer_tables()
     before, file = everything(), tmp_path / "backup.zip"
     assert all(rows for model, rows in before.items() if model._meta.app_label == "fleet")
     backups.write_backup(file)
@@ -89,7 +90,7 @@ def test_rediagnose_measures_all_history_again_and_keeps_the_triage(pack, work, 
 
 def test_a_request_to_judge_again_outlives_a_crash_but_not_for_ever(faulty):
     Pack.objects.all().judge_again()
-    with mock.patch.object(diagnosing, "_recent_cycles", side_effect=MemoryError) as crash:
+    with mock.patch.object(diagnosing, "cycles_until", side_effect=MemoryError) as crash:
         for _ in range(MAX_ATTEMPTS + 2):
             diagnosing.take_turn(faulty.pk)
     assert crash.call_count == MAX_ATTEMPTS

@@ -137,7 +137,8 @@ def test_an_admins_set_up_and_an_operators_morning(server, page):
         expect(page.get_by_role("status")).to_have_text("4 faults: acknowledged.")
         follow(page, "Detectors")
         follow(page, "operator")
-    assert [message["title"].partition(":")[0] for message in messages] == ["Packwarden test", "Critical"]
+    titles = [message["title"].partition(":")[0] for message in messages]
+    assert [title for title in titles if not title.startswith("Imported")] == ["Packwarden test", "Critical"]
 
 
 def test_a_page_refreshes_without_losing_the_readers_place_or_typing(server, page):

@@ -23,6 +23,7 @@ from fleet.intake import demo, ingest
 from fleet.models import Fleet, Network, Pack, Profile, Token
 from simulator.experiments import ghosh_pack, seo_cell, working_string, zhang_staged
 from simulator.fleets import logged_as, with_failing_insulation, with_hot_spot
+from tests.fleet.tables import fill_the_newer_tables
 from tests.logs import START_S, collapsing, leaking_van, resting, van
 
 
@@ -171,6 +172,7 @@ def test_every_model_has_working_admin_pages(admin_client, admin_user, faulty, m
     faulty.fleet.pack_types.create(name="a")
     faulty.fleet.destinations.create(name="a", url="json://127.0.0.1:9/secret").deliveries.create()
     triage.record_repair(admin_user, faulty, timezone.now(), [1], "Swapped")
+    fill_the_newer_tables()
     for model in apps.get_app_config("fleet").get_models():
         for path in ("", f"{quote(model.objects.first().pk)}/change/"):
             page = admin_client.get(f"/admin/fleet/{model._meta.model_name}/{path}")

@@ -1,0 +1,17 @@
+"""Rows for the tables that a short story leaves empty."""
+
+import uuid
+
+from django.utils import timezone
+
+from fleet.models import Dbc, Pack, PackType
+
+
+def fill_the_newer_tables():
+    pack = Pack.objects.first()
+    Dbc.objects.create(pack_type=PackType.objects.first(), filename="van.dbc", text="BO_")
+    pack.checkpoints.create(until_s=1.0)
+    credentials = {"username": "/secret", "password": "/secret"}
+    source = pack.fleet.sources.create(name="Depot", broker="mqtt://127.0.0.1:1", format="plain", **credentials)
+    source.devices.create(name="van", heard_at=timezone.now(), state=b"{}")
+    source.inbox.create(token=uuid.uuid4(), messages=b"[]", keys=b"\0" * 8)
