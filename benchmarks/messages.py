@@ -3,7 +3,6 @@
 import itertools
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -20,7 +19,7 @@ from tests.logs import MANAGE
 from tests.servers import Server, running
 
 MESSAGES, VEHICLES = 100_000, 20
-# It stops when all that was queued is in stored rows, or in the saved state of their devices.
+# It stops when all that was queued is in stored rows.
 _TIMED = """
 import time
 from fleet.intake.live import _assembling
@@ -30,11 +29,12 @@ source = Source.objects.get(format={name!r})
 source.on_own_network = True
 listener, began = Listener(source), time.perf_counter()
 listener.start()
-while listener.has_lock is False or Source.objects.get(pk=source.pk).counts.get("received", 0) < {count}:
-    time.sleep(0.05)
+while listener.committed < {count}:
+    time.sleep(0.1)
 listener.stopping.set()
 listener.join()
 print(time.perf_counter() - began)
+assert Source.objects.get(pk=source.pk).counts["understood"] == {count}
 """
 
 
@@ -73,9 +73,9 @@ def _one_format(server: Server, folder: Path, name: str) -> str:
                     sent.wait_for_publish()
         counting_s = _counter(broker, MESSAGES)
         done = server.command("shell", "-v", "0", "-c", _TIMED.format(name=name, count=MESSAGES))
-        sys.stderr.write(done.stderr)
-    own_s = float(done.stdout)
-    return f"{MESSAGES / own_s:,.0f} a second, {counting_s / own_s:.2f} of the {MESSAGES / counting_s:,.0f} that are only counted"
+        assert done.returncode == 0, done.stderr
+    own, counted = MESSAGES / float(done.stdout), MESSAGES / counting_s
+    return f"{own:,.0f} a second, {own / counted:.2f} of the {counted:,.0f} that are only counted"
 
 
 def run() -> Figures:

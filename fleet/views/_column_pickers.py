@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _MOST_COLUMNS = 1200
-_ONE_COLUMN = {"time": "Time", "current": "Current", "soc": "State of charge"}
+_ONE_COLUMN = {"time": "Time", "current": "Current"}
 _EXTREMES = {"v_min": "Lowest cell", "v_max": "Highest cell"}
 _BLOCKS = {"cells": ("First cell", "Last cell"), "temperatures": ("First probe", "Last probe")}
 
@@ -45,8 +45,9 @@ def pickers(columns: Sequence[str], roles: dict[str, str]) -> list[Picker]:
 
     if not columns:
         return []
-    singles = _ONE_COLUMN | (_EXTREMES if roles.get("cells", "none") == "none" else {})
+    extremes = _EXTREMES if roles.get("cells", "none") == "none" else {}
     return [
-        *(picker(role, label, 0) for role, label in singles.items()),
+        *(picker(role, label, 0) for role, label in (_ONE_COLUMN | extremes).items()),
         *(picker(role, label, end) for role, ends in _BLOCKS.items() for label, end in zip(ends, (0, -1), strict=True)),
+        picker("soc", "State of charge", 0),
     ]

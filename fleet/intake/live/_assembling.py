@@ -5,6 +5,7 @@ That gives the same rows at the same times, and a row that comes twice is stored
 """
 
 import logging
+import math
 import re
 import time
 from collections import Counter
@@ -41,6 +42,7 @@ class Assembler:
         self.counts = Counter(Source.objects.values_list("counts", flat=True).get(pk=source.pk))
         self.busy, self.unsaved = set(self.devices), set[str]()  # with a burst or rows; changed
         self.unadopted = self.devices.keys() - self.packs.keys()  # for which a pack was looked for in vain
+        self.saving_s = 0.0
         self.by_topic_name: dict[str, str | None] = {}
         self.read_until, self.saved_until, self.saved_s, self.refusal = 0, 0, 0.0, ""
 
@@ -54,8 +56,10 @@ class Assembler:
             known_until_s = min(known_until_s, messages[-1][0]) if messages else known_until_s  # more may wait
         for name in self.busy:
             self.devices[name].close_burst(self.format, known_until_s)
-        if is_last or time.monotonic() > self.saved_s + _SAVE_EVERY_S:
+        if is_last or time.monotonic() > self.saved_s + max(_SAVE_EVERY_S, 30 * self.saving_s):
+            began_s = time.monotonic()
             self._save()
+            self.saving_s = min(time.monotonic() - began_s, 1.0)  # a busy source saves less often
         self._send_what_is_due(is_last)
         if is_last:
             self._save()
@@ -99,7 +103,7 @@ class Assembler:
             self.by_topic_name[topic_name] = None
             return None
         if name not in self.devices:
-            self.devices[name], self.saved_s = LiveDevice(), 0.0  # so that its pack is looked for at once
+            self.devices[name], self.saved_s = LiveDevice(), -math.inf  # so that its pack is looked for at once
         self.by_topic_name[topic_name] = name
         return name
 

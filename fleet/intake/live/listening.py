@@ -36,7 +36,7 @@ class Listener(threading.Thread):
         self.keys: dict[bytes, None] = {}
         self.has_lock, self.is_old_broker, self.error = False, False, ""
         self.wait_s, self.connect_at_s, self.database_at_s, self.reported = _FIRST_WAIT_S, 0.0, 0.0, (0.0, "")
-        self.known_until_s, self.assembly = 0.0, _Assembly(self)
+        self.committed, self.known_until_s, self.assembly = 0, 0.0, _Assembly(self)
 
     def run(self) -> None:
         while not self.stopping.is_set() or (self.has_lock and self.arrivals):
@@ -94,9 +94,10 @@ class Listener(threading.Thread):
             for each in arrivals:
                 if not (each.key and each.may_be_a_repeat and (each.key in self.keys or each.key in keys)):
                     new.append(each.message)
-                    keys |= {each.key: None} if each.key else {}
+                    keys[each.key] = None
+            keys.pop(b"", None)
             _inbox.commit(self.source.pk, token, new, list(keys))
-            self.batch = None
+            self.batch, self.committed = None, self.committed + sum(bool(message[1]) for message in new)
             self.keys |= keys
             for key in list(islice(self.keys, max(len(self.keys) - _inbox.KEYS_KEPT, 0))):
                 del self.keys[key]
