@@ -179,7 +179,12 @@ def _refuted(name: str, sign: Sign, against: dict[str, str], judgements: dict[st
         counted = judgements["charge_balance"]
         ruled_out = counted.floor and sign.leak and counted.floor.ohm > sign.leak.ohm
         return bool(ruled_out and counted.floor_until_s >= sign.measured_s)
-    return name == "short_resistance" and "charge_drift" in against and len(sign.leak.history if sign.leak else ()) < 2
+    if name != "short_resistance" or len(sign.leak.history if sign.leak else ()) >= 2:
+        return False
+    counted_too = [each for each in judgements.get("charge_drift", Judgement()).signs if each.kind == "short"]
+    own = [each for each in counted_too if each.cell == sign.cell and each.measured_s >= sign.measured_s - DAY_S]
+    least_ohm = min((each.leak.ohm_range[0] for each in own if each.leak), default=0.0)
+    return "charge_drift" in against or bool(sign.leak and least_ohm > 5 * sign.leak.ohm_range[1])
 
 
 def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding]:

@@ -26,6 +26,7 @@ class Settings:
     curve_error: float = 0.03  # of a level, once it is far from where the cell was
     resistance_error: float = 0.1  # of what a cell's resistance differs by: it moves with warmth and charge
     knee_error: float = 0.01  # near empty, where the curve is least known and a slow leak's loss reads too small
+    clear_of_the_knee: float = 0.35  # of charge, for the pack, so that a cell which is 12% low is too
     emptied: float = 0.2  # no sensor's offset jumps by so much
     relative_error: float = 0.15  # of a rate
 
@@ -88,7 +89,25 @@ class Trips:
         looks = (self._close_look(cell, hit, last_hit) for hit in range(first_hit, last_hit + 1, SETTINGS.reach))
         trip = next(filter(None, looks), None)
         later = next(looks, None) if trip and trip.unwatched else None
-        return later if later and not later.unwatched else trip
+        trip = later if later and not later.unwatched else trip
+        return trip if trip and self._is_borne_out(cell, trip) else None
+
+    def _is_borne_out(self, cell: int, trip: Trip) -> bool:
+        """A cell that a slow leak has left low meets its knee long before the rest, and seems to fall there.
+
+        Once the pack is charged again, it stands where it stood. Until then, the fall counts.
+        """
+        blocks, half = self.model.blocks, SETTINGS.reach // 2
+        at_s, fall = max(trip.falls.items(), key=lambda each: each[1].loss)
+        began_h = min(24 * trip.course.onset_day, (at_s - blocks.time_s[-1]) / HOUR_S - 24 * fall.days)
+        is_clear = (self.model.curve.charge > SETTINGS.clear_of_the_knee) & np.isfinite(self.own_v[:, cell])
+        during = (self.hours >= began_h) & (blocks.time_s <= at_s)
+        before = np.flatnonzero(is_clear & (self.hours < began_h))[-half:]
+        after = np.flatnonzero(is_clear & (blocks.time_s > at_s))[: 4 * half][-2 * half :]
+        if is_clear[during].all() or min(len(before), len(after)) < 3:
+            return True
+        known = self._levels(cell, int(before[-1]) + 1, np.append(before, after))
+        return not known or not median(known[0][: len(before)]) - median(known[0][len(before) :]) < fall.loss / 2
 
     def _screened(self) -> np.ndarray:
         """The blocks in which a cell stands lower than a while before, by as much as such a short would take."""
@@ -240,10 +259,14 @@ class _Look:
         own_v = (model.deviation_v[:, cell] + model.blocks.median_v)[self.places[first:]]
         if not first or not gone[first:].all() or np.ptp(own_v) < 0.002:  # a reading that stands still is frozen
             return None
+        pack_v = model.blocks.median_v[self.places[first:]]
+        if np.ptp(pack_v) > 0.1 and np.ptp(own_v - pack_v) < 0.03 * np.ptp(pack_v):
+            return None  # a cell that low is on another part of the curve. One that keeps step is a sensor's offset
         # It may have been watched on the last of its way down.
         last = int(np.flatnonzero(np.append(True, self.levels[1:first] > -SETTINGS.emptied / 4))[-1])
         # Beyond empty a voltage says nothing of charge, so the loss may show only once the pack is charged again.
-        losses = np.minimum(self.levels[last] - self.levels[first:], model.curve.charge[self.places[first:]])
+        had = model.curve.charge[self.places[first:]] - median(self.apart[: last + 1])
+        losses = np.minimum(self.levels[last] - self.levels[first:], had)
         shown = int(np.argmax(losses >= SETTINGS.emptied / 2))
         first, loss = first + shown, float(losses[shown])
         before, after = self.places[last], self.places[first]

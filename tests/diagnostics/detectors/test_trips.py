@@ -100,3 +100,15 @@ def test_a_current_that_wraps_round_raises_nothing_critical():
 def test_the_same_ohms_are_critical_in_a_cell_that_they_drain_fast(capacity_ah, critical):
     spec = PackSpec("nmc", capacity_ah)
     assert Leak.of(50, (50, 50), 3.7, spec).is_critical(spec) == critical
+
+
+@pytest.mark.parametrize(
+    ("seed", "day"),
+    [(10300147, 31.8), (10300147, 34.3), (10300293, 54), (10400145, 73.9)],
+    ids=["a low cell's knee, after", "a low cell's knee, during", "an offset in step with the pack", "two odd charges"],
+)
+def test_a_slow_leak_or_an_offset_is_no_hard_short(seed, day):
+    scenario, _ = fleet_study.case(seed)
+    report = report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))
+    assert report["status"] != "critical"
+    assert list(of_kind(report, "short")) == [fault.cell for fault in scenario.faults if isinstance(fault, Short)]
