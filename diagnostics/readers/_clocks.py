@@ -82,7 +82,13 @@ def open_count(table: Table, columns: list[int], chosen: dict[str, str]) -> Floa
         return None
     shown = table._numbers_at(columns[0], np.arange(min(len(table), _SHOWN_ROWS)))
     level, step = float(median(shown)), float(median(np.abs(np.diff(shown))))
-    is_open = step >= (20 if level < 1e9 else 5000) and level < 1e12 and not np.any(shown % 1 > 0)
+    # What reads as a date is one, if it steps by days or by even parts of one.
+    a_day = max(step / DAY_S, DAY_S / step) if step > 0 else 1.0
+    is_open = (
+        (step >= 20 if level < 1e9 else step >= 5000 and abs(a_day - round(a_day)) > 0.05)
+        and level < 1e12
+        and not np.any(shown % 1 > 0)
+    )
     return table.numbers(columns[0]) if is_open else None
 
 
@@ -97,7 +103,10 @@ def unit_of_count(count: Floats, current: Floats, cell_v: Floats, name: str, not
         # Above LFP's flat part, a voltage that hardly moved shows that little of the charge did.
         share = np.clip(abs(swing_v) / 0.3, 0.05, 1) if median(cell_v[rows]) > 3.5 else 1
         is_too_much = abs(ohm) * np.ptp(passed) / HOUR_S > _MOST_VOLT_HOURS * share
-        if is_too_much and correlation(causes @ fit, cell_v[rows]) > 0.95:
+        # Between rows that are hours apart the current says nothing of the charge, and the voltage shows that.
+        left_v = cell_v[rows] - ohm * current[rows]
+        follows_the_charge = np.nanmax(count) < 1e9 or correlation(left_v, ohm * passed) > 0.95
+        if is_too_much and follows_the_charge and correlation(causes @ fit, cell_v[rows]) > 0.95:
             counts = abs(ohm * np.ptp(passed) / swing_v) if ohm * swing_v > 0 else np.inf
             step, per_s = float(median(np.diff(count[rows]))), {"ms": 1e3, "us": 1e6, "ns": 1e9}
             possible = [unit for unit, per in per_s.items() if 1e-3 <= step / per < 600]

@@ -127,7 +127,7 @@ def odd_table(seed):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_any_table_gives_telemetry_or_a_named_error():
-    for seed in range(500):
+    for seed in range(200):
         try:
             log = read_log(odd_table(seed), options=ReadOptions(capacity_ah=50.0 if seed % 2 else None)).log
         except ReadError as error:

@@ -269,3 +269,15 @@ def test_a_field_whose_json_is_broken_is_told():
     reading = read_log(in_a_field(pack()).replace(b"{", b"?", 1).replace(b": ", ":\xa0".encode(), 5))
     assert_same(reading.log[1:], pack()[1:])
     assert reading.notes == ['1 rows of "payload" are no JSON objects, and were left out.']
+
+
+@pytest.mark.parametrize("step_s", [21_600, 86_600, 100_000])
+def test_dates_that_are_hours_apart_stay_seconds(step_s):
+    amps = np.round(np.random.default_rng(3).uniform(-4, -1, 60), 2)
+    log = Telemetry.of(START_S + step_s * np.arange(60.0), amps, np.round(3.8 + 0.03 * amps[:, None] + [0, 0.002], 3))
+    np.testing.assert_array_equal(read_log(csv(table(log))).log.time_s, log.time_s)
+
+
+def test_microseconds_that_have_grown_to_the_size_of_a_date_are_still_told():
+    log = pack(0.2, one_way=True)
+    assert_same(read_log(csv(table(log, Time=np.round((1500 + log.time_s - START_S) * 1e6).astype(int)))).log, log)

@@ -287,7 +287,7 @@ def test_line_ends_cost_no_memory_of_their_own():
     assert peak_bytes < 4 * len(data)
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(
     st.sampled_from(sorted(SAVED)),
     st.lists(

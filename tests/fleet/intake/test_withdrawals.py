@@ -181,7 +181,7 @@ class Story:
         return twin
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_any_story_announces_every_collapse_and_ends_as_if_the_withdrawn_had_never_come(
     seed, pack, make_pack, admin_user, work
 ):

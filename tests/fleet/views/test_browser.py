@@ -120,7 +120,7 @@ def test_an_admins_set_up_and_an_operators_morning(server, page):
             page.keyboard.press("Enter")
         assert_usable(page)
         expect(page.get_by_text("For, Limits.")).to_be_visible()
-        assert messages[1]["message"].endswith(page.url)
+        assert next(each for each in messages if each["title"].startswith("Critical"))["message"].endswith(page.url)
         press(page, "Acknowledge")
         page.get_by_label("Assign to").select_option("operator")
         press(page, "Assign")
