@@ -4,10 +4,10 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from diagnostics.arrays import lowest, median
+from diagnostics.arrays import highest, lowest, median
 from diagnostics.readers import _together
 from diagnostics.readers._current_column import Steps
-from diagnostics.readers._extremes import is_extreme_voltage
+from diagnostics.readers._extremes import _side, is_extreme_voltage
 from diagnostics.readers._names import ELSEWHERE, NOT_A_CELL, Family, Slots, by_place, in_order, listed, present, seen
 from diagnostics.readers._sample import CELL_RANGE_V, Sample
 from diagnostics.readers.errors import ReadError, quoted
@@ -108,6 +108,7 @@ def _names_mislead(
         for index in strangers
         if index not in in_blocks and not sample.headers[index].has("extreme", "open", "ocv")
     ]
+    unexplained += [index for index in strangers if _is_no_extreme(sample, index, sorted(set(group) & set(named)))]
     per_volt = sample.per_volt(group[0]) or 1
     no_cells = [
         index
@@ -123,6 +124,15 @@ def _names_mislead(
     unexplained = [index for index in unexplained if index not in summaries]
     is_swapped = any(index not in summaries for index in strangers) and bool(no_cells or set(summaries) & set(named))
     return is_swapped or bool(odd and unexplained) or len(unexplained) >= max(3, len(named))
+
+
+def _is_no_extreme(sample: Sample, index: int, cells: list[int]) -> bool:
+    """Named as the lowest or the highest cell, it usually stands well within the others."""
+    if len(cells) < 3 or not _side(sample.headers[index]):
+        return False
+    own_v, volts = sample.volts([index])[:, 0], sample.volts(cells)
+    inward_v = own_v - lowest(volts) if _side(sample.headers[index]) == "min" else highest(volts) - own_v
+    return bool(median(inward_v) > max(0.002, 0.3 * float(median(highest(volts) - lowest(volts)))))
 
 
 def _with_other_blocks(

@@ -105,7 +105,7 @@ def unit_of_count(count: Floats, current: Floats, cell_v: Floats, name: str, not
         is_too_much = abs(ohm) * np.ptp(passed) / HOUR_S > _MOST_VOLT_HOURS * share
         # Between rows that are hours apart the current says nothing of the charge, and the voltage shows that.
         left_v = cell_v[rows] - ohm * current[rows]
-        follows_the_charge = np.nanmax(count) < 1e9 or correlation(left_v, ohm * passed) > 0.95
+        follows_the_charge = np.nanmax(count) < 1e9 or correlation(left_v, ohm * passed) > 0.9
         if is_too_much and follows_the_charge and correlation(causes @ fit, cell_v[rows]) > 0.95:
             counts = abs(ohm * np.ptp(passed) / swing_v) if ohm * swing_v > 0 else np.inf
             step, per_s = float(median(np.diff(count[rows]))), {"ms": 1e3, "us": 1e6, "ns": 1e9}

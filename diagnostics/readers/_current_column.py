@@ -55,6 +55,12 @@ class Steps:
         step, sizes = np.nan_to_num(values[1] - values[0]), np.abs(values.ravel())
         if not lowest(sizes) < 0.3 * highest(sizes) or len(np.unique(sizes[np.isfinite(sizes)])) < 8:
             return False
+        # A count of charge moves with the voltage too. But it keeps going one way, or it is the voltage's own level.
+        own = self.sample.values(index)
+        moves = np.where(self.sample.is_step, np.diff(own), np.nan)
+        is_the_level = abs(correlation(own, self.cell_v[self.sample.places])) > 0.9 and np.nanstd(self.cell_v) > 0.06
+        if correlation(moves[1:], moves[:-1]) > 0.5 or (is_the_level and not _goes_both_ways(self.sample, index)):
+            return False
         shared = np.abs(step * self.step_v)
         return bool(shared.sum() ** 2 > 4 * shared @ shared and abs(step @ self.step_v) < _MOST_OHM * step @ step)
 
@@ -87,7 +93,7 @@ def _is_named_a_current(header: Header) -> bool:
 
 def _is_named_otherwise(header: Header) -> bool:
     """What goes with the current, but is not it."""
-    words = (*NOT_A_READING, *ELSEWHERE, "voltage", "power", "torque", "speed", "pedal", "throttle")
+    words = (*NOT_A_READING, *ELSEWHERE, "voltage", "power", "torque", "soc", "speed", "pedal", "throttle")
     return header.has(*words) or header.unit == "other" or (12 in header.numbers and header.has("current"))
 
 

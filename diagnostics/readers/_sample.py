@@ -17,13 +17,13 @@ CELL_RANGE_V = (1.5, 5.0)
 
 
 class Sample:
-    def __init__(self, table: Table, time_s: Floats | None) -> None:
+    def __init__(self, table: Table, time_s: Floats | None, is_in_seconds: bool = True) -> None:
         self.table, self.headers = table, [parse_header(name) for name in table.names]
         time_s = np.arange(float(len(table))) if time_s is None else time_s
         self.order: Ints = np.argsort(time_s, kind="stable")[: np.isfinite(time_s).sum()]
         step_s = np.diff(time_s[self.order])
-        # Whether each row is followed without a gap. The clock's unit may still be open.
-        self.goes_on = step_s <= max(GAP_S, 3 * float(np.nan_to_num(median(step_s[:2000]))))
+        # Whether each row is followed soon enough for the voltage's step to be the load's, and not the charge's.
+        self.goes_on = step_s <= (GAP_S if is_in_seconds else 3 * float(np.nan_to_num(median(step_s[:2000]))))
         firsts = np.linspace(0, max(len(self.order) - _BLOCK_ROWS, 0), _BLOCKS).astype(int)
         places = np.unique(firsts[:, None] + np.arange(_BLOCK_ROWS))
         self.places = places[places < len(self.order)]

@@ -128,7 +128,7 @@ class _TableReader(SummaryReader, CurrentReader):
             clock = read_times(table, columns, filename, self.options, chosen)
             roles = assign_roles(table, chosen, clock.time_s)
         else:
-            roles, sample = assign_roles(table, chosen, count), Sample(table, None)
+            roles, sample = assign_roles(table, chosen, count, is_in_seconds=False), Sample(table, None)
             cell_v = sample.usual_cell_v(present(roles.cells or [*map(roles.summaries.get, ("v_min", "v_max"))]))
             current = np.full(len(table), np.nan) if roles.current is None else table.numbers(roles.current)
             if unit := _clocks.unit_of_count(count, current, cell_v, table._title(columns[0]), self.notes):

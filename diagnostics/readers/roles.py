@@ -44,9 +44,11 @@ def time_columns(table: Table) -> list[int]:
     return named_clocks(table)
 
 
-def assign_roles(table: Table, chosen: dict[str, str], time_s: Floats | None = None) -> Roles:
+def assign_roles(
+    table: Table, chosen: dict[str, str], time_s: Floats | None = None, is_in_seconds: bool = True
+) -> Roles:
     """`time_s` puts the rows in order. Without it they are taken as they stand."""
-    sample = Sample(table, time_s)
+    sample = Sample(table, time_s, is_in_seconds)
     headers, blocks = sample.headers, families(table, sample.headers)
     picked = {key: matching(table, key, chosen[key]) for key in COLUMN_KEYS if key in chosen}
     time = picked.get("time") or find_clocks(table)

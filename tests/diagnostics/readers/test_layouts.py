@@ -281,3 +281,12 @@ def test_dates_that_are_hours_apart_stay_seconds(step_s):
 def test_microseconds_that_have_grown_to_the_size_of_a_date_are_still_told():
     log = pack(0.2, one_way=True)
     assert_same(read_log(csv(table(log, Time=np.round((1500 + log.time_s - START_S) * 1e6).astype(int)))).log, log)
+
+
+@pytest.mark.parametrize("step_s", [300, 3600, 100_000])
+@pytest.mark.parametrize("name", ["soc_percent", "Ladezustand"])
+def test_the_state_of_charge_is_not_the_current_of_a_sparse_log(step_s, name):
+    random = np.random.default_rng(4)
+    soc, amps = np.round(random.uniform(10, 100, 90)), np.round(random.normal(0, 0.5, 90), 1)
+    log = Telemetry.of(START_S + step_s * np.arange(90.0), amps, np.round(3.3 + soc[:, None] / 120 + [0, 0.002], 3))
+    np.testing.assert_array_equal(np.abs(read_log(csv(table(log, **{name: soc}))).log.current_a), np.abs(amps))
