@@ -108,6 +108,9 @@ class Listener(threading.Thread):
         self._report()
 
     def _take_the_lock(self) -> bool:
+        if not Source.objects.filter(pk=self.source.pk).exists():
+            self.stopping.set()
+            return False
         if not try_to_listen(self.source.pk):
             self._disconnect()  # another listener has the session, and gets what was not acknowledged here
             self.arrivals[:], self.batch, self.database_at_s = [], None, time.monotonic() + 1
