@@ -5,7 +5,7 @@ from math import lgamma, log
 
 import numpy as np
 
-from diagnostics.arrays import Floats, Mask, highest, lowest, median, running_integral, spread
+from diagnostics.arrays import Floats, Mask, highest, lowest, median, quantile, running_integral, spread
 from diagnostics.spec import SAFE_RANGE_V, PackSpec
 from diagnostics.telemetry import Telemetry
 
@@ -57,14 +57,14 @@ def _is_mixed(voltage_v: Floats, current_a: Floats) -> bool:
     # Between neighbours, as a board, or a BMS that reads in turn, moves whole groups alike.
     steps_v, place = np.diff(voltage_v[:, :_MOST_CELLS]), np.linspace(-1, 1, len(mean_v))
     known = np.column_stack([place**0, place, place**2, load, np.abs(load)])
-    left_v = steps_v - known @ np.linalg.lstsq(known, steps_v)[0]
-    along = left_v @ np.linalg.eigh(left_v.T @ left_v)[1][:, -1]
-    other = along > np.quantile(along, [0.05, 0.95]).mean()
+    left_v = steps_v - known @ _least_squares(known, steps_v)
+    along = left_v @ _main_direction(left_v)
+    other = along > (quantile(along, 0.05) + quantile(along, 0.95)) / 2
     switch = np.diff(other.astype(float))
     if np.count_nonzero(switch) < _LEAST_SWITCHES:
         return False
     known = np.column_stack([known, other * place, other * (load - load.mean()), other])
-    fit = np.linalg.lstsq(known, steps_v)[0]
+    fit = _least_squares(known, steps_v)
     shift_v, size_v = fit[-1], float(np.linalg.norm(fit[-1])) + 1e-9
     if size_v < _APART * np.std((steps_v - known @ fit) @ shift_v, ddof=known.shape[1] + 1) / size_v:
         return False
@@ -75,6 +75,19 @@ def _is_mixed(voltage_v: Floats, current_a: Floats) -> bool:
     jumps_v = ((np.diff(mean_v) - causes[:, 0] * np.linalg.lstsq(causes, np.diff(mean_v))[0][0]) * switch)[switch != 0]
     is_another = median(np.abs(shift_v)) > max(0.0015, 0.5 * float(median(np.abs(steps_v.mean(axis=0)))))
     return bool(is_another and abs(median(jumps_v)) > max(_LEAST_SHIFT_V, 2 * float(spread(jumps_v))))
+
+
+def _least_squares(terms: Floats, values: Floats) -> Floats:
+    """For many columns of values, and terms that may repeat each other."""
+    left, sizes, right = np.linalg.svd(terms, full_matrices=False)
+    kept = sizes > sizes[0] * len(terms) * np.finfo(float).eps
+    return (right[kept].T / sizes[kept]) @ (left.T @ values)[kept]
+
+
+def _main_direction(values: Floats) -> Floats:
+    from scipy.linalg.lapack import dsyevx  # which can leave out all the lesser ones
+
+    return dsyevx(values.T @ values, range="I", il=values.shape[1], iu=values.shape[1])[1][:, 0]
 
 
 def _follows_the_level(steps_v: Floats, mean_v: Floats, other: Mask) -> bool:

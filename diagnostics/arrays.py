@@ -24,6 +24,13 @@ def median(values: Floats, axis: int = -1) -> Floats:
         return (ordered[(size - 1) // 2] + ordered[size // 2]) / 2
     if not np.isnan(ordered.take(-1, axis)).any():
         return (ordered.take((size - 1) // 2, axis) + ordered.take(size // 2, axis)) / 2
+    if ordered.ndim == 1:
+        size = int(ordered.searchsorted(np.nan))
+        return (ordered[max(size - 1, 0) // 2] + ordered[size // 2]) / 2
+    if ordered.ndim == 2:
+        ordered = ordered if axis % 2 else ordered.T
+        rows, sizes = np.arange(len(ordered)), np.count_nonzero(ordered == ordered, axis=1)
+        return (ordered[rows, np.maximum(sizes - 1, 0) // 2] + ordered[rows, sizes // 2]) / 2
     count = (~np.isnan(ordered)).sum(axis, keepdims=True)
     low, high = (np.take_along_axis(ordered, place, axis) for place in (np.maximum(count - 1, 0) // 2, count // 2))
     return ((low + high) / 2).squeeze(axis)
@@ -31,7 +38,16 @@ def median(values: Floats, axis: int = -1) -> Floats:
 
 def spread(values: Floats, axis: int = -1) -> Floats:
     """A standard deviation that a minority of outliers cannot move."""
-    return MAD_TO_SIGMA * median(np.abs(values - np.expand_dims(median(values, axis), axis)), axis)
+    middle = median(values, axis)
+    middle = middle if values.ndim == 1 or axis == 0 else np.expand_dims(middle, axis)
+    return MAD_TO_SIGMA * median(np.abs(values - middle), axis)
+
+
+def quantile(values: Floats, share: float) -> float:
+    """As `np.quantile` of a series with no gaps, at a tenth of the cost."""
+    ordered, place = np.sort(values), share * (len(values) - 1)
+    low, high = float(ordered[int(place)]), float(ordered[min(int(place) + 1, len(values) - 1)])
+    return low + (high - low) * (place % 1)
 
 
 def highest(values: Floats, axis: int = -1) -> Floats:

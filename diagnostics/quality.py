@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from diagnostics._garbling import is_contradicted, unscrambled
-from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, runs, spread
+from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, quantile, runs, spread
+from diagnostics.kernels._screening import common_step, opposed_jumps, ranges
 from diagnostics.kernels.filters import mark_stuck, repeats
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import READINGS, Telemetry
@@ -63,7 +64,8 @@ def _with_extremes(lists: Screened, spec: PackSpec) -> Screened:
     log = lists.log
     pair_v = [log.v_min, log.v_max] if log.has_extremes else [lowest(log.voltage_v), highest(log.voltage_v)]
     as_cells = replace(log, voltage_v=np.column_stack(pair_v), temperature_c=np.column_stack([log.t_max, log.t_min]))
-    pair = _screened(as_cells if log.cell_count else _unchanged_filled_in(as_cells), spec, are_extremes=True)
+    as_cells = as_cells if log.cell_count else _unchanged_filled_in(as_cells)
+    pair = _screened(as_cells, spec, are_extremes=True, beside_lists=bool(log.cell_count))
     t_max, t_min = pair.log.temperature_c.T
     log, left_out = replace(log if log.cell_count else pair.log, t_min=t_min, t_max=t_max), dict(lists.left_out)
     names = {"temperature_c": "extreme_c"} | ({} if lists.log.cell_count else {"current_a": "current_a"})
@@ -76,7 +78,7 @@ def _with_extremes(lists: Screened, spec: PackSpec) -> Screened:
     return Screened(log, left_out, lists.median_v)
 
 
-def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False) -> Screened:
+def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False, beside_lists: bool = False) -> Screened:
     readings = {name: getattr(log, name).copy() for name in ("current_a", "voltage_v", "temperature_c")}
     current_a, voltage_v, temperature_c = readings.values()
     left_out: dict[tuple[str, str], Mask] = {}
@@ -106,16 +108,18 @@ def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False) -> 
         woke = np.concatenate(([True], np.diff(log.time_s) > GAP_S))
         leave_out("temperature_c", "blip", _blips(temperature_c, 15.0, woke))
         pack_v = median(voltage_v)
-        unexplained = _blips(pack_v[:, None], 0.4 * in_series, woke) & _load_is_steady(current_a, spec)[:, None]
-        leave_out("voltage_v", "blip", np.broadcast_to(unexplained, voltage_v.shape))
+        if (jumped := _blips(pack_v[:, None], 0.4 * in_series, woke)).any():
+            unexplained = jumped & _load_is_steady(current_a, spec)[:, None]
+            leave_out("voltage_v", "blip", np.broadcast_to(unexplained, voltage_v.shape))
         fell = np.zeros(len(log), bool)
         heated = (temperature_c - lowest(temperature_c, axis=0) >= 2 * _CONFIRMING_RISE_C).any(axis=1)
         heated &= highest(temperature_c) >= 50
         if are_extremes:
             gap_v = np.diff(voltage_v)
-            leave_out("voltage_v", "blip", np.repeat(_blips(gap_v, 0.15, woke) & ~heated[:, None], 2, axis=1))
-            leave_out("voltage_v", "wire", np.repeat((_pulled_apart(log, spec) & ~heated)[:, None], 2, axis=1))
-            leave_out("voltage_v", "frozen", _one_frozen(voltage_v, spec))
+            if log.has_extremes or not beside_lists:
+                leave_out("voltage_v", "blip", np.repeat(_blips(gap_v, 0.15, woke) & ~heated[:, None], 2, axis=1))
+                leave_out("voltage_v", "wire", np.repeat((_pulled_apart(log, spec) & ~heated)[:, None], 2, axis=1))
+                leave_out("voltage_v", "frozen", _one_frozen(voltage_v, spec))
             fell = gap_v[:, 0] > 0.5
         elif log.cell_count >= 3:
             leave_out("voltage_v", "frozen", _frozen(log.time_s, voltage_v, pack_v, current_a, spec, in_series))
@@ -129,6 +133,8 @@ def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False) -> 
                 left_out["voltage_v", "wire"] = left_out.get(("voltage_v", "wire"), False) | pushed
             fell = (deviation_v < -0.5).any(axis=1)
         leave_out("temperature_c", "probe", _lone_probes(temperature_c, fell))
+        if beside_lists:  # by which the current is judged
+            return Screened(replace(log, **readings), left_out)
         leave_out("current_a", "blip", _unanswered_current(current_a, pack_v, spec, woke, in_series))
         # A single cell's voltage can truly fall while it is charged: that is a short.
         is_pack = (are_extremes or log.cell_count >= 3) and not fell.any() and not heated.any()
@@ -162,9 +168,7 @@ def _unchanged_filled_in(log: Telemetry) -> Telemetry:
 def _blips(values: Floats, jump: float, woke: Mask) -> Mask:
     """Jumps that are undone within a few samples, and nonsense just after waking."""
     mask = np.zeros(values.shape, bool)
-    if not highest(values.ravel()) - lowest(values.ravel()) > jump:
-        return mask
-    for column in np.flatnonzero(highest(values, axis=0) - lowest(values, axis=0) > jump):
+    for column in np.flatnonzero(ranges(np.ascontiguousarray(values)) > jump):
         rows = np.flatnonzero(np.isfinite(values[:, column]))
         series, session = values[rows, column], np.cumsum(woke)[rows]
         for after in (np.flatnonzero(np.abs(np.diff(series)) > jump) + 1).tolist():
@@ -186,8 +190,9 @@ def _blips(values: Floats, jump: float, woke: Mask) -> Mask:
 
 
 def _load_is_steady(current_a: Floats, spec: PackSpec) -> Mask:
-    swing_a = np.abs(np.diff(current_a, prepend=current_a[0], append=current_a[-1]))
-    return ~(np.fmax(swing_a[1:], swing_a[:-1]) > (spec.capacity_ah or 1.0))
+    swings = np.zeros(len(current_a) + 1, bool)
+    swings[1:-1] = np.abs(current_a[1:] - current_a[:-1]) > (spec.capacity_ah or 1.0)
+    return ~(swings[1:] | swings[:-1])
 
 
 def _unanswered_current(current_a: Floats, pack_v: Floats, spec: PackSpec, woke: Mask, in_series: int) -> Mask:
@@ -208,7 +213,8 @@ def _frozen(
     resolution_v = min(float(moves_v[moves_v > 0].min(initial=1.0)), 0.02)
     mask, still = np.zeros(voltage_v.shape, bool), repeats(voltage_v, 8)
     # A BMS may refresh its cells in turn, or less often than it is logged. A frozen cell has missed its turns.
-    turns = np.append(0, np.cumsum((moves_v > 0).mean(axis=1)))
+    moved = (moves_v > 0).mean(axis=1)
+    turns = np.append(0, np.cumsum(moved))
     missed = turns[still[:, 1] - 1] - turns[still[:, 0]] >= _MISSED_TURNS
     least_rows = _MISSED_TURNS * _rows_in_a_turn(moves_v) if len(still) else 0
     lasts = (still[:, 1] - still[:, 0] >= least_rows) & (
@@ -217,7 +223,7 @@ def _frozen(
     still = still[missed | lasts]
     mark_stuck(mask, still, pack_v, max(0.02 * in_series, 5 * resolution_v), 8)
     # At rest nothing moves far, but live readings flicker.
-    flickers = np.cumsum(np.append(False, (moves_v > 0).mean(axis=1) > 0.5))
+    flickers = np.cumsum(np.append(False, moved > 0.5))
     mark_stuck(mask, still, flickers.astype(float), 40.0, 40)
     # When most cells freeze, the median freezes with them, but the load still tells.
     if spec.capacity_ah and resolution_v < 0.01:
@@ -241,18 +247,14 @@ def _rows_in_a_turn(moves_v: Floats) -> float:
     """How long cells hold a value when they change most often."""
     cells, rows = np.nonzero(moves_v.T > 0)
     held = np.diff(rows)[np.diff(cells) == 0]
-    return float(np.quantile(held, 0.25)) if len(held) >= 2 * moves_v.shape[1] else 1.0
+    return quantile(held, 0.25) if len(held) >= 2 * moves_v.shape[1] else 1.0
 
 
 def _loose_wires(deviation_v: Floats, off_scale: Mask, step_v: float) -> Mask:
     """Two neighbours share a sense wire. When it floats, one gains what the other loses."""
     mask = np.zeros(deviation_v.shape, bool)
-    jump_v = np.diff(deviation_v, axis=0)
-    if highest(np.abs(jump_v).ravel()) <= 0.015 and highest(np.abs(deviation_v).ravel()) <= 0.3:
-        return mask
-    opposed = (np.abs(jump_v[:, 1:]) > 0.015) & (np.abs(jump_v[:, 1:] + jump_v[:, :-1]) < 0.3 * np.abs(jump_v[:, 1:]))
-    far = np.abs(deviation_v) > 0.3
-    for cell in np.flatnonzero(opposed.any(axis=0) | (far[:, 1:] | far[:, :-1]).any(axis=0)):
+    opposed, is_suspect = opposed_jumps(deviation_v, 0.015, 0.3, 0.3)
+    for cell in np.flatnonzero(is_suspect):
         columns = slice(cell, cell + 2)
         pair = deviation_v[:, columns]
         apart_v = (pair[:, 0] - pair[:, 1]) / 2
@@ -262,7 +264,7 @@ def _loose_wires(deviation_v: Floats, off_scale: Mask, step_v: float) -> Mask:
         offset_v = np.zeros(len(pair))
         for row in np.flatnonzero(opposed[:, cell])[:200] + 1:
             before, after = pair[max(row - 6, 0) : row], pair[row : row + 6]
-            moved_v = median(after, axis=0) - median(before, axis=0)
+            moved_v = np.array([median(after[:, side]) - median(before[:, side]) for side in (0, 1)])
             if not (len(before) > 2 and abs(moved_v[0]) > 0.015 and abs(moved_v.sum()) < 0.3 * abs(moved_v[0])):
                 continue
             noise_v = highest(np.concatenate([spread(before, axis=0), spread(after, axis=0), [step_v / 2]]))
@@ -308,9 +310,8 @@ def _one_frozen(pair_v: Floats, spec: PackSpec) -> Mask:
 
 def resolution_of(voltage_v: Floats) -> float:
     """The step in which voltages are logged, up to 25 mV; 0 where all are the same."""
-    counts = np.rint(1e5 * voltage_v[:: max(1, len(voltage_v) // 50)])
-    counts = counts[np.isfinite(counts)].astype(np.int64)
-    step_v = float(np.gcd.reduce(counts - counts[:1])) / 1e5
+    some_v = np.array(voltage_v[:: max(1, len(voltage_v) // 50)], float).reshape(1, -1)
+    step_v = common_step(some_v, 1e5) / 1e5
     return step_v if step_v <= 0.025 else 0.0
 
 

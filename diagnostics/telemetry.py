@@ -86,7 +86,7 @@ class Telemetry:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Telemetry":
-        return Telemetry(*(getattr(self, name)[rows] for name in STEPS_PER_UNIT))
+        return Telemetry(*[getattr(self, name)[rows] for name in STEPS_PER_UNIT])
 
     @property
     def cell_count(self) -> int:

@@ -57,8 +57,7 @@ class _Outage:
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
     time_s, first = segment.own.time_s, segment.first
     step_s = np.diff(time_s, append=time_s[-1] + min(segment.interval_s, GAP_S))
-    rows = []
-    own = segment.own
+    rows, own, left_out = [], segment.own, segment.screened.left_out
     pair_v = np.column_stack([own.v_min, own.v_max]) if segment.is_extremes else own.voltage_v[:, :0]
     for kind, (name, values) in enumerate(
         zip(_READINGS, (own.voltage_v, own.temperature_c, own.current_a, pair_v), strict=False)
@@ -101,7 +100,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         "live_probes": np.isfinite(segment.own.temperature_c).sum(axis=0) > 0,
         "readings": np.array([seen.sum(), seen.size]),
         "left_out": np.array(
-            [segment.screened.left_out.get(key, np.zeros(0, bool))[first:].sum() for key in _LEFT_OUT]
+            [np.count_nonzero(left_out[key][first:]) if key in left_out else 0 for key in _LEFT_OUT]
         ),
     }
 

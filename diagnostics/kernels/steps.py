@@ -62,3 +62,27 @@ def best_onset(values: Floats, basis: Floats, first: int, stop: int) -> int:
         if left < least:
             best, least = onset, left
     return best
+
+
+@numba.njit(cache=True)
+def _polynomial_through(time_s: Floats, values: Floats, degree: int) -> tuple[Floats, Floats]:
+    """The least-squares polynomial and its slope, at each time. By Forsythe's recurrence."""
+    count, half_s = len(time_s), (time_s[-1] - time_s[0]) / 2
+    smooth, slope = np.zeros(count), np.zeros(count)
+    terms, slopes, power_before = np.zeros((2, count)), np.zeros((2, count)), 1.0
+    for row in range(count):
+        terms[0, row] = 1.0
+    for order in range(degree + 1):
+        now, other, power, share, centre = order % 2, 1 - order % 2, 0.0, 0.0, 0.0
+        for row in range(count):
+            power += terms[now, row] ** 2
+            share += terms[now, row] * (values[row] - smooth[row])
+            centre += terms[now, row] ** 2 * (time_s[row] - time_s[0]) / half_s
+        for row in range(count):
+            smooth[row] += share / power * terms[now, row]
+            slope[row] += share / power * slopes[now, row] / half_s
+            along = (time_s[row] - time_s[0]) / half_s - centre / power
+            slopes[other, row] = terms[now, row] + along * slopes[now, row] - power / power_before * slopes[other, row]
+            terms[other, row] = along * terms[now, row] - power / power_before * terms[other, row]
+        power_before = power
+    return smooth, slope

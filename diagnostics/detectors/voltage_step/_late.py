@@ -4,15 +4,16 @@ Over minutes a sound cell drifts, and meets the bends of its curve. So a short i
 much again while the cell's polarisation follows. A change of slope is allowed for, and is no evidence.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from diagnostics.arrays import Floats, Ints, median, spread
+from diagnostics.arrays import Floats, Ints, median, quantile, spread
 from diagnostics.detectors.voltage_step.search import Step
+from diagnostics.kernels.steps import _polynomial_through
 from diagnostics.signals.fast_blocks import FastBlocks
 
 
@@ -26,6 +27,7 @@ class Settings:
     jump_share: float = 0.55  # of the whole step. Most cells' polarisation is about as large as their resistance
     polarisation_s: float = 20.0
     screen_sigmas: float = 4.0
+    promising_sigmas: float = 2.0
     sigmas: float = 6.0  # for five voltages
     least_v: float = 0.0004
     least_slow_v: float = 0.015  # above what a bleed current drops in a sense wire
@@ -44,6 +46,7 @@ class Settings:
 
 
 SETTINGS = Settings()
+_PRIOR = np.diag([1.0, 1.0, 1e-6, 1e-6, 1e-6, 1e-6])
 
 
 def _shapes(time_s: Floats, onset: int) -> Floats:
@@ -53,7 +56,7 @@ def _shapes(time_s: Floats, onset: int) -> Floats:
     short = (since_s >= 0) * (
         1 - (1 - SETTINGS.jump_share) * np.exp(-(after_s + block_s / 2) / SETTINGS.polarisation_s)
     )
-    return np.column_stack([np.ones(len(time_s)), since_s / since_s[-1], after_s / since_s[-1], short])
+    return np.array([since_s**0, since_s / since_s[-1], after_s / since_s[-1], short]).T
 
 
 @lru_cache(maxsize=64)
@@ -66,7 +69,7 @@ def _filter(block_s: float, before: int, after: int) -> Floats:
 def _load_steps(blocks: FastBlocks) -> Ints:
     """How often the load has changed up to each block. With no current, the pack's own voltage shows it."""
     steps_a, bends_v = np.abs(np.diff(blocks.current_a, prepend=blocks.current_a[0])), np.abs(np.diff(blocks.pack_v, 2))
-    changed = steps_a > 0.03 * np.abs(blocks.current_a).max() + 6 * np.quantile(steps_a, 0.25)
+    changed = steps_a > 0.03 * np.abs(blocks.current_a).max() + 6 * quantile(steps_a, 0.25)
     return np.cumsum(changed | np.pad(bends_v > SETTINGS.load_step_v, (2, 0)))
 
 
@@ -96,51 +99,75 @@ def _bend_v(time_s: Floats, pack_v: Floats, from_s: float) -> float:
     settled = time_s > from_s + SETTINGS.settling_s
     if settled.sum() < 6:
         return 0.0
-    return float(
-        (pack_v[settled] - np.polynomial.Legendre.fit(time_s[settled], pack_v[settled], 2)(time_s[settled])).std()
-    )
+    return float((pack_v[settled] - _polynomial_through(time_s[settled], pack_v[settled], 2)[0]).std())
 
 
 class _Look:
     """One cell around one moment, with all that a sound cell may do fitted beside the short."""
 
     def __init__(self, blocks: FastBlocks, rows: slice, cell: int, onset: int, white_v: float) -> None:
-        time_s, values_v, count = blocks.time_s[rows], blocks.deviation_v[rows], blocks.deviation_v.shape[1]
-        rest_v, shapes = blocks.pack_v[rows] - values_v[:, cell] / (count - 1), _shapes(time_s, onset - rows.start)
+        self.blocks, self.rows, self.cell, self.onset, self.white_v = blocks, rows, cell, onset, white_v
+        time_s, own_v, count = blocks.time_s[rows], blocks.deviation_v[rows, cell], blocks.deviation_v.shape[1]
+        self.rest_v = blocks.pack_v[rows] - own_v / (count - 1)
         # A cell of another charge has the pack's bends a little sooner or later, and so follows the pack's slope.
-        smooth = np.polynomial.Legendre.fit(time_s, rest_v, min(6, len(time_s) // 4))
-        per_s = float(np.ptp(blocks.charge[rows]) / np.ptp(time_s))
+        smooth_v, slope = _polynomial_through(time_s, self.rest_v, min(6, len(time_s) // 4))
+        charge = blocks.charge[rows]
+        per_s = float((charge.max() - charge.min()) / (time_s[-1] - time_s[0]))
         shift_s = min(SETTINGS.charge_spread / per_s, 600.0) if per_s > 1e-5 else 0.0
-        terms = np.column_stack([SETTINGS.resistance_spread * smooth(time_s), shift_s * smooth.deriv()(time_s)])
-        terms -= terms.mean(axis=0)
-        design = np.column_stack([terms, shapes])
-        prior = np.diag(np.append(np.ones(terms.shape[1]), np.full(4, 1e-6)))
-        covariance = np.linalg.inv(design.T @ design / white_v**2 + prior)
-        fit = covariance @ design.T @ values_v / white_v**2
-        left_v, freedom = values_v[:, cell] - design @ fit[:, cell], len(time_s) - design.shape[1]
-        self.misfit = float(left_v @ left_v)
+        self.design = design = np.empty((len(time_s), 6))
+        design[:, 0] = SETTINGS.resistance_spread * (smooth_v - smooth_v.sum() / len(time_s))
+        design[:, 1] = shift_s * (slope - slope.sum() / len(time_s))
+        design[:, 2:] = _shapes(time_s, onset - rows.start)
+        covariance = np.linalg.inv(design.T @ design / white_v**2 + _PRIOR)
+        self.solver = covariance @ design.T / white_v**2
+        self.fit = self.solver @ own_v
+        left_v, freedom = own_v - design @ self.fit, len(time_s) - design.shape[1]
+        misfit, whole = float(left_v @ left_v), count / (count - 1)
         # Errors that last over several blocks do not average out as white noise would.
-        memory = np.clip(left_v[1:] @ left_v[:-1] / (self.misfit + 1e-18) - 1 / np.sqrt(freedom), 0, 0.9)
-        excess = max(self.misfit / freedom / white_v**2 - 1 / np.sqrt(freedom), 1) * (1 + memory) / (1 - memory)
-        whole, others = count / (count - 1), np.arange(count) != cell
-        self.size_v, self.others_v = whole * fit[-1, cell], fit[-1] - median(fit[-1, others])
-        wander_v = SETTINGS.wander_v + SETTINGS.apart_share * abs(values_v[0, cell] - median(values_v[0]))
-        peers_v = 0.7 * float(spread(self.others_v[others])) if count > 5 else 0.0
-        bend_v = _bend_v(time_s, rest_v, -np.inf if blocks.first else blocks.time_s[0])
-        wander_v += SETTINGS.bend_share * np.sqrt(max(bend_v**2 - white_v**2 / (count - 1), 0))
+        memory = min(max(left_v[1:] @ left_v[:-1] / (misfit + 1e-18) - freedom**-0.5, 0), 0.9)
+        excess = max(misfit / freedom / white_v**2 - freedom**-0.5, 1) * (1 + memory) / (1 - memory)
+        self.size_v, self.noise_v = whole * self.fit[-1], whole * (excess * covariance[-1, -1]) ** 0.5
+
+    @cached_property
+    def others_v(self) -> Floats:
+        sizes_v = self.solver[-1] @ self.blocks.deviation_v[self.rows]
+        return sizes_v - median(sizes_v[np.arange(len(sizes_v)) != self.cell])
+
+    @cached_property
+    def error_v(self) -> float:
+        """Never less than `noise_v`."""
+        blocks, rest_v, count = self.blocks, self.rest_v, len(self.others_v)
+        first_v = blocks.deviation_v[self.rows.start]
+        wander_v = SETTINGS.wander_v + SETTINGS.apart_share * abs(first_v[self.cell] - median(first_v))
+        peers_v = 0.7 * float(spread(self.others_v[np.arange(count) != self.cell])) if count > 5 else 0.0
+        bend_v = _bend_v(blocks.time_s[self.rows], rest_v, -np.inf if blocks.first else blocks.time_s[0])
+        wander_v += SETTINGS.bend_share * max(bend_v**2 - self.white_v**2 / (count - 1), 0) ** 0.5
         # On a steep end of the curve, a cell moves far against the rest, and not quite as the pack does.
-        moved_v = np.ptp((design[:, :-2] @ fit[:-2, cell])[: onset - rows.start])
+        moved_v = np.ptp(self.design[: self.onset - self.rows.start, :-2] @ self.fit[:-2])
         wander_v += SETTINGS.steep_share * max(float(moved_v) - SETTINGS.transient_v, 0)
         wander_v += SETTINGS.swing_share * max(float(np.ptp(rest_v) - SETTINGS.usual_swing * rest_v[-1]), 0)
-        self.error_v = max(float(np.hypot(whole * np.sqrt(excess * covariance[-1, -1]), wander_v)), peers_v)
-        sigmas = SETTINGS.sigmas + 0.35 * np.log(max(count, 5) / 5)
-        is_whole = blocks.missing[rows, cell].mean() < 0.1 and np.diff(time_s).max() < 3 * blocks.block_s
-        self.is_step = bool(
-            is_whole
-            and abs(self.size_v) > max(sigmas * self.error_v, SETTINGS.least_v)
+        return max(float(np.hypot(self.noise_v, wander_v)), peers_v)
+
+    @property
+    def is_step(self) -> bool:
+        blocks, rows, cell = self.blocks, self.rows, self.cell
+        sigmas = SETTINGS.sigmas + 0.35 * np.log(max(len(self.others_v), 5) / 5)
+        return bool(
+            abs(self.size_v) > max(sigmas * self.error_v, SETTINGS.least_v)
+            and blocks.missing[rows, cell].mean() < 0.1
+            and np.diff(blocks.time_s[rows]).max() < 3 * blocks.block_s
             and self.others_v[cell] / self.size_v > 0.7
-            and abs(self.size_v) < 2 * np.ptp(values_v[:, cell])  # or it only cancels another term
+            and abs(self.size_v) < 2 * np.ptp(blocks.deviation_v[rows, cell])  # or it only cancels another term
         )
+
+
+def _clearest(looks: Iterable[_Look]) -> _Look | None:
+    """None if none is worth a longer window."""
+    best, most = None, SETTINGS.promising_sigmas
+    for look in sorted(looks, key=lambda each: -abs(each.size_v) / each.noise_v):
+        if abs(look.size_v) >= most * look.noise_v and abs(look.size_v) >= most * look.error_v:
+            best, most = look, abs(look.size_v) / look.error_v
+    return best
 
 
 def late_steps(blocks: FastBlocks, white_v: Floats, least_v: float, known: Sequence[tuple[float, int]]) -> list[Step]:
@@ -162,19 +189,10 @@ def late_steps(blocks: FastBlocks, white_v: Floats, least_v: float, known: Seque
                     for at_s, own in known
                 )
             ]
-            looks = {
-                onset: _Look(
-                    blocks,
-                    slice(max(onset - SETTINGS.before, steady_from), onset + after),
-                    cell,
-                    onset,
-                    float(white_v[cell]),
-                )
-                for onset in onsets
-            }
-            if not looks:
+            windows = ((slice(max(onset - SETTINGS.before, steady_from), onset + after), onset) for onset in onsets)
+            if not (look := _clearest(_Look(blocks, rows, cell, at, float(white_v[cell])) for rows, at in windows)):
                 break
-            onset, look = max(looks.items(), key=lambda each: abs(each[1].size_v) / each[1].error_v)
+            onset = look.onset
             if look.is_step and abs(look.size_v) > least_v:
                 share = SETTINGS.jump_share  # the jump alone goes with the resistance that load steps show
                 steps.append(
@@ -183,7 +201,5 @@ def late_steps(blocks: FastBlocks, white_v: Floats, least_v: float, known: Seque
                     )
                 )
                 known.append((blocks.time_s[onset], cell))
-                break
-            if abs(look.size_v) < 2 * look.error_v:
                 break
     return steps

@@ -48,7 +48,7 @@ def find_steps(blocks: FastBlocks, noise_floor_v: float) -> list[Step]:
     steps: list[Step] = []
     if not (candidates := sorted(set(_candidates(blocks)))):
         return []
-    load = _load_terms(blocks)
+    load = np.column_stack([_load_terms(blocks), blocks.pack_v, *_moves(blocks.pack_v)])
     for near, cell in candidates:
         not_before = max((step.onset for step in steps if step.cell == cell), default=0)
         if near - not_before >= 4 and (step := _Suspect(blocks, load, cell, not_before, noise_floor_v).step_near(near)):
@@ -97,7 +97,7 @@ def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
         # A moment at which all cells are unsettled is the load's doing.
         crowded = sigmas[rows] / np.maximum(0.4 * median(sigmas[rows]), 1)[:, None]
         for _ in range(SETTINGS.most_candidates if len(rows) else 0):
-            row, cell = np.unravel_index(np.argmax(crowded), crowded.shape)
+            row, cell = divmod(int(crowded.argmax()), crowded.shape[1])
             if crowded[row, cell] <= 0.8 * SETTINGS.screen_sigmas:
                 break
             found.append((int(at[rows[row]]), int(cell)))
@@ -122,7 +122,8 @@ class _Suspect:
         self.blocks, self.cell, self.not_before, self.noise_floor_v = blocks, cell, not_before, noise_floor_v
         self.count = blocks.deviation_v.shape[1]
         self.rest_v = blocks.pack_v - blocks.deviation_v[:, cell] / (self.count - 1)  # the others' mean
-        self.load = np.column_stack([load, self.rest_v, *_moves(self.rest_v)])
+        self.load = load.copy()
+        self.load[:, -3], (self.load[:, -2], self.load[:, -1]) = self.rest_v, _moves(self.rest_v)
 
     def step_near(self, near: int) -> Step | None:
         onset = self._best_onset(near)
@@ -139,7 +140,7 @@ class _Suspect:
     def _window_start(self, onset: int) -> int:
         time_s = self.blocks.time_s
         return max(
-            onset - SETTINGS.before, self.not_before, int(np.searchsorted(time_s, time_s[onset] - SETTINGS.before_s))
+            onset - SETTINGS.before, self.not_before, int(time_s.searchsorted(time_s[onset] - SETTINGS.before_s))
         )
 
     def _explained(self, rows: slice, onset: int) -> tuple[Floats, Floats, bool]:
