@@ -13,6 +13,7 @@ from diagnostics.results import DoubtJson
 from diagnostics.verdict import Finding
 
 _BEHIND = "It could be leaking behind the lowest cell."
+_DEAD = "It has read far below empty. Unless its sensor has failed, a short may have drained it."
 _IN_DOUBT = 2.0  # times the median cell's floor
 
 
@@ -43,14 +44,16 @@ class Floors:
             return cls((), reported, None)  # the days before it say nothing of the cells now
         # Of detectors that see nothing in a cell, the one with the longest memory says why.
         telling = sorted((each for each in judgements if each.cell_floors), key=lambda each: -(each.floor_span_s or 0))
-        if not telling:
-            return cls((), reported, max((each.floor for each in judgements), key=_ohm, default=None))
+        dead = {cell for sign in signs if sign.may_be_emptied for cell in sign.cells or [sign.cell]}
+        if not telling or None in dead:
+            floors = () if dead else (each.floor for each in judgements)
+            return cls((), reported, max(floors, key=_ohm, default=None))
         whole = [
             CellFloor(each.floor, "thin_log", _BEHIND) for each in judgements if each.floor and not each.cell_floors
         ]
         by_cell = tuple(
-            max((*floors, *whole), key=lambda floor: _ohm(floor.leak))
-            for floors in zip(*(each.cell_floors for each in telling), strict=True)
+            CellFloor(None, "leak", _DEAD) if cell in dead else max((*own, *whole), key=lambda floor: _ohm(floor.leak))
+            for cell, own in enumerate(zip(*(each.cell_floors for each in telling), strict=True), 1)
         )
         return cls(by_cell, reported, worst_floor(by_cell, reported))
 

@@ -110,6 +110,7 @@ class Sign:
     conclusive: bool = True  # False: it can support another detector's finding, but not raise one
     explanations: tuple[ExplanationJson, ...] = ()  # that competed for it, the winner first
     blinds: bool = False  # while it lasts, no leak can be ruled out
+    may_be_emptied: bool = False  # so none can be in its cells
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ It sees only trusted readings, and wants each to last, so that one bad sample ra
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,12 +26,15 @@ class Settings:
     fast_from_c: float = 45.0  # a heater can warm a probe quickly, but not this far
     lasting_samples: int = 3
     lasting_s: float = 30.0  # for voltages: a pulse may cross the limit
+    dead_share: float = 0.5  # of the lowest safe voltage: no weak cell's knee goes so deep before the BMS stops
+    stage_v: float = 0.15
+    least_stages: int = 6  # that an emptied cell is seen at, on its way down or up. A failed sensor leaps
     cooled_after_s: float = ONE_EVENT_WITHIN_S  # no pack cools sooner, though its burnt probes may say so
     unseen_after_s: float = 12 * HOUR_S  # for a fire to count as out, with no reading to show it
 
 
 SETTINGS = Settings()
-COLLAPSE, RUNAWAY, FAST, HOT, OVER, UNDER = range(6)
+COLLAPSE, RUNAWAY, FAST, HOT, OVER, UNDER, EMPTIED = range(7)
 
 
 class _Event(NamedTuple):
@@ -69,6 +72,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         whole = _Stretch(segment.log.time_s, voltage_v, _against_v(segment), temperature_c, segment.first)
         events += _lasting(whole, OVER, voltage_v > high_v, voltage_v, SETTINGS.lasting_s)
         events += _lasting(whole, UNDER, voltage_v < low_v, voltage_v, SETTINGS.lasting_s)
+        events += _emptied(whole, segment, low_v) if segment.log.cell_count >= 3 and not segment.is_extremes else ()
         events += _lasting(whole, HOT, temperature_c > spec.thresholds.hot_c, temperature_c)
         cool = _cool_spells(whole)
         cool_s = [whole.time_s[stop - 1] for _, stop in cool]
@@ -133,6 +137,20 @@ def _lasting(stretch: _Stretch, type_: int, outside: Mask, values: Floats, least
             yield _Event(type_, column + 1, time_s[first], time_s[confirmed], time_s[last], extreme)
 
 
+def _emptied(stretch: _Stretch, segment: Segment, low_v: float) -> Iterator[_Event]:
+    """A cell far past empty, while the rest are not. LFP's flat voltage shows a hard short in no other way."""
+    voltage_v, is_charged = stretch.voltage_v, segment.median_v > 1.2 * low_v
+    is_dead = (voltage_v < SETTINGS.dead_share * low_v) & is_charged[:, None]
+    for event in _lasting(stretch, UNDER, is_dead, voltage_v, SETTINGS.lasting_s):
+        cell = event.column - 1
+        rows = np.flatnonzero(voltage_v[:, cell] < low_v)
+        own_v, beside_v = voltage_v[rows, cell], stretch.against_v[rows, max(cell - 1, 0) : cell + 2]
+        is_gradual = median(np.abs(np.diff(own_v))) < SETTINGS.stage_v
+        is_a_wire = highest(beside_v.ravel()) > SETTINGS.collapse_v  # which gives a neighbour what this one lacks
+        if is_gradual and not is_a_wire and len(np.unique(own_v // SETTINGS.stage_v)) >= SETTINGS.least_stages:
+            yield event._replace(type=EMPTIED)
+
+
 def _windows(time_s: Floats) -> tuple[np.ndarray, Mask]:
     """For each sample the row of a window earlier, and whether the logger stayed awake since."""
     earlier = np.maximum(np.minimum(np.searchsorted(time_s, time_s - SETTINGS.window_s), np.arange(len(time_s)) - 1), 0)
@@ -176,6 +194,8 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     signs = [_thermal_event(fire, history, spec) for fire in _fires(thermal, history)]
     for type_ in (UNDER, OVER):
         signs += _voltage_limits([event for event in events if event.type == type_], spec)
+    emptied = {event.column: event for event in reversed(events) if event.type == EMPTIED}
+    signs += [_emptied_sign(event, spec) for event in emptied.values()]
     if hot := [event for event in events if event.type == HOT]:
         probes = _named("probe", [event.column for event in hot], "hottest")
         words = f"{probes} read over {spec.thresholds.hot_c:g} C, up to {max(event.extreme for event in hot):.0f} C"
@@ -213,7 +233,18 @@ def _voltage_limits(events: list[_Event], spec: PackSpec) -> Iterator[Sign]:
         is_string = spec.layout == "parallel"  # its one voltage is no cell's alone
         who = "The string" if is_string else _named(spec.element, group, "lowest" if way == "down" else "highest")
         words = f"{who} stayed outside the safe voltage range, {way} to {edge(event.extreme for event in own):.2f} V"
-        yield _limit([] if is_string else list(filter(None, group)), own, words)
+        sign = _limit([] if is_string else list(filter(None, group)), own, words)
+        is_dead = min(event.extreme for event in own) < SETTINGS.dead_share * SAFE_RANGE_V[spec.chemistry][0]
+        yield replace(sign, may_be_emptied=is_dead)
+
+
+def _emptied_sign(event: _Event, spec: PackSpec) -> Sign:
+    summary = (
+        f"{spec.element.title()} {event.column} had lost all its charge by {wording.clock(event.began_s)}, and fell to "
+        f"{event.extreme:.2f} V while the others still had theirs, as with a short. How fast was not seen."
+    )
+    found = (event.column, event.began_s, event.confirmed_s, summary)
+    return Sign("short", *found, severity="critical", measured_s=event.confirmed_s)
 
 
 def _named(noun: str, numbers: list[int], side: str) -> str:
@@ -250,4 +281,4 @@ def _thermal_event(events: list[_Event], history: History, spec: PackSpec) -> Si
     return Sign("thermal_event", cell, first.began_s, detected_s, summary, severity="critical", measured_s=last_s)
 
 
-DETECTOR = Detector("limits", "Limits", 2, measure, judge, "needs any reading")
+DETECTOR = Detector("limits", "Limits", 3, measure, judge, "needs any reading")

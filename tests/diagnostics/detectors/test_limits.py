@@ -4,7 +4,7 @@ import pytest
 from diagnostics import wording
 from diagnostics.pipeline import diagnose
 from diagnostics.spec import PackSpec
-from tests.logs import START_S, collapsing, resting
+from tests.logs import START_S, changed, collapsing, report_of, resting, van
 
 
 def findings(log, **spec):
@@ -68,3 +68,37 @@ def test_a_probe_that_leaps_alone_and_stands_still_is_a_sensor_fault():
     log = resting(samples=900)
     log.temperature_c[100:, 1] = 127
     assert [(finding["kind"], finding["severity"]) for finding in findings(log)] == [("sensor", "watch")]
+
+
+def lfp_with(cell_v, neighbour_v=0.0):
+    log = resting(len(cell_v), interval_s=10)
+    log.voltage_v[:] -= 0.5
+    log.voltage_v[:, 2] = cell_v
+    log.voltage_v[:, 3] += neighbour_v
+    return changed(log)
+
+
+def test_a_cell_that_is_seen_to_come_back_from_far_past_empty_has_a_short():
+    finding = findings(lfp_with(np.clip(np.linspace(-0.5, 4, 300), 0.1, 3.2)), chemistry="lfp")[0]
+    assert (finding["kind"], finding["cell"], finding["severity"], finding["short_ohm"]) == (
+        "short",
+        3,
+        "critical",
+        None,
+    )
+
+
+@pytest.mark.parametrize(
+    "cell_v", [np.repeat([3.3, 0.4, 3.3], 100), np.linspace(3.3, 2.1, 300)], ids=["a sensor that leaps", "a weak cell"]
+)
+def test_no_other_low_reading_is_called_one(cell_v):
+    assert "short" not in [finding["kind"] for finding in findings(lfp_with(cell_v), chemistry="lfp")]
+
+
+def test_no_leak_is_ruled_out_in_a_cell_that_has_read_far_past_empty():
+    scenario = van(80, days=12, chemistry="lfp")
+    log = scenario.log()
+    assert report_of(scenario, log)["smallest_visible_leak"]
+    log.voltage_v[-400:-390, 6] = 0.4 + np.arange(10) / 1000
+    report = report_of(scenario, log)
+    assert report["smallest_visible_leak"] is None and report["cells_in_doubt"][0]["cells"] == [7]
