@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
 
-.PHONY: run test check install screenshots
+.PHONY: run test check install lock screenshots
 
 run: install
 	@exec $(BIN)/packwarden up --port $(PORT) $(ARGS)
@@ -20,7 +20,12 @@ check: .venv/.dev
 	PACKWARDEN_HOME=.venv/home $(BIN)/mypy
 	$(BIN)/lint-imports
 
-install: .venv/.installed
+install: .venv/.prepared
+
+# After a change to the dependencies. For newer versions of all: make lock ARGS=--upgrade
+lock: .venv/.dev
+	echo torch | $(BIN)/uv pip compile --quiet pyproject.toml --extra mf4 --extra dev --universal --python-version 3.11 \
+		--excludes - --no-header --no-annotate --output-file requirements.lock $(ARGS)
 
 screenshots: .venv/.dev
 	$(BIN)/python -m docs.screenshots
@@ -52,10 +57,16 @@ $(BIN)/python:
 		|| echo "Warning: found no CPU build of torch. Taking the default one, which is several GB." >&2
 	@touch $@
 
-.venv/.installed: pyproject.toml .venv/.torch
-	$(BIN)/python -m pip install --quiet --editable '.[mf4]'
+.venv/.installed: pyproject.toml requirements.lock .venv/.torch
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[mf4]'
+	@touch $@
+
+.venv/.prepared: .venv/.installed $(wildcard diagnostics/kernels/*.py) simulator/kernel.py
+	@$(BIN)/python -m compileall -q diagnostics simulator fleet
+	@mkdir -p .venv/packwarden-compiled
+	$(BIN)/packwarden prepare
 	@touch $@
 
 .venv/.dev: .venv/.installed
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[dev]'
 	@touch $@

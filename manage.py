@@ -6,7 +6,9 @@ import sys
 from importlib import import_module
 
 # These need neither the database nor Django's start-up, which is most of a short run.
-STANDALONE = ("convert", "diagnose", "simulate", "study", "live", "up", "train", "place_sensors", "upload", "serve")
+STANDALONE = (
+    "convert", "diagnose", "simulate", "study", "live", "up", "train", "place_sensors", "upload", "serve", "prepare"
+)  # fmt: skip
 
 
 def main() -> None:

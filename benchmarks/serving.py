@@ -24,10 +24,10 @@ def fresh_server(*flags: str) -> Iterator[tuple[Server, httpx.Client]]:
         yield server, api
 
 
-def add_pack(api: httpx.Client, serial: str, spec: PackSpec) -> None:
-    api.post(
-        "/packs", json={"serial": serial, "chemistry": spec.chemistry, "capacity_ah": spec.capacity_ah}
-    ).raise_for_status()
+def add_pack(api: httpx.Client, serial: str, spec: PackSpec) -> str:
+    """Returns its token."""
+    fields = {"serial": serial, "chemistry": spec.chemistry, "capacity_ah": spec.capacity_ah}
+    return api.post("/packs", json=fields).raise_for_status().json()["upload_token"]
 
 
 def send(api: httpx.Client, serial: str, log: Telemetry) -> str:

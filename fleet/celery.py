@@ -33,3 +33,4 @@ def _spare_the_collector(**details: object) -> None:
     signals.task_postrun.disconnect(_spare_the_collector)
     gc.collect()
     gc.freeze()
+    gc.set_threshold(20_000)

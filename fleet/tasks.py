@@ -4,7 +4,7 @@ from fleet.intake import demo
 from fleet.models import Fleet, Pack, Upload
 from fleet.running import queues
 from fleet.storage import _surveys, retention
-from fleet.workers import _alarms, _training, diagnosing
+from fleet.workers import _alarms, _glancing, _training, diagnosing
 
 
 @app.task
@@ -70,6 +70,7 @@ def sweep() -> None:
             demo.ask_for_seeding(pack_id)
         if _training.unfinished().exists():  # last in the queue
             queues.hint("train", queues.BACKLOG)
+    _glancing.catch_up_with_due()
     notifications.remind()
     notifications.announce_imports()
     notifications.announce_rejections()

@@ -1,3 +1,4 @@
+import gc
 import os
 
 from django.core.wsgi import get_wsgi_application
@@ -6,3 +7,5 @@ from django.urls import get_resolver
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "fleet.settings")
 application = get_wsgi_application()
 get_resolver().check()  # import the views now, not during the first request
+gc.freeze()  # all that is loaded by now stays, and every full collection would walk it again
+gc.set_threshold(20_000)

@@ -24,9 +24,9 @@ MANAGE = [sys.executable, str(Path(__file__).parent.parent / "manage.py")]
 START_S = 1_770_000_000.0
 
 
-def packwarden(*words, **options):
+def packwarden(*words, program=MANAGE, **options):
     return subprocess.run(
-        [*MANAGE, *map(str, words)], capture_output=True, text=True, timeout=240, stdin=subprocess.DEVNULL, **options
+        [*program, *map(str, words)], capture_output=True, text=True, timeout=240, stdin=subprocess.DEVNULL, **options
     )
 
 

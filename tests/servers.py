@@ -31,9 +31,10 @@ class Server:
     environment: dict
     output: Path
     password: str = PASSWORD
+    program: tuple = tuple(MANAGE)
 
     def command(self, *words, **environment):
-        return packwarden(*words, env=self.environment | environment)
+        return packwarden(*words, program=self.program, env=self.environment | environment)
 
     def client(self):
         token = self.command("create_token").stdout.strip()
@@ -65,7 +66,7 @@ def running(home, *flags, command=MANAGE, **variables):
             [*command, "up", "--port", str(port), *flags], cwd=home.parent, env=environment, stdout=out, stderr=out
         )
     try:
-        server = Server(process, f"http://127.0.0.1:{port}", environment, output)
+        server = Server(process, f"http://127.0.0.1:{port}", environment, output, program=command)
         server.wait_for(lambda: "is running at" in output.read_text())
         yield server
     finally:

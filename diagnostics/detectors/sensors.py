@@ -99,9 +99,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         "untrue": as_rows(rows, _Lapse),
         "live_probes": np.isfinite(segment.own.temperature_c).sum(axis=0) > 0,
         "readings": np.array([seen.sum(), seen.size]),
-        "left_out": np.array(
-            [np.count_nonzero(left_out[key][first:]) if key in left_out else 0 for key in _LEFT_OUT]
-        ),
+        "left_out": np.array([np.count_nonzero(left_out[key][first:]) if key in left_out else 0 for key in _LEFT_OUT]),
     }
 
 

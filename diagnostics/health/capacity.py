@@ -13,18 +13,21 @@ def typical_soc(voltage_v: Floats, chemistry: str) -> Floats:
     return np.interp(voltage_v, TYPICAL_V[chemistry], TYPICAL_SOC)
 
 
+def _cell_v(voltage_v: Floats, spec: PackSpec) -> Floats:
+    usual_v = median(np.where((voltage_v > 0.5) & (voltage_v != 65.535), voltage_v, np.nan))
+    return usual_v / spec.cells_per_voltage(float(median(usual_v)))
+
+
 def estimate_capacity_ah(log: Telemetry, spec: PackSpec) -> float | None:
     """Charge moved over the change in state of charge: the BMS's if it is logged, else the voltage's."""
     current_a = np.nan_to_num(hold(possible_current_a(log.current_a, spec)))
-    voltage_v = log.some_cells_v
-    pack_v = median(np.where((voltage_v > 0.5) & (voltage_v != 65.535), voltage_v, np.nan))
-    pack_v = pack_v / spec.cells_per_voltage(float(median(pack_v)))
     has_soc = np.isfinite(log.soc_percent).mean() > 0.5
+    levels = log.soc_percent / 100 if has_soc else _cell_v(log.some_cells_v, spec)
     estimates_ah, swings = [], []
     for first, stop in runs(np.diff(log.time_s) <= GAP_S):
         rows = slice(first, stop + 1)
         charge_ah, amps = running_integral(log.time_s[rows], current_a[rows]), current_a[rows]
-        level: Floats = log.soc_percent[rows] / 100 if has_soc else pack_v[rows]
+        level: Floats = levels[rows]
         known = np.isfinite(level) & (level <= (1.01 if has_soc else 5))
         if known.sum() < 20 or not np.ptp(charge_ah[known]):
             continue

@@ -30,7 +30,7 @@ def is_json(text: bytes) -> bool:
     """Also lines of it after a preamble, or each after a stamp. Quoted in a field, it is a table's business."""
     head = text[: 256 * 1024]
     lines = head.count(b"\n") + 1
-    return (
+    return (b"{" in head or b"[" in head) and (
         bool(_BEGINS.match(head[:4096]))
         or 2 * sum(b'"' not in each[1] for each in _LINE.finditer(head)) >= lines - 1 > 0
     )

@@ -35,6 +35,8 @@ def spread_lists(table: Table, widths: dict[str, int], odd: Counter[str]) -> Tab
 
 
 def _as_lists(name: str, column: pl.Series, was_one: bool) -> pl.Series | None:
+    if isinstance(column.dtype, pl.Float64):
+        return None
     if isinstance(column.dtype, pl.Array):
         return column.arr.to_list()
     if isinstance(column.dtype, pl.List):

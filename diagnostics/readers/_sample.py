@@ -41,9 +41,9 @@ class Sample:
         """The usual size of the readings that are not zero."""
         if index not in self._levels:
             values = self.values(index)
-            if np.isnan(values).all() and self.table.columns[index].dtype.is_numeric():  # as a list sent now and then
-                values = unmarked(self.table._numbers_at(index, self.order))
-            sizes = np.sort(np.abs(values[np.abs(values) > 0]))
+            sizes = _sizes(values)
+            if not len(sizes) and np.isnan(values).all() and self.table.columns[index].dtype.is_numeric():
+                sizes = _sizes(unmarked(self.table._numbers_at(index, self.order)))  # as a list sent now and then
             self._levels[index] = float(sizes[len(sizes) // 2]) if len(sizes) else np.nan
         return self._levels[index]
 
@@ -84,8 +84,20 @@ def usual_of_each_row(columns: Sequence[Floats], per_volt: Sequence[float]) -> F
 def _plain_numbers(table: Table, rows: Ints) -> dict[int, Floats]:
     """Of all the columns that are numbers already, at one go."""
     plain = {str(index): column for index, column in enumerate(table.columns) if column.dtype == pl.Float64}
-    values = unmarked(pl.DataFrame(plain)[rows].to_numpy().T) if plain and len(rows) else ()
+    if not plain or not len(rows):
+        return {}
+    if len(table) <= _BLOCKS * _BLOCK_ROWS:  # where a frame would cost more than all the rows
+        values = unmarked(np.array([table.numbers(int(index)) for index in plain])[:, rows])
+    else:
+        values = unmarked(pl.DataFrame(plain)[rows].to_numpy().T)
     return dict(zip(map(int, plain), np.where(np.abs(values) < 1e30, values, np.nan), strict=False))
+
+
+def _sizes(values: Floats) -> Floats:
+    sizes = np.abs(values)
+    sizes = sizes[sizes > 0]
+    sizes.sort()
+    return sizes
 
 
 def _in_range(level_v: float) -> bool:

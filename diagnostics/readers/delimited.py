@@ -5,6 +5,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 
 import numpy as np
 import polars as pl
@@ -27,6 +28,7 @@ _UNIT = re.compile(
 _PREAMBLE_LINES, _SHOWN_ROWS = 200, 30
 _CONTROLS = bytes({*range(32)} - {9, 10, 13})
 _TAG = re.compile(rb"(?m)^(\$\w{1,8})[;,\t]")
+_NO_NUMBER_FOLLOWS = re.compile(r" (?!-?\d)")
 _PLAIN_NUMBERS = re.compile(r"(?:(?:-?\d+(?:\.\d*)?)?\n)*")
 
 
@@ -67,7 +69,7 @@ def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
 
     With no header, its row is -1 and the names are blank.
     """
-    values = [sum(bool(_VALUE.match(field)) for field in row) for row in rows]
+    values = list(map(_count_values, rows))
     words = [sum(map(bool, row)) - count for row, count in zip(rows, values, strict=True)]
     usual = Counter(count for count in values if count).most_common(1)
     if not usual:
@@ -95,6 +97,17 @@ def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
                 f"{name} [{unit}]" if _UNIT.match(unit) else name for name, unit in zip(names, units, strict=False)
             ]
     return header, first, names
+
+
+def _count_values(row: Sequence[str]) -> int:
+    text = " " + " ".join(row)
+    if (
+        text.count(" ") == len(row)
+        and not text.encode().translate(None, b" 0123456789.-")
+        and not _NO_NUMBER_FOLLOWS.search(text)
+    ):
+        return len(row)  # as nearly every row
+    return sum(bool(_VALUE.match(field)) for field in row)
 
 
 def read_delimited(data: bytes) -> Table:
@@ -197,6 +210,10 @@ def _first_rows(sample: Sequence[str], delimiter: str) -> list[list[str]]:
 def _fields(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return line.split()
+    if 0 < len(line) < csv.field_size_limit() and not line.encode().translate(
+        None, f"0123456789.-{delimiter}".encode()
+    ):
+        return line.split(delimiter)
     try:
         return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error:
@@ -244,10 +261,14 @@ def _parse(
 ) -> list[pl.Series]:
     """The columns, and one more that holds whatever overflows them."""
 
+    columns = list(zip_longest(*shown, fillvalue=""))
+
     def looks_numeric(index: int) -> bool:
-        return index < width and bool(
-            _PLAIN_NUMBERS.fullmatch("".join([f"{row[index]}\n" for row in shown if index < len(row)]))
-        )
+        fields = columns[index] if index < len(columns) else ("",)
+        text = "\n".join(fields) + "\n"
+        if text.count(".") == len(fields) and not text.encode().translate(None, b"0123456789.\n"):
+            text = f"{fields[0]}\n{fields[-1]}\n"  # those between are no different
+        return index < width and bool(_PLAIN_NUMBERS.fullmatch(text))
 
     def read(fast: bool, quote: str | None = '"') -> pl.DataFrame:
         schema = {f"c{index}": pl.Float64 if fast and looks_numeric(index) else pl.String for index in range(width + 1)}

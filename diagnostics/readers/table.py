@@ -52,9 +52,10 @@ class Table:
         """The column as numbers, NaN where it holds anything else."""
         if index not in self._parsed:
             column = self.columns[index]
-            if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
-                column = parse_numbers(self.text(index), self.decimal_comma)
-            values = column.cast(pl.Float64).to_numpy()
+            if not isinstance(kind := column.dtype, pl.Float64):
+                is_number = kind.is_numeric() or kind == pl.Boolean
+                column = (column if is_number else parse_numbers(self.text(index), self.decimal_comma)).cast(pl.Float64)
+            values = column.to_numpy()
             is_huge = np.abs(values) >= 1e30
             self._parsed[index] = np.where(is_huge, np.nan, values) if is_huge.any() else values
         return self._parsed[index]

@@ -67,6 +67,7 @@ class PackOut(Schema):
     summary: str
     first_sample_at: datetime | None
     last_sample_at: datetime | None
+    put_off_at: datetime | None = Field(None, description="Since when uploads were checked for sudden faults only")
     vin: str = ""
     model: str = ""
     depot: str = ""
@@ -136,7 +137,8 @@ def get_pack(request: HttpRequest, serial: str) -> Pack:
 @router.get("/packs/{serial}/diagnosis", response=dict[str, Any], openapi_extra=documented(404))
 def get_diagnosis(request: HttpRequest, serial: str) -> dict[str, Any]:
     """What the data says now: `status`, `findings` and `detectors`, as `packwarden diagnose --json` prints them."""
-    return dict(find_pack(request, serial).diagnosis())
+    pack = find_pack(request, serial)
+    return dict(pack.diagnosis()) | ({"put_off_at": pack.put_off_at} if pack.put_off_at else {})
 
 
 class NewSpecification(Schema):

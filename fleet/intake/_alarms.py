@@ -1,6 +1,7 @@
 """What an upload shows by itself: heat that cannot wait, a wrong clock, and rows that contradict the stored ones."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from django.db.models import Max
@@ -15,7 +16,7 @@ from diagnostics.segments import REACH_S
 from diagnostics.spec import PackSpec, SpecError
 from diagnostics.telemetry import Telemetry, concatenate
 from diagnostics.verdict import Finding
-from fleet.models import Pack, Upload
+from fleet.models import Pack, Repair, Upload
 from fleet.storage import chunks
 from fleet.storage.codec import encode_telemetry
 
@@ -33,6 +34,11 @@ class Alarms:
     upload: Upload
     findings: list[FindingJson] = field(default_factory=list)
     samples: Telemetry | None = None
+
+    @cached_property
+    def renewals(self) -> list[Repair]:
+        """The repairs of the whole pack, oldest first."""
+        return list(self.pack.repairs.standing().filter(cells=[]).only("pack", "at", "pack_before").reverse())
 
     def write(self) -> None:
         self.upload.alarms, self.upload.alarms_waiting = self.findings or None, bool(self.findings)
@@ -86,7 +92,8 @@ class Alarms:
 
     def against_the_stored(self, log: Telemetry) -> tuple[bool, list[str]]:
         """Before it is stored: whether it contradicts what is, and the notes on how it is unlike this pack."""
-        overlap = chunks.stream(self.pack, log.time_s[0], log.time_s[-1])
+        last_s = self.pack.last_sample_at.timestamp() if self.pack.last_sample_at else np.inf
+        overlap = () if log.time_s[0] > last_s + 1e-4 else chunks.stream(self.pack, log.time_s[0], log.time_s[-1])
         count = sum(_likeness.contradicted_rows(log, chunks.with_cells(part, log.cell_count)) for part in overlap)
         if count:
             self.in_unstored_rows(log, "Other readings were stored first for those times, and they stay.")
@@ -101,9 +108,9 @@ class Alarms:
 
     def _unlike(self, log: Telemetry) -> list[str]:
         probes, pack = log.temperature_c.shape[1], self.pack
-        is_renewed = pack.repairs.standing().filter(cells=[], at__gte=pack.last_sample_at or wording.moment(0)).exists
+        is_renewed = any(each.at >= (pack.last_sample_at or each.at) for each in self.renewals)
         has_other_probes = bool(probes and pack.probe_count) and probes != pack.probe_count
-        if not pack.last_sample_at or not (has_other_probes or len(log) >= _PATTERN_ROWS) or is_renewed():
+        if not pack.last_sample_at or not (has_other_probes or len(log) >= _PATTERN_ROWS) or is_renewed:
             return []
         near, ways = chunks.nearest(pack, log.time_s[0], 1), []
         if (

@@ -1,5 +1,6 @@
 """A corrected way of reading, applied to a pack's kept uploads."""
 
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,7 @@ from diagnostics.readers import ReadError, ReadOptions, TooLarge
 from fleet.intake.ingest import kept_body, read_and_store
 from fleet.models import Pack, Upload
 from fleet.models.packs import MAX_ATTEMPTS
+from fleet.storage import chunks
 from fleet.storage.locks import lock_for_storing
 
 
@@ -57,7 +59,7 @@ def _retry_rejected(pack: Pack) -> None:
 
 
 def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
-    pack.chunks.all().delete()
+    chunks.remove(pack, -math.inf, math.inf)
     pack.cycles.all().delete()
     pack.checkpoints.update(judged_with="")
     settled = {key: value for key, value in correction.get("settled", pack.settled_reading).items() if key != "cells"}

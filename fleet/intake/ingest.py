@@ -22,7 +22,7 @@ from diagnostics.telemetry import OPTIONAL, Telemetry
 from fleet.intake._alarms import Alarms
 from fleet.models import Dbc, Pack, Repair, Upload
 from fleet.running import queues
-from fleet.storage import chunks, codec
+from fleet.storage import _folding, chunks, codec
 from fleet.storage.locks import lock_for_storing
 
 FRESH_WITHIN_S = 6 * HOUR_S
@@ -52,13 +52,14 @@ def receive(
     digest.update(json.dumps([stamp and stamp[0], options], sort_keys=True).encode())
     with transaction.atomic():
         lock_for_storing(pack.pk)
-        upload = pack.uploads.light().filter(digest=digest.hexdigest()).first()
+        same = pack.uploads.filter(digest=digest.hexdigest()).order_by()
+        upload = same.light().first() if same.exists() else None
         if upload and upload.state != Upload.State.REJECTED:
             return upload, True
         upload = upload or Upload(pack=pack, digest=digest.hexdigest(), options=options)
         if not upload.alarms:  # which are dated by it
             upload.received_at = timezone.now()
-        upload.filename, upload.body, upload.quiet = filename, codec.compress(body), quiet
+        upload.filename, upload.quiet = filename, quiet
         read_and_store(upload, body)
         if upload.state == Upload.State.REJECTED and not attended:
             is_a_fault = any(finding["kind"] == "sensor" for finding in upload.alarms or ())
@@ -75,6 +76,7 @@ def read_again(upload: Upload, options: dict[str, str] | None = None) -> None:
     """Try a rejected or failed upload once more: after an upgrade, a change to its pack, or with other options."""
     with transaction.atomic():
         lock_for_storing(upload.pack_id)
+        upload.refresh_from_db(fields=["body", "folded"])
         upload.options = upload.options | (options or {})
         read_and_store(upload, kept_body(upload))
 
@@ -82,7 +84,15 @@ def read_again(upload: Upload, options: dict[str, str] | None = None) -> None:
 def kept_body(upload: Upload) -> bytes:
     if upload.body is None:
         raise ReadError(f"The file of {upload} is past its retention, so it cannot be read again.")
-    return codec.decompress(upload.body)
+    try:
+        return chunks.unfolded(upload) if upload.folded else codec.decompress(upload.body)
+    except ValueError as error:
+        raise ReadError(f"The file of {upload} cannot be read again: {error}") from None
+
+
+def _keep(upload: Upload, body: bytes, stored: Telemetry | None = None) -> None:
+    folded = None if stored is None else _folding.fold(body, stored)
+    upload.body, upload.folded = folded or codec.compress(body), bool(folded)
 
 
 def read_and_store(upload: Upload, body: bytes) -> None:
@@ -97,9 +107,10 @@ def read_and_store(upload: Upload, body: bytes) -> None:
         raise
     except ReadError as error:
         upload.state, upload.detail = Upload.State.REJECTED, str(error)
+        _keep(upload, body)
         _save_with(alarms)
         return
-    log, is_current = reading.log, _later_pack(pack, reading.log) is None
+    log, is_current = reading.log, _later_pack(alarms.renewals, reading.log) is None
     contradicts, unlike = alarms.against_the_stored(log)
     is_recent = bool(log.time_s[-1] > time.time() - FRESH_WITHIN_S)
     upload.fresh = is_recent and len(log) * max(log.cell_count, 2) <= FRESH_READINGS
@@ -112,6 +123,7 @@ def read_and_store(upload: Upload, body: bytes) -> None:
     ):
         alarms.in_stored_rows(log, spec)
     differing = chunks.store(pack, log)
+    _keep(upload, body, None if differing else log)
     upload.notes = unlike + reading.notes + untrusted_notes(log, spec)
     if differing:
         upload.notes.append(
@@ -183,9 +195,9 @@ def _read(pack: Pack, body: bytes, filename: str, options: dict[str, str]) -> Re
     return read_log(body, filename, replace(chosen, capacity_ah=pack.capacity_ah, dbc=dbc))
 
 
-def _later_pack(pack: Pack, log: Telemetry) -> Repair | None:
+def _later_pack(renewals: list[Repair], log: Telemetry) -> Repair | None:
     """The first repair of the whole pack since this log."""
-    return pack.repairs.standing().filter(cells=[], at__gt=wording.moment(log.time_s[-1])).last()
+    return next((each for each in renewals if each.at > wording.moment(log.time_s[-1])), None)
 
 
 def _placed(pack: Pack, reading: Reading, alarms: Alarms) -> tuple[Reading, PackSpec]:
@@ -205,7 +217,7 @@ def _placed(pack: Pack, reading: Reading, alarms: Alarms) -> tuple[Reading, Pack
         raise ReadError(f"The log starts on {wording.date(log.time_s[0])}, in the future. Check the logger's clock.")
     ahead = [f"Left out {len(log) - len(past):,} rows that are dated in the future."] if len(past) < len(log) else []
     try:
-        spec = _fitting_spec(pack, past)
+        spec = _fitting_spec(pack, past, alarms.renewals)
     except (ReadError, SpecError, WeightsError) as error:
         alarms.in_unstored_rows(past, "That upload does not fit this pack, and was not stored.")
         raise ReadError(str(error)) from None
@@ -213,14 +225,14 @@ def _placed(pack: Pack, reading: Reading, alarms: Alarms) -> tuple[Reading, Pack
     return replace(reading, log=past, notes=reading.notes + ahead), spec
 
 
-def _fitting_spec(pack: Pack, log: Telemetry) -> PackSpec:
+def _fitting_spec(pack: Pack, log: Telemetry, renewals: list[Repair]) -> PackSpec:
     """After a repair of the whole pack, the first log says how many cells it now has."""
     count, spec = pack.cell_count, pack.spec(with_weights=not pack.layout)
-    if later := _later_pack(pack, log):
+    if later := _later_pack(renewals, log):
         count = later.pack_before.get("cell_count", count)
         spec = replace(spec, cells=later.pack_before.get("cells", spec.cells))
     elif count and log.cell_count not in (0, count) and pack.last_sample_at:
-        count = 0 if pack.repairs.standing().filter(cells=[], at__gte=pack.last_sample_at).exists() else count
+        count = 0 if any(each.at >= pack.last_sample_at for each in renewals) else count
     if count and log.cell_count not in (0, count):
         raise ReadError(
             f"This log has {log.cell_count} cell voltages, but the pack has {count}. Is it another pack's? If the pack "

@@ -17,6 +17,7 @@ class StandaloneCommand(BaseCommand):
     """Runs with no database and no settings."""
 
     requires_system_checks: list[str] = []
+    compiles = False  # whether it uses the kernels, and so may have to wait for them
     suppressed_base_arguments = {
         "--version",
         "--verbosity",
@@ -29,7 +30,12 @@ class StandaloneCommand(BaseCommand):
 
     def execute(self, *args: Any, **options: Any) -> str | None:
         try:
-            return super().execute(*args, **options)
+            if not self.compiles:
+                return super().execute(*args, **options)
+            from fleet.management._compiling import saying_so
+
+            with saying_so():
+                return super().execute(*args, **options)
         except BrokenPipeError:  # as in `packwarden convert log.csv | head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return None

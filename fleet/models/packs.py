@@ -130,6 +130,8 @@ class Pack(models.Model):
     )  # a digest of spec and detector versions
     past_measured_with = models.CharField(max_length=64, blank=True, editable=False)  # before the look-back
     rejudge_tries = models.PositiveSmallIntegerField(default=0, editable=False)  # left, to judge it with no new upload
+    judged_until_s = models.FloatField(null=True, editable=False)  # its report's last sample, if glances may follow
+    put_off_at = models.DateTimeField(null=True, editable=False)  # when the first upload since got only a glance
     leak_percent_per_day = models.FloatField(null=True, editable=False)  # of its worst open short
     lowest_cell_percent = models.FloatField(null=True, editable=False)  # its charge against the median cell's
     trend_percent = models.JSONField(default=list, editable=False)  # the same of the cell to watch, day by day
@@ -141,6 +143,7 @@ class Pack(models.Model):
 
     class Meta:
         ordering = ["serial"]
+        indexes = [models.Index(fields=["put_off_at"], condition=models.Q(put_off_at__isnull=False), name="put_off")]
 
     def __str__(self) -> str:
         return self.serial

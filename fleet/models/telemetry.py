@@ -34,6 +34,7 @@ class Upload(models.Model):
     options = models.JSONField(default=dict, blank=True)  # as the request gave them
     digest = models.CharField(max_length=64)  # of body and options
     body = models.BinaryField(null=True)  # compressed; kept to be read again, until its retention ends
+    folded = models.BooleanField(default=False, db_default=False)  # its body shares its readings with the chunks
     logger = models.CharField(max_length=16, blank=True)  # the same for uploads with the same columns
     state = models.CharField(max_length=16, choices=State)
     detail = models.TextField(blank=True)  # why it was rejected, or failed

@@ -47,7 +47,8 @@ class Token(models.Model):
 
     @classmethod
     def find(cls, secret: str) -> "Token | None":
-        token = cls.objects.select_related("user", "pack").filter(digest=_digest(secret)).order_by().first()
+        tokens = cls.objects.select_related("user", "pack").only("spent_until", "user", "pack__serial").order_by()
+        token = next(iter(tokens.filter(digest=_digest(secret))), None)
         return token if token and (token.user is None or token.user.is_active) else None
 
     def spend(self) -> int:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_PREPARED = Path(sys.prefix) / "packwarden-compiled"  # where that exists, it serves every home
 MAX_SOCKET_FOLDER_LENGTH = 80  # a socket's whole path must fit in about 100 bytes
 
 
@@ -70,7 +71,9 @@ def secret_key() -> str:
 def configure_numerics() -> None:
     """Call before NumPy or numba is imported."""
     with suppress(HomeError):  # numba then finds a place of its own
-        os.environ.setdefault("NUMBA_CACHE_DIR", str(made_home() / "compiled"))
+        is_prepared = os.access(_PREPARED, os.W_OK)
+        folder = _PREPARED if is_prepared else made_home() / "compiled"
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(folder))
     # The matrices are small and packs run in parallel, so BLAS threads only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # For the processes started from here: glibc would hand every large array back to the kernel, and fault it in again.

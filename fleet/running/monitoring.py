@@ -96,6 +96,8 @@ class Metrics(Collector):
         lately = Upload.objects.filter(received_at__gte=timezone.now() - timedelta(hours=1))
         yield GaugeMetricFamily("packwarden_uploads_per_second", "Over the last 5 minutes", uploads_a_minute() / 60)
         yield GaugeMetricFamily("packwarden_backlog_uploads", "Stored, and not yet diagnosed", waiting.uploads)
+        put_off = Pack.objects.filter(put_off_at__isnull=False).count()
+        yield GaugeMetricFamily("packwarden_packs_put_off", "Whose latest uploads have had only a glance", put_off)
         ages = {"fresh": waiting.fresh_age_s, "backlog": waiting.history_age_s}
         for name, meaning, label, values in (
             ("backlog_age_seconds", "The longest wait for a diagnosis", "queue", ages),

@@ -10,6 +10,7 @@ import safetensors.numpy
 import zstandard
 
 from diagnostics.arrays import Floats, highest, hold
+from diagnostics.kernels._packing import summed
 from diagnostics.telemetry import OPTIONAL, STEPS_PER_UNIT, Telemetry
 from diagnostics.views import Views
 
@@ -72,7 +73,9 @@ def encode_telemetry(log: Telemetry) -> bytes:
             continue
         parts = _differenced(getattr(log, name), steps, across_columns=name == "voltage_v")
         arrays |= {f"{name}.{part}": values for part, values in parts.items()}
-    return encode_arrays(arrays, level=6)
+    # Noise packs best with the least searching. A small chunk will be written again soon, so it gets only that.
+    levels = (1, 6) if 2 * len(log) >= rows_in_a_chunk(log.cell_count) else (1,)
+    return min((encode_arrays(arrays, level) for level in levels), key=len)
 
 
 def decode_telemetry(data: bytes | memoryview) -> Telemetry:
@@ -111,13 +114,10 @@ def _differenced(values: Floats, steps: int, across_columns: bool) -> dict[str, 
 def _summed(
     first: np.ndarray, planes: np.ndarray, step: np.ndarray, missing: np.ndarray, steps: int, across_columns: bool
 ) -> Floats:
-    zigzag = planes[0].astype(np.int64)
-    for place in range(1, len(planes)):
-        zigzag |= planes[place].astype(np.int64) << (8 * place)
-    changes = ((zigzag >> 1) ^ -(zigzag & 1)) * step
-    if across_columns:
-        changes = np.cumsum(changes, axis=1)
-    values = np.cumsum(np.concatenate([first, changes]), axis=0) / steps
+    if not first.size:
+        return np.empty((len(first) and planes.shape[1] + 1, *first.shape[1:]))
+    by_column = planes.reshape(*planes.shape[:2], first.size)
+    values = summed(np.array(first.ravel()), by_column, int(step), steps, across_columns).reshape(-1, *first.shape[1:])
     if missing.size:
         values[np.unpackbits(missing, count=values.size).reshape(values.shape).astype(bool)] = np.nan
     return values

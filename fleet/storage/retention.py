@@ -1,5 +1,6 @@
 """Deleting what is past its retention. By default nothing is."""
 
+import math
 from datetime import timedelta
 
 from django.conf import settings
@@ -11,6 +12,7 @@ from diagnostics.arrays import DAY_S
 from diagnostics.health._periods import number_of
 from diagnostics.interface import LOOK_BACK_S
 from fleet.models import Pack, Upload
+from fleet.storage import chunks
 from fleet.storage.locks import diagnosing, lock_for_storing
 
 _BATCH = 5000
@@ -20,7 +22,7 @@ def prune() -> None:
     if days := settings.KEEP_BODIES_DAYS:
         old = Upload.objects.filter(received_at__lt=timezone.now() - timedelta(days=days), body__isnull=False)
         old = old.exclude(state=Upload.State.STORED).order_by()
-        while Upload.objects.filter(pk__in=old.values("pk")[:_BATCH]).update(body=None):
+        while Upload.objects.filter(pk__in=old.values("pk")[:_BATCH]).update(body=None, folded=False):
             pass
     if days := settings.KEEP_TELEMETRY_DAYS:
         oldest = timezone.now() - timedelta(days=days)
@@ -34,7 +36,9 @@ def _prune_telemetry(pack: Pack, oldest_s: float) -> None:
     before_s = min(oldest_s, pack.last_sample_at.timestamp() - LOOK_BACK_S - 2 * DAY_S)
     with diagnosing(pack.pk) as free, transaction.atomic():
         lock_for_storing(pack.pk)
-        if free and pack.chunks.filter(end_s__lt=before_s).delete()[0]:
+        old = pack.chunks.filter(end_s__lt=before_s).order_by("-end_s")
+        if free and (last_s := old.values_list("end_s", flat=True).first()) is not None:
+            chunks.remove(pack, -math.inf, last_s)
             first_s = pack.chunks.order_by("end_s").values_list("start_s", flat=True)[0]
             pack.cycles.filter(end_s__lt=first_s).delete()
             pack.periods.filter(number__lte=number_of(first_s)).update(is_final=True)

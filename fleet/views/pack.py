@@ -24,6 +24,7 @@ from fleet.storage.codec import jsonable
 from fleet.views.paging import number_in, page_of
 from fleet.views.reports import report_html, verdict_context
 from fleet.views.spreadsheets import csv_response
+from fleet.workers._glancing import catch_up
 from fleet.workers.diagnosing import waiting_uploads
 
 ROWS = 10
@@ -47,6 +48,8 @@ def _cases(pack: Pack, findings: list[FindingJson]) -> Iterator[tuple[FindingJso
 
 def page(request: HttpRequest, serial: str) -> HttpResponse:
     pack = roles.pack_for(request.user, serial)
+    if pack.put_off_at:
+        catch_up(Pack.objects.filter(pk=pack.pk))
     evidence, events = evidence_of(pack), FaultEvent.objects.filter(fault__pack=pack)
     context = {
         **verdict_context(evidence),
@@ -61,7 +64,7 @@ def page(request: HttpRequest, serial: str) -> HttpResponse:
         "repairs": pack.repairs.select_related("user", "taken_back_by")[:50],
         "cycles": page_of(request, pack.cycles.all(), "cycles", ROWS),
         "uploads": page_of(request, pack.uploads.light(), "uploads", ROWS),
-        "busy": pack.rejudge_tries or waiting_uploads().filter(pack=pack).exists(),
+        "busy": pack.rejudge_tries or pack.put_off_at or waiting_uploads().filter(pack=pack).exists(),
         "version": Report.objects.filter(pack=pack).values_list("made_at", flat=True).first(),
         "may_act": roles.may(request.user, Role.OPERATOR, pack.fleet_id),
         "may_manage": roles.may(request.user, Role.ADMIN, pack.fleet_id),

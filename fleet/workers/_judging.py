@@ -1,13 +1,12 @@
 """Stage two on stored records."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import psycopg
 from django.db import connection
-from django.db.models import Q, QuerySet
 
 from diagnostics import pipeline
 from diagnostics.arrays import DAY_S, median
@@ -18,10 +17,18 @@ from diagnostics.repairs import Repair
 from diagnostics.results import DetectorState
 from diagnostics.segments import Span
 from diagnostics.spec import SpecError
-from fleet.models import Pack, Record
+from fleet.models import Pack
 from fleet.storage.codec import decode_arrays
 
 _LENDERS = 15
+# By the cycle, or the planner would rather read every record of a small fleet.
+_CYCLES = """SELECT c.kind, c.start_s, c.end_s, r.* FROM fleet_cycle c, LATERAL (
+    SELECT array_agg(detector), array_agg(state), array_agg(reason), array_agg(data) FROM fleet_record
+    WHERE cycle_id = c.id AND (
+        c.end_s >= (%(from_s)s::float8[])[array_position(%(names)s::text[], detector::text)]
+        OR %(or_failed)s AND state = 'failed'
+    )
+) r WHERE c.pack_id = %(pack)s AND c.start_s BETWEEN %(first_s)s AND %(last_s)s ORDER BY c.start_s"""
 
 
 def repairs_of(pack: Pack) -> list[Repair]:
@@ -61,27 +68,28 @@ def cycles_until(pack: Pack, until_s: float = math.inf) -> list[pipeline.Measure
     if now_s is None:
         return []
     # No cycle is a day long, so this bound on the indexed column loses none.
-    recent = pack.cycles.filter(start_s__range=(now_s - LOOK_BACK_S - DAY_S, now_s)).order_by("start_s")
-    cycles: dict[int, pipeline.Measured] = {
-        pk: (Span(kind, start_s, end_s), {})
-        for pk, kind, start_s, end_s in recent.values_list("pk", "kind", "start_s", "end_s")
-    }
-    wanted = Q()
-    for detector in DETECTORS:
-        wanted |= Q(detector=detector.name, cycle__end_s__gte=now_s - detector.look_back_s)
-    records = Record.objects.filter(
-        wanted, cycle__pack=pack, cycle__start_s__range=(now_s - LOOK_BACK_S - DAY_S, now_s)
-    )
-    for cycle_id, name, state, reason, data in _in_binary(
-        records.values_list("cycle_id", "detector", "state", "reason", "data")
-    ):
-        cycles[cycle_id][1][name] = pipeline.Outcome(
-            state, reason or None, None if data is None else decode_arrays(data)
-        )
-    return list(cycles.values())
+    from_s = {each.name: now_s - each.look_back_s for each in DETECTORS}
+    return _cycles(pack, now_s - LOOK_BACK_S - DAY_S, now_s, from_s)
 
 
-def _in_binary(rows: QuerySet) -> list[tuple[Any, ...]]:
-    """Django asks for text, in which PostgreSQL spells every byte as two."""
+def cycles_since(pack: Pack, from_s: float, names: Sequence[str]) -> list[pipeline.Measured]:
+    """With these detectors' outcomes, and every failure."""
+    return _cycles(pack, from_s, math.inf, dict.fromkeys(names, from_s), or_failed=True)
+
+
+def _cycles(
+    pack: Pack, first_s: float, last_s: float, from_s: dict[str, float], *, or_failed: bool = False
+) -> list[pipeline.Measured]:
+    """Those that start between these times, each with the outcomes of the detectors that look back to its end."""
+    values = {"pack": pack.pk, "first_s": first_s, "last_s": last_s, "names": [*from_s], "from_s": [*from_s.values()]}
+    # Django asks for text, in which PostgreSQL spells every byte as two.
     with connection.wrap_database_errors, psycopg.Cursor(connection.connection) as cursor:
-        return cursor.execute(*rows.query.sql_with_params(), binary=True).fetchall()
+        rows = cursor.execute(_CYCLES, values | {"or_failed": or_failed}, binary=True).fetchall()
+    return [
+        (Span(*span), {name: _outcome(*own) for name, *own in zip(*(each or () for each in outcomes), strict=True)})
+        for span, outcomes in ((row[:3], row[3:]) for row in rows)
+    ]
+
+
+def _outcome(state: str, reason: str, data: bytes | None) -> pipeline.Outcome:
+    return pipeline.Outcome(state, reason or None, None if data is None else decode_arrays(data))

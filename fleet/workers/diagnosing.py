@@ -8,12 +8,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from django.db import InterfaceError, InternalError, OperationalError, transaction
+from django.db import InterfaceError, InternalError, OperationalError, connection, transaction
 from django.db.models import F, Max, Min, QuerySet
 from django.utils import timezone
 
 from diagnostics import wording
 from diagnostics._elsewhere import not_repaired, seconds
+from diagnostics._glance import can_stand
 from diagnostics.arrays import DAY_S, median
 from diagnostics.detectors import DETECTORS
 from diagnostics.health._tallies import TALLIES
@@ -30,6 +31,7 @@ from fleet.running import queues
 from fleet.storage import _evidence
 from fleet.storage.codec import encode_views
 from fleet.storage.locks import diagnosing, lock_faults
+from fleet.workers import _glancing
 from fleet.workers._alarms import sound_alarms, standing_alarms
 from fleet.workers._health import for_lists, life_of, outdate_periods
 from fleet.workers._judging import cycles_until, judged, repairs_of
@@ -41,6 +43,7 @@ MEASURE_ALL = "all"  # in the place of a pack's `measured_with`
 TREND_DAYS = 30
 _TURN_UPLOADS = 200
 _TURN_READINGS = 5_000_000  # bounds how long a pack's own fresh data waits behind its backlog
+_NEEDED_FOR_A_TURN = ("rows", "attempts", "fresh", "quiet", "start_s", "end_s", "alarms")
 logger = logging.getLogger(__name__)
 
 
@@ -51,7 +54,7 @@ def waiting_uploads() -> QuerySet[Upload]:
 def take_turn(pack_id: int, *, fresh_only: bool = False, wait: bool = False) -> None:
     sound_alarms(pack_id)
     with diagnosing(pack_id, wait=wait) as free:
-        pack = Pack.objects.filter(pk=pack_id).first()
+        pack = Pack.objects.filter(pk=pack_id).only("serial", "correction", "rejudge_tries", "cell_count").first()
         if not free or pack is None:
             return  # whoever holds the lock looks for more work after letting go
         if pack.correction and not fresh_only:
@@ -66,20 +69,31 @@ def take_turn(pack_id: int, *, fresh_only: bool = False, wait: bool = False) -> 
             raise  # the database is away, or read-only; the sweeper brings the work back
         except Exception:
             logger.exception("Diagnosing pack %s failed", pack.serial)
-    kinds = set(waiting_uploads().filter(pack_id=pack_id).order_by().values_list("fresh", flat=True).distinct())
-    if kinds or Pack.objects.filter(pk=pack_id, rejudge_tries__gt=0).exists():
-        queues.ask_for_diagnosis(pack_id, fresh=True in kinds)
+    _ask_for_what_is_left(pack_id)
+
+
+def _ask_for_what_is_left(pack_id: int) -> None:
+    with connection.cursor() as cursor:
+        cursor.execute(
+            "SELECT DISTINCT fresh FROM fleet_upload WHERE pack_id = %s AND state = 'stored' "
+            "UNION ALL SELECT false FROM fleet_pack WHERE id = %s AND rejudge_tries > 0",
+            [pack_id, pack_id],
+        )
+        lanes = [fresh for (fresh,) in cursor.fetchall()]
+    if lanes:
+        queues.ask_for_diagnosis(pack_id, fresh=any(lanes))
 
 
 def _claim(pack: Pack, fresh_only: bool) -> list[Upload]:
     """The uploads for this turn. The attempt is counted first, so that one which kills the worker is counted too."""
     waiting = waiting_uploads().filter(pack=pack)
     detail = f"Diagnosis broke off {MAX_ATTEMPTS} times. The samples are stored; the worker's log has the cause."
-    waiting.filter(attempts__gte=MAX_ATTEMPTS).update(state=Upload.State.FAILED, detail=detail)
+    in_turn = (waiting.filter(fresh=True) if fresh_only else waiting).order_by("-fresh", "attempts", "start_s")
+    first = list(in_turn.only(*_NEEDED_FOR_A_TURN)[:_TURN_UPLOADS])
+    if any(upload.attempts >= MAX_ATTEMPTS for upload in first):
+        waiting.filter(attempts__gte=MAX_ATTEMPTS).update(state=Upload.State.FAILED, detail=detail)
     uploads: list[Upload] = []
-    for upload in (waiting.filter(fresh=True) if fresh_only else waiting).order_by("-fresh", "attempts", "start_s")[
-        :_TURN_UPLOADS
-    ]:
+    for upload in (upload for upload in first if upload.attempts < MAX_ATTEMPTS):
         full = (upload.rows + sum(other.rows for other in uploads)) * (pack.cell_count or 10) > _TURN_READINGS
         # One that was tried before goes alone, so that it takes no other down with it.
         if uploads and (full or upload.attempts or uploads[0].attempts or _lane(upload) != _lane(uploads[0])):
@@ -102,8 +116,15 @@ def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
     stopwatch, spec = Stopwatch(), pack.spec()
     versions = [(each.name, each.version) for each in (*DETECTORS, TALLIES)]
     method = hashlib.sha256(repr((spec, versions)).encode()).hexdigest()
+    may_glance = in_a_hurry and pack.measured_with == method and _glancing.may_glance(pack, uploads)
     repairs = repairs_of(pack)
     _measure(pack, uploads, undone, method, stopwatch.detectors)
+    if may_glance and not _glancing.has_news(pack, spec, stopwatch.detectors):
+        with transaction.atomic():
+            if not pack.put_off_at:
+                own.update(put_off_at=timezone.now())
+            _finish(uploads, stopwatch)
+        return
     cycles = cycles_until(pack)
     now = wording.moment(cycles[-1][0].end_s) if cycles else timezone.now()
     earlier, is_whole = earlier_findings(pack, now.timestamp(), method, stopwatch.detectors, in_a_hurry=in_a_hurry)
@@ -129,16 +150,21 @@ def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
         own.filter(measured_with=pack.measured_with).update(
             measured_with=method, **_trend(report, views), **for_lists(report.get("health")), curve_v=_curve(views)
         )
+        own.update(judged_until_s=cycles[-1][0].end_s if cycles and can_stand(report) else None, put_off_at=None)
         if asked and pack.rejudge_tries < MAX_ATTEMPTS:
             own.filter(rejudge_tries=pack.rejudge_tries).update(rejudge_tries=0)
         if not is_whole:
             own.filter(rejudge_tries=0).judge_again()
-        # One that was withdrawn or read again meanwhile has another state, or no attempt.
-        claimed = waiting_uploads().filter(pk__in=[upload.pk for upload in uploads], attempts__gt=0)
-        claimed.update(state=Upload.State.DIAGNOSED)
         for upload in undone:
             Upload.objects.filter(pk=upload.pk, trail=upload.trail).update(undo_waiting=False)
-        stopwatch.save()
+        _finish(uploads, stopwatch)
+
+
+def _finish(uploads: list[Upload], stopwatch: Stopwatch) -> None:
+    # One that was withdrawn or read again meanwhile has another state, or no attempt.
+    claimed = waiting_uploads().filter(pk__in=[upload.pk for upload in uploads], attempts__gt=0)
+    claimed.update(state=Upload.State.DIAGNOSED)
+    stopwatch.save()
 
 
 def _is_in(finding: FindingJson, uploads: list[Upload]) -> bool:
@@ -172,8 +198,8 @@ def _store(
 ) -> None:
     """The faults, what they rest on, and the report."""
     news_from_s = (timezone.now() - NEWS_WITHIN).timestamp()
-    quiet = bool(uploads) and uploads[0].quiet
-    news = not quiet and any((upload.end_s or 0) > news_from_s for upload in uploads)
+    quiet = bool(uploads) and uploads[0].quiet and not pack.put_off_at  # what got only a glance was current
+    news = bool(pack.put_off_at) or (not quiet and any((upload.end_s or 0) > news_from_s for upload in uploads))
     imported = any((upload.start_s or 0) < news_from_s for upload in uploads)
     withdrawn = [upload for upload in undone if upload.state == Upload.State.WITHDRAWN]
     shown = track_faults(pack, report, now, news=news, imported=imported, quiet=quiet, withdrawn=withdrawn)

@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from django.db import transaction
+from django.db import connection, transaction
 
 from diagnostics import pipeline
-from diagnostics.arrays import highest, lowest
+from diagnostics.arrays import DAY_S, highest, lowest
 from diagnostics.detectors import DETECTORS
 from diagnostics.health._tallies import TALLIES
 from diagnostics.interface import Detector
@@ -27,13 +27,13 @@ _VERSIONS = {detector.name: detector.version for detector in (*DETECTORS, TALLIE
 def remeasure(pack: Pack, start_s: float, end_s: float, detectors: Sequence[Detector]) -> None:
     """Bring the cycles up to date after the samples from `start_s` to `end_s` changed."""
     from_s, spec = start_s - REACH_S, pack.spec()
-    restart = pack.cycles.filter(start_s__lte=from_s).order_by("-start_s").first()
+    # No cycle is a day long.
+    near = pack.cycles.filter(start_s__gte=from_s - DAY_S, start_s__lt=start_s).order_by("start_s")
+    before = [Span(*row) for row in near.values_list("kind", "start_s", "end_s")]
+    restart = next((span for span in reversed(before) if span.start_s <= from_s), None)
     if restart and restart.end_s >= from_s - GAP_S:
         from_s = restart.start_s
-    stored = {
-        Span(*row)
-        for row in pack.cycles.filter(start_s__gte=from_s, end_s__lt=start_s).values_list("kind", "start_s", "end_s")
-    }
+    stored = {span for span in before if span.start_s >= from_s and span.end_s < start_s}
     renewed = pack.repairs.standing().filter(cells=[]).values_list("at", flat=True).first()
     renewed_s = renewed.timestamp() if renewed else math.inf
     batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]] = []
@@ -92,7 +92,12 @@ def _cycle(pack: Pack, segment: Segment) -> Cycle:
 def _replace(pack: Pack, batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]]) -> None:
     if not batch:
         return
-    pack.cycles.filter(start_s__gte=batch[0][0].start_s, start_s__lte=batch[-1][0].end_s).delete()
+    with connection.cursor() as cursor:  # the ORM would fetch them first
+        cursor.execute(
+            "WITH gone AS (DELETE FROM fleet_cycle WHERE pack_id = %s AND start_s BETWEEN %s AND %s RETURNING id) "
+            "DELETE FROM fleet_record WHERE cycle_id IN (SELECT id FROM gone)",
+            [pack.pk, batch[0][0].start_s, batch[-1][0].end_s],
+        )
     outdate_periods(pack, batch[0][0].start_s, batch[-1][0].end_s)
     Cycle.objects.bulk_create(cycle for cycle, _ in batch)
     Record.objects.bulk_create(

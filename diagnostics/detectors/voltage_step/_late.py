@@ -59,6 +59,12 @@ def _shapes(time_s: Floats, onset: int) -> Floats:
     return np.array([since_s**0, since_s / since_s[-1], after_s / since_s[-1], short]).T
 
 
+@lru_cache(maxsize=256)
+def _shapes_for(times_s: bytes, onset: int) -> Floats:
+    """An evenly sampled log has the same few windows again and again."""
+    return _shapes(np.frombuffer(times_s), onset)
+
+
 @lru_cache(maxsize=64)
 def _filter(block_s: float, before: int, after: int) -> Floats:
     """Of unit length, so that white noise keeps its size."""
@@ -117,7 +123,7 @@ class _Look:
         self.design = design = np.empty((len(time_s), 6))
         design[:, 0] = SETTINGS.resistance_spread * (smooth_v - smooth_v.sum() / len(time_s))
         design[:, 1] = shift_s * (slope - slope.sum() / len(time_s))
-        design[:, 2:] = _shapes(time_s, onset - rows.start)
+        design[:, 2:] = _shapes_for((time_s - time_s[0]).tobytes(), onset - rows.start)
         covariance = np.linalg.inv(design.T @ design / white_v**2 + _PRIOR)
         self.solver = covariance @ design.T / white_v**2
         self.fit = self.solver @ own_v

@@ -11,6 +11,7 @@ from fleet.management.base import StandaloneCommand, add_reading_arguments, read
 
 
 class Command(StandaloneCommand):
+    compiles = True
     help = "Print a log as plain telemetry, as it was understood. How it was read goes to standard error."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

@@ -58,6 +58,7 @@ def _write_report(path: Path, logs: list[Path], log: Telemetry, diagnosis: Diagn
 
 
 class Command(StandaloneCommand):
+    compiles = True
     help = "Diagnose one pack's logs, with no database and no server."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

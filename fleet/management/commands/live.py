@@ -43,6 +43,7 @@ class _Api:
 
 
 class Command(StandaloneCommand):
+    compiles = True
     help = "Play simulated vehicles against the HTTP API, with an admin's token from PACKWARDEN_TOKEN, or to a broker."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

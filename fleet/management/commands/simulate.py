@@ -15,6 +15,7 @@ from simulator.thinning import LOGS
 
 
 class Command(StandaloneCommand):
+    compiles = True
     help = "Write a simulated fleet: NAME.csv.gz and NAME.truth.json for each pack. A seed always gives the same bytes."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

@@ -17,6 +17,7 @@ from simulator.training.parameters import PAPERS, read_parameters, written
 
 
 class Command(StandaloneCommand):
+    compiles = True
     help = "Train a network for your own cell or string. Run the same command again to resume."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

@@ -50,9 +50,9 @@ def application_services(host: str, port: int, workers: int) -> list[Service]:
 
     return [
         Service("web", web_command(host, port), healthy, stop_within_s=4.0),
-        # Fresh data has workers of its own, and backlog yields the processor to them.
-        Service("worker-fresh", worker_command(["fresh"], workers), stop_within_s=4.0),
-        Service("worker-backlog", worker_command(["backlog"], workers), stop_within_s=4.0, niceness=10),
+        # Fresh data has workers of its own. They yield the processor to the web server, and backlog to them.
+        Service("worker-fresh", worker_command(["fresh"], workers), stop_within_s=4.0, niceness=4),
+        Service("worker-backlog", worker_command(["backlog"], workers), stop_within_s=4.0, niceness=14),
         Service("worker-chores", worker_command(["chores"], 4), stop_within_s=4.0),
         Service("scheduler", scheduler_command(), stop_within_s=4.0),
         Service("listener", listener_command(), stop_within_s=4.0),

@@ -1,0 +1,41 @@
+"""Numba compiles each kernel at its first use, and keeps it."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from numba.core import event
+
+
+class _Notice(event.Listener):
+    is_told = False
+
+    def on_start(self, compiling: event.Event) -> None:
+        if not self.is_told:
+            self.is_told = True
+            print("Compiling for this machine, which can take a minute and is done only once...", file=sys.stderr)
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def saying_so() -> Iterator[None]:
+    with event.install_listener("numba:compile", _Notice()):
+        yield
+
+
+def compile_all() -> None:
+    """By simulating, storing and diagnosing a small log of each kind."""
+    from diagnostics.arrays import DAY_S
+    from diagnostics.pipeline import diagnose
+    from diagnostics.readers import read_log
+    from diagnostics.readers.plain import plain_csv
+    from fleet.storage.codec import decode_telemetry, encode_telemetry
+    from simulator.demo import demo_scenario
+
+    for serial in ("van-01", "van-12", "van-13", "van-16", "bus-02", "lab-bench", "lab-modules", "yard-string"):
+        scenario = demo_scenario(serial, days=8)
+        log = replace(scenario, duration_s=min(scenario.duration_s, 8 * DAY_S)).log()
+        diagnose(decode_telemetry(encode_telemetry(read_log(plain_csv(log)).log)), scenario.spec).as_json()
