@@ -14,6 +14,7 @@ NAMES = (
     "latency",
     "throughput",
     "glances",
+    "starting",
     "workers",
     "messages",
 )
@@ -22,7 +23,7 @@ NAMES = (
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure speed and memory. Run it on an idle machine.")
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)} (default: all)")
-    parser.add_argument("--log", help="a real vehicle's log, for storage, diagnosing and glances")
+    parser.add_argument("--log", help="a real vehicle's log, for those that can use one")
     asked = parser.parse_args()
     names = asked.names or NAMES
     if unknown := set(names) - set(NAMES):
@@ -30,7 +31,7 @@ def main() -> None:
     import_module("tests.environment")  # a home of its own: never load a real installation
     for name in names:
         for what, figure in import_module(f"benchmarks.{name}").run(
-            **({"path": asked.log} if name in ("storage", "diagnosing", "glances") else {})
+            **({"path": asked.log} if name in ("storage", "diagnosing", "glances", "starting") else {})
         ):
             print(f"{name:11} {what}: {figure}", flush=True)
 

@@ -154,7 +154,7 @@ def _in_time(current: Floats, answer: Answer, known: dict[str, str]) -> tuple[Fl
             steps = np.argsort(-np.nan_to_num(np.abs(answer.step_v)))[:1000]
             padded = np.pad(np.diff(current), _MOST_LAG_ROWS, constant_values=np.nan)
             lags = sorted(range(-_MOST_LAG_ROWS, _MOST_LAG_ROWS + 1), key=abs)
-            fits = [abs(correlation(padded[steps + _MOST_LAG_ROWS + each], answer.step_v[steps])) for each in lags]
+            fits = [_fit(padded[steps + _MOST_LAG_ROWS + each], answer.step_v[steps]) for each in lags]
             lag = (
                 lags[int(np.argmax(fits))] if max(fits) >= 0.8 and 1 - max(fits) ** 2 < 0.5 * (1 - fits[0] ** 2) else 0
             )
@@ -169,6 +169,11 @@ def _in_time(current: Floats, answer: Answer, known: dict[str, str]) -> tuple[Fl
         f"The voltage answers the current that is logged {abs(lag)} rows {'later' if lag > 0 else 'earlier'}, so the "
         "current was moved by that much."
     )
+
+
+def _fit(step: Floats, step_v: Floats) -> float:
+    """A long lag leaves a short log few rows in common, and among sixty lags, one of those would fit by chance."""
+    return abs(correlation(step, step_v)) if np.isfinite(step + step_v).sum() >= _LEAST_STEPS else 0.0
 
 
 def under_one_sign(current: Floats, answer: Answer) -> tuple[Floats, int] | None:

@@ -1,10 +1,11 @@
 """How the installation itself is doing."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import timedelta
 
-from django.db import Error, connection
+from django.db import Error, connections
 from django.db.models import Count, Min, Q, QuerySet
 from django.utils import timezone
 from kombu.exceptions import OperationalError
@@ -22,23 +23,23 @@ BEHIND_S = {True: 300.0, False: 3600.0}  # for fresh data, and for history
 RATE_OVER = timedelta(minutes=5)
 
 
-def _takes_writes() -> bool:
+def _is_read_only() -> bool | None:
+    """None if it does not answer. On a new connection, as only connecting has a time limit."""
+    probe = connections.create_connection("default")
     try:
-        with connection.cursor() as cursor:
+        with closing(probe), probe.cursor() as cursor:
             cursor.execute("SHOW transaction_read_only")
-            return cursor.fetchone()[0] == "off"
+            return cursor.fetchone()[0] != "off"
     except Error:
-        return False
+        return None
+
+
+def _takes_writes() -> bool:
+    return _is_read_only() is False
 
 
 def services() -> dict[str, bool]:
-    answers = {"database": False, "broker": False, "worker": False}
-    try:
-        with connection.cursor() as cursor:
-            cursor.execute("SELECT 1")
-        answers["database"] = True
-    except Error:
-        pass
+    answers = {"database": _is_read_only() is not None, "broker": False, "worker": False}
     try:
         with app.connection_for_write() as broker:
             broker.ensure_connection(max_retries=0)

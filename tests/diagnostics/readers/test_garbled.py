@@ -7,7 +7,7 @@ import pytest
 
 from diagnostics.readers import ReadOptions, read_log
 from diagnostics.readers.plain import plain_csv
-from tests.logs import changed, van
+from tests.logs import changed, resting, van
 
 
 @cache
@@ -107,3 +107,12 @@ def test_a_marker_in_winter_is_no_frost():
     marked = np.maximum(true_c, 0)
     marked[::50, 0] = 255
     np.testing.assert_array_equal(read_log(plain_csv(changed(log, temperature_c=marked))).log.temperature_c, marked)
+
+
+@pytest.mark.parametrize("rows", [32, 40, 60])
+def test_no_lag_is_seen_in_the_noise_of_a_short_steady_charge(rows):
+    for seed in range(25):
+        log = resting(rows, interval_s=30, seed=seed)
+        log.voltage_v[:] += 0.006 * np.arange(rows)[:, None]
+        log = changed(log, current_a=np.random.default_rng([seed, 1]).normal(120, 0.15, rows).round(1))
+        assert read_log(plain_csv(log)).log.current_a.tolist() == log.current_a.tolist()

@@ -17,7 +17,7 @@ from fleet.running import connections
 from simulator import duty
 from simulator.experiments import seo_cell, working_string
 from simulator.faults import Short
-from tests.drill import drill
+from tests.drill import drill, small_disk
 from tests.logs import collapsing, leaking_van
 from tests.servers import forget_sockets
 
@@ -94,16 +94,15 @@ def test_urls_replace_the_embedded_services(up, tmp_path, django_db_setup):
 
 
 def test_the_fault_drill_loses_nothing_and_logs_no_secret(up, tmp_path):
-    with up(home := tmp_path / "home", "--no-demo", "--workers", "1") as server:
-        drill(server, tmp_path)
+    with small_disk(tmp_path) as home:
+        with up(home, "--no-demo", "--workers", "1") as server:
+            drill(server, tmp_path)
+        logs, key = "".join(path.read_text() for path in (home / "logs").iterdir()), (home / "secret_key").read_text()
+        assert not [path for path in (home, *home.glob("*"), *home.glob("logs/*")) if path.stat().st_mode & 0o077]
     assert server.output.read_text().count("is started again") >= 6
-    logs = "".join(path.read_text() for path in (home / "logs").iterdir())
-    assert not [each for each in ("pw_", server.password, (home / "secret_key").read_text()) if each in logs]
-    assert (
-        all(json.loads(line)["levelname"] for line in logs.splitlines() if line.startswith("{"))
-        and '{"asctime"' in logs
-    )
-    assert not [path for path in (home, *home.glob("*"), *home.glob("logs/*")) if path.stat().st_mode & 0o077]
+    assert not [each for each in ("pw_", server.password, key) if each in logs]
+    whole = [line for line in logs.splitlines() if line.startswith("{") and line.count('{"asctime"') == 1]
+    assert whole and all(json.loads(line)["levelname"] for line in whole)  # a full disk cuts a line short
 
 
 def test_backup_and_restore_work_with_and_without_up(server, tmp_path):
