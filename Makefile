@@ -2,17 +2,19 @@ PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
 
-.PHONY: run test check install lock screenshots
+.PHONY: run test tools check install lock screenshots
 
 run: install
 	@exec $(BIN)/packwarden up --port $(PORT) $(ARGS)
 
-test: .venv/.dev
+test: .venv/.dev .venv/.prepared tools
+	@$(BIN)/python -m compileall -q diagnostics simulator fleet  # the tests start hundreds of processes
+	$(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+
+tools:
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null \
 		|| $(MAKE) --no-print-directory browser
 	@PATH="$$PATH:/usr/sbin:.venv/mosquitto/sbin:.venv/mosquitto/bin"; command -v mosquitto >/dev/null || $(MAKE) --no-print-directory mosquitto
-	@$(BIN)/python -m compileall -q diagnostics simulator fleet  # the tests start hundreds of processes
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 check: .venv/.dev
 	$(BIN)/ruff check .

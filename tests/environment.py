@@ -3,6 +3,7 @@
 import atexit
 import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -17,7 +18,7 @@ for name in [name for name in os.environ if name.startswith("PACKWARDEN_") or na
 os.environ["PACKWARDEN_HOME"] = str(Path(__file__).parent.parent / ".pytest_cache" / "home")
 os.environ["PATH"] = os.pathsep.join([os.environ["PATH"], *{str(folder_of(each)) for each in (POSTGRES, VALKEY)}])
 os.environ["PACKWARDEN_HOME"] = tempfile.mkdtemp(prefix="packwarden-tests-")
-os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent.parent / ".pytest_cache" / "compiled")
+os.environ["NUMBA_CACHE_DIR"] = str(Path(sys.prefix) / "packwarden-compiled")
 os.environ["DJANGO_ALLOW_ASYNC_UNSAFE"] = "1"  # Playwright keeps an event loop in the main thread
 configure_numerics()
 atexit.register(shutil.rmtree, os.environ["PACKWARDEN_HOME"], ignore_errors=True)

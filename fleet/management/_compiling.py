@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from numba.core import event
 
@@ -28,14 +27,14 @@ def saying_so() -> Iterator[None]:
 
 def compile_all() -> None:
     """By simulating, storing and diagnosing a small log of each kind."""
-    from diagnostics.arrays import DAY_S
     from diagnostics.pipeline import diagnose
     from diagnostics.readers import read_log
     from diagnostics.readers.plain import plain_csv
     from fleet.storage.codec import decode_telemetry, encode_telemetry
     from simulator.demo import demo_scenario
+    from simulator.experiments import working_string, zhang_bench
 
-    for serial in ("van-01", "van-12", "van-13", "van-16", "bus-02", "lab-bench", "lab-modules", "yard-string"):
-        scenario = demo_scenario(serial, days=8)
-        log = replace(scenario, duration_s=min(scenario.duration_s, 8 * DAY_S)).log()
+    vehicles = [demo_scenario(serial, days=6) for serial in ("van-01", "van-12", "van-13", "bus-02")]
+    for scenario in (*vehicles, zhang_bench(0, 2), demo_scenario("lab-modules"), working_string(0, (), days=1)):
+        log = scenario.log()
         diagnose(decode_telemetry(encode_telemetry(read_log(plain_csv(log)).log)), scenario.spec).as_json()

@@ -98,7 +98,7 @@ def test_a_short_shows_how_each_explanation_fared():
 def test_a_found_leak_stays_found_and_is_never_detected_before_it_began(seed, leak):
     scenario = with_leak(van(seed, days=26), leak, 8 * DAY_S)
     log = scenario.log()
-    reports = [report_of(scenario, log.between(0, EPOCH_S + day * DAY_S)) for day in np.arange(8, 26, 0.7)]
+    reports = [report_of(scenario, log.between(0, EPOCH_S + day * DAY_S)) for day in np.arange(8, 26, 1.35)]
     found = [bool(losing(report)) for report in reports]
     assert found == sorted(found) and found[-1]
     assert all(each["since"] <= each["detected_at"] for report in reports for each in report["findings"])

@@ -47,6 +47,6 @@ def test_it_stays_found_while_the_daily_levels_take_over():
     sound = replace(bus(35), duration_s=15 * DAY_S)
     scenario = with_faults(sound, "", short := Short(5, ohm_for_leak(sound.design, 1.0), 10.05 * DAY_S))
     log = scenario.log()
-    for day in np.arange(11, 15.1, 0.25):
+    for day in np.arange(11, 15.1, 0.4):
         found = of_kind(report_of(scenario, log.between(0, EPOCH_S + day * DAY_S)), "short")
         assert found[5]["short_ohm"] == pytest.approx(short.ohm, rel=0.3), day

@@ -114,9 +114,8 @@ def test_probes_answer_under_any_host_and_a_database_that_takes_no_writes_is_not
     assert [client.get(path).status_code for path in ("/readyz", "/accounts/login/")] == [200, 400]
     with mock.patch.object(monitoring, "services", return_value={"database": True}):
         assert client.get("/healthz").status_code == 200
-    with connection.cursor() as cursor:
-        cursor.execute("SET LOCAL transaction_read_only = on")
-    assert client.get("/readyz").status_code == 503
+    with mock.patch.dict(connection.settings_dict["OPTIONS"], options="-c default_transaction_read_only=on"):
+        assert client.get("/readyz").status_code == 503
 
 
 def test_a_lock_file_is_forgotten_only_if_its_process_is_no_postgresql(tmp_path, db):

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tarfile
 from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import quote
@@ -19,9 +20,11 @@ import yaml
 from diagnostics.arrays import DAY_S
 from diagnostics.readers.plain import plain_csv
 from fleet.running import connections
+from fleet.running.home import run_folder
 from simulator.experiments import working_string
 from simulator.faults import Short
 from tests.logs import MANAGE, collapsing, just_now
+from tests.releases import TOKEN
 from tests.servers import Server, free_port
 
 ROOT = Path(__file__).parents[3]
@@ -60,7 +63,7 @@ def test_a_git_url_installs_the_same_files_as_the_wheel(installs):
     assert (installs / "git" / "bin" / "packwarden").exists()
 
 
-def test_the_wheel_diagnoses_with_its_weights_and_serves_its_pages(installs, up, tmp_path):
+def test_the_wheel_diagnoses_with_its_weights(installs, tmp_path):
     command = installs / "wheel" / "bin" / "packwarden"
     where = run(command.with_name("python"), "-c", "import fleet; print(fleet.__file__)", cwd=tmp_path)
     assert where.startswith(str(installs))
@@ -68,7 +71,14 @@ def test_the_wheel_diagnoses_with_its_weights_and_serves_its_pages(installs, up,
     flags = ["--layout", "parallel", "--capacity-ah", "310.9", "--json", "--report", "report.html"]
     assert json.loads(run(command, "diagnose", "log.csv", *flags, cwd=tmp_path))["findings"][0]["cell"] == 2
     assert "Cell 2 runs" in (tmp_path / "report.html").read_text()
-    with up(tmp_path / "home", "--no-demo", "--workers", "1", command=[str(command)]) as server:
+
+
+def test_the_wheel_serves_a_home_of_the_first_release_whole_and_in_the_same_order(installs, up, tmp_path, monkeypatch):
+    with tarfile.open(ROOT / "tests" / "releases" / "0.1.0.home.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="tar")
+    sorted_then = json.loads((tmp_path / "home" / "fleets.json").read_text())
+    command = [str(installs / "wheel" / "bin" / "packwarden")]
+    with up(tmp_path / "home", "--workers", "1", command=command) as server, server.client() as api:
         for path in (
             "accounts/login/",
             "static/packwarden.css",
@@ -76,6 +86,18 @@ def test_the_wheel_diagnoses_with_its_weights_and_serves_its_pages(installs, up,
             "static/admin/css/base.css",
         ):
             assert httpx.get(f"{server.url}/{path}", trust_env=False).status_code == 200
+        assert api.get("/faults", headers={"Authorization": f"Bearer {TOKEN}"}).json()["count"] == 3
+        monkeypatch.setenv("PACKWARDEN_HOME", str(tmp_path / "home"))
+        with psycopg.connect(host=str(run_folder() / "postgres"), port=5432, user="packwarden") as database:
+            assert [name for (name,) in database.execute("SELECT name FROM fleet_fleet ORDER BY name")] == sorted_then
+            database.execute("CREATE EXTENSION amcheck")  # which raises if an index is out of order, or lacks a row
+            indexes = (
+                "FROM pg_index i JOIN pg_class c ON c.oid = indexrelid WHERE relnamespace = 'public'::regnamespace"
+            )
+            assert len(database.execute(f"SELECT bt_index_check(c.oid, true) {indexes}").fetchall()) > 50
+            assert database.execute("SELECT now() AT TIME ZONE 'Asia/Kolkata'").fetchone()
+    assert "collation" not in (tmp_path / "home" / "logs" / "postgres.log").read_text()
+    assert "loaded from" in (tmp_path / "home" / "logs" / "valkey.log").read_text()
 
 
 def test_the_compose_file_has_no_root_no_default_secret_and_a_check_on_all_that_stays_up():

@@ -1,23 +1,18 @@
-"""Where PostgreSQL and Valkey come from, and that they open what the first release's own made."""
+"""Where PostgreSQL, Valkey, the libraries and the compiled code come from."""
 
-import json
 import os
 import re
 import subprocess
 import sys
-import tarfile
 import tomllib
 from pathlib import Path
 
-import psycopg
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from fleet.running.embedded import _programs
 from fleet.running.embedded.process import ServiceError
-from fleet.running.home import run_folder
-from tests.releases import TOKEN
 from tests.servers import forget_sockets, free_port
 
 ROOT = Path(__file__).parents[3]
@@ -55,25 +50,6 @@ def test_the_machines_own_is_taken_only_in_a_version_that_fits(tmp_path, monkeyp
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
     assert list(_programs._on_this_machine(_programs.VALKEY)) == [tmp_path] * fits
-
-
-def test_a_home_that_the_first_release_made_opens_whole_and_sorts_as_it_did(up, tmp_path, monkeypatch):
-    with tarfile.open(ROOT / "tests" / "releases" / "0.1.0.home.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="tar")
-    sorted_then = json.loads((tmp_path / "home" / "fleets.json").read_text())
-    with up(tmp_path / "home", "--workers", "1") as server, server.client() as api:
-        assert api.get("/faults", headers={"Authorization": f"Bearer {TOKEN}"}).json()["count"] == 3
-        monkeypatch.setenv("PACKWARDEN_HOME", str(tmp_path / "home"))
-        with psycopg.connect(host=str(run_folder() / "postgres"), port=5432, user="packwarden") as database:
-            assert [name for (name,) in database.execute("SELECT name FROM fleet_fleet ORDER BY name")] == sorted_then
-            database.execute("CREATE EXTENSION amcheck")  # which raises if an index is out of order, or lacks a row
-            indexes = (
-                "FROM pg_index i JOIN pg_class c ON c.oid = indexrelid WHERE relnamespace = 'public'::regnamespace"
-            )
-            assert len(database.execute(f"SELECT bt_index_check(c.oid, true) {indexes}").fetchall()) > 50
-            assert database.execute("SELECT now() AT TIME ZONE 'Asia/Kolkata'").fetchone()
-    assert "collation" not in (tmp_path / "home" / "logs" / "postgres.log").read_text()
-    assert "loaded from" in (tmp_path / "home" / "logs" / "valkey.log").read_text()
 
 
 def test_the_lock_pins_every_dependency_within_its_bounds_and_names_no_index():

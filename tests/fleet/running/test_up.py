@@ -101,8 +101,8 @@ def test_the_fault_drill_loses_nothing_and_logs_no_secret(up, tmp_path):
         assert not [path for path in (home, *home.glob("*"), *home.glob("logs/*")) if path.stat().st_mode & 0o077]
     assert server.output.read_text().count("is started again") >= 6
     assert not [each for each in ("pw_", server.password, key) if each in logs]
-    whole = [line for line in logs.splitlines() if line.startswith("{") and line.count('{"asctime"') == 1]
-    assert whole and all(json.loads(line)["levelname"] for line in whole)  # a full disk cuts a line short
+    whole = [line for line in logs.splitlines() if line.count('{"asctime"') == 1 and line[0] + line[-1] == "{}"]
+    assert whole and all(json.loads(line)["levelname"] for line in whole)  # a full disk cuts others short
 
 
 def test_backup_and_restore_work_with_and_without_up(server, tmp_path):
