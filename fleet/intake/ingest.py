@@ -85,13 +85,13 @@ def kept_body(upload: Upload) -> bytes:
     if upload.body is None:
         raise ReadError(f"The file of {upload} is past its retention, so it cannot be read again.")
     try:
-        return chunks.unfolded(upload) if upload.folded else codec.decompress(upload.body)
+        return codec.decompress(upload.body)
     except ValueError as error:
-        raise ReadError(f"The file of {upload} cannot be read again: {error}") from None
+        raise ReadError(f"The file of {upload} cannot be read again. {error}") from None
 
 
 def _keep(upload: Upload, body: bytes, stored: Telemetry | None = None) -> None:
-    folded = None if stored is None else _folding.fold(body, stored)
+    folded = None if stored is None else _folding.fold(body, stored, upload.pack_id)
     upload.body, upload.folded = folded or codec.compress(body), bool(folded)
 
 

@@ -6,7 +6,7 @@ one marker byte takes its place. Stored readings never change, so the spelling f
 
 import json
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -51,8 +51,8 @@ class _Spelling(NamedTuple):
                 yield row.tobytes().replace(b"\0", b"")[len(self.between) :]
 
 
-def fold(body: bytes, log: Telemetry) -> bytes | None:
-    """`log` is the body's samples, and must be stored as it is. None where that saves nothing."""
+def fold(body: bytes, log: Telemetry, pack_id: int) -> bytes | None:
+    """`log` is the body's samples, which that pack must have stored as they are. None where that saves nothing."""
     rest, spellings, steps = body, [], []
     for name, (marker, ways) in _READINGS.items():
         values = getattr(log, name)
@@ -66,18 +66,19 @@ def fold(body: bytes, log: Telemetry) -> bytes | None:
             steps.append(np.diff(_ms(log)[whole[found]], prepend=0).tolist())
     if not spellings or 2 * len(rest) > len(body):
         return None
-    head = json.dumps([zlib.crc32(body), spellings, steps], separators=(",", ":")).encode()
+    head = json.dumps([zlib.crc32(body), pack_id, spellings, steps], separators=(",", ":")).encode()
     return FORMAT + zstandard.compress(head + b"\n" + rest, 3)
 
 
-def unfold(data: bytes | memoryview, stored: Iterable[Telemetry]) -> bytes:
-    """`stored` is the pack's samples over the file's times, in order."""
+def unfold(data: bytes | memoryview, stored: Callable[[int, float, float], Iterable[Telemetry]]) -> bytes:
+    """`stored` gives a pack's samples between two times, in order."""
     head, _, rest = zstandard.decompress(bytes(data[1:])).partition(b"\n")
-    checksum, spellings, steps = json.loads(head)
+    checksum, pack_id, spellings, steps = json.loads(head)
     spelt: list[tuple[_Spelling, Ints, list[bytes]]] = [
         (_Spelling(*each), np.cumsum(own), []) for each, own in zip(spellings, steps, strict=True)
     ]
-    for part in stored:
+    every_s = np.concatenate([times_ms for _, times_ms, _ in spelt]) / 1000
+    for part in stored(pack_id, float(every_s.min()), float(every_s.max())):
         for spelling, times_ms, rows in spelt:
             values = getattr(part, spelling.name)[np.isin(_ms(part), times_ms)]
             rows += spelling.rows(np.nan_to_num(values))
@@ -85,7 +86,7 @@ def unfold(data: bytes | memoryview, stored: Iterable[Telemetry]) -> bytes:
         pieces = rest.split(_READINGS[spelling.name][0])
         rest = b"".join(text for pair in zip(pieces, [*rows, b""], strict=False) for text in pair)
     if zlib.crc32(rest) != checksum:
-        raise ValueError("the stored samples that it shares have been changed or deleted.")
+        raise ValueError("The stored samples that it shares have been changed or deleted.")
     return rest
 
 

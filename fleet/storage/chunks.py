@@ -7,9 +7,9 @@ import numpy as np
 
 from diagnostics.arrays import Floats
 from diagnostics.telemetry import Telemetry, concatenate, merge
-from fleet.models import Chunk, Pack, Upload
-from fleet.storage import _folding
-from fleet.storage.codec import compress, decode_telemetry, encode_telemetry, rows_in_a_chunk
+from fleet.models import Chunk, Pack
+from fleet.storage import _folding, codec
+from fleet.storage.codec import decode_telemetry, encode_telemetry, rows_in_a_chunk
 
 _CHUNKS_A_QUERY = 16
 
@@ -50,19 +50,13 @@ def remove(pack: Pack, start_s: float, end_s: float) -> None:
     sharing = pack.uploads.filter(folded=True, start_s__lte=end_s, end_s__gte=start_s).order_by()
     for upload_id in list(sharing.values_list("pk", flat=True)):
         if upload := sharing.filter(pk=upload_id).select_for_update().first():  # or it has passed its retention
-            sharing.filter(pk=upload_id).update(body=compress(unfolded(upload)), folded=False)
+            sharing.filter(pk=upload_id).update(body=codec.compress(codec.decompress(upload.body or b"")), folded=False)
     touched = pack.chunks.filter(end_s__gte=start_s, start_s__lte=end_s)
     edges = [decode_telemetry(chunk.data) for chunk in touched.exclude(start_s__gte=start_s, end_s__lte=end_s)]
     touched.delete()
     for part in (log[rows] for log in edges for rows in (log.time_s < start_s, log.time_s > end_s) if rows.any()):
         span = {"start_s": part.time_s[0], "end_s": part.time_s[-1]}
         pack.chunks.create(**span, rows=len(part), data=encode_telemetry(part))
-
-
-def unfolded(upload: Upload) -> bytes:
-    """The file of an upload that shares its readings with the chunks."""
-    assert upload.body is not None and upload.start_s is not None and upload.end_s is not None
-    return _folding.unfold(upload.body, stream(upload.pack, upload.start_s, upload.end_s))
 
 
 def nearest(pack: Pack, time_s: float, count: int) -> list[Telemetry]:
@@ -109,3 +103,10 @@ def empty_log(pack: Pack) -> Telemetry:
     earlier = (before.get("cell_count", 0) for before in pack.repairs.standing().values_list("pack_before", flat=True))
     cells, probes = np.empty((0, max([pack.cell_count, *earlier]))), np.empty((0, pack.probe_count))
     return Telemetry.of(np.empty(0), None, cells, probes, balancing=cells if pack.logs_balancing else None)
+
+
+def _unfolded(data: bytes | memoryview) -> bytes:
+    return _folding.unfold(data, lambda pack_id, start_s, end_s: stream(Pack(pk=pack_id), start_s, end_s))
+
+
+codec._OTHER_FORMATS[_folding.FORMAT] = _unfolded

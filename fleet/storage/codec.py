@@ -2,6 +2,7 @@
 
 import json
 import threading
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -15,6 +16,7 @@ from diagnostics.telemetry import OPTIONAL, STEPS_PER_UNIT, Telemetry
 from diagnostics.views import Views
 
 FORMAT = b"\x01"
+_OTHER_FORMATS: dict[bytes, Callable[[bytes | memoryview], bytes]] = {}  # that need the database; `chunks` adds one
 CHUNK_READINGS = 200_000  # bounds what a small upload has to rewrite
 
 
@@ -32,6 +34,8 @@ def compress(data: bytes, level: int = 3) -> bytes:
 
 def decompress(data: bytes | memoryview) -> bytes:
     if bytes(data[:1]) != FORMAT:
+        if read := _OTHER_FORMATS.get(bytes(data[:1])):
+            return read(data)
         raise ValueError(f"Stored format {data[0]} is newer than this release reads. Upgrade Packwarden.")
     return _per_thread.decompressor.decompress(data[1:])
 
