@@ -46,7 +46,7 @@ class Server:
         deadline = time.monotonic() + timeout_s
         while not (result := condition()):
             assert self.process.poll() is None and time.monotonic() < deadline, self.output.read_text()
-            time.sleep(0.1)
+            time.sleep(0.25)
         return result
 
 
