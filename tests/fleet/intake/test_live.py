@@ -108,6 +108,8 @@ def test_killing_the_listener_the_broker_or_the_database_loses_and_doubles_nothi
             stream(300)
             assert "Listening" in second.stdout.readline()
             stream(200), settle()
+            for _ in range(2):  # Mosquitto saves a message only after it has acknowledged it
+                client.publish("elsewhere", qos=1).wait_for_publish(30)
             broker.kill()  # with messages on their way to the listener; a publisher's own repeats are new to any broker
             broker.start()
             own.wait_for(client.is_connected)
