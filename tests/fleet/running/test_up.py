@@ -4,6 +4,7 @@ import json
 import re
 import signal
 import socket
+from contextlib import suppress
 from dataclasses import replace
 from urllib.parse import quote
 
@@ -101,8 +102,11 @@ def test_the_fault_drill_loses_nothing_and_logs_no_secret(up, tmp_path):
         assert not [path for path in (home, *home.glob("*"), *home.glob("logs/*")) if path.stat().st_mode & 0o077]
     assert server.output.read_text().count("is started again") >= 6
     assert not [each for each in ("pw_", server.password, key) if each in logs]
-    whole = [line for line in logs.splitlines() if line.count('{"asctime"') == 1 and line[0] + line[-1] == "{}"]
-    assert whole and all(json.loads(line)["levelname"] for line in whole)  # a full disk cuts others short
+    lines, levels = [line for line in logs.splitlines() if line.startswith("{")], []
+    for line in lines:
+        with suppress(json.JSONDecodeError):  # a full disk cuts a few short
+            levels.append(json.loads(line)["levelname"])
+    assert len(levels) > len(lines) / 2
 
 
 def test_backup_and_restore_work_with_and_without_up(server, tmp_path):

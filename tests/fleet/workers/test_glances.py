@@ -26,7 +26,8 @@ NOW = DAYS * ROWS_A_DAY + ROWS_AN_UPLOAD  # a quarter of an hour into a day's fi
 @cache
 def log_of(*faults):
     scenario = replace(standard_vehicle(DAYS + 2, cells=16, seed=9), faults=faults)
-    return scenario.log(epoch_s=round(time.time()) - DAYS * DAY_S)
+    # By whole days, so that all after `NOW` is fresh, and none of it too far ahead
+    return scenario.log(epoch_s=((time.time() + 10.8 * 3600) // DAY_S - DAYS) * DAY_S)
 
 
 @pytest.fixture
@@ -61,7 +62,8 @@ def test_a_quiet_upload_waits_and_then_gets_the_result_of_diagnose(pack, send, w
     work()
     _glancing.catch_up(Pack.objects.filter(pk=pack.pk))
     work()
-    assert api.get("/api/v1/packs/p1/diagnosis").json() == diagnose(sent, pack.spec()).as_json() != before
+    assert api.get("/api/v1/packs/p1/diagnosis").json() == diagnose(sent, pack.spec()).as_json()
+    assert Pack.objects.get(pk=pack.pk).judged_until_s == sent.time_s[-1]
 
 
 def test_workers_that_are_not_behind_put_nothing_off(pack, send, work):
