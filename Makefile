@@ -7,10 +7,9 @@ BIN := .venv/bin
 run: install
 	@exec $(BIN)/packwarden up --port $(PORT) $(ARGS)
 
-# Three processes, as many tests wait. All at the lowest priority, or the servers' workers would get no turn.
 test: .venv/.dev .venv/.prepared tools
 	@$(BIN)/python -m compileall -q diagnostics simulator fleet  # the tests start hundreds of processes
-	nice -n 19 $(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 tools:
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null \
