@@ -165,10 +165,13 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
         detected_s=detected_s,
         explanations=sizing.explanations or next((sign.explanations for sign in proofs if sign.explanations), ()),
     )
+    emptied = [other for _, other in signs if other.may_be_emptied and other.measured_s > sign.since_s]
+    if kind == "short" and emptied:
+        sign = replace(sign, summary=f"{sign.summary} {emptied[0].summary} So it may leak faster than that.")
     # A hard short that could not be sized, or that has closed again, is not talked down by a slow leak's figure.
     graded = [
         severity_of(other, spec)
-        for other in (sign, *(other for other in proofs if other.leak is None or other.ended_s))
+        for other in (sign, *emptied, *(other for other in proofs if other.leak is None or other.ended_s))
     ]
     return Finding(sign, max(filter(None, graded), key=SEVERITIES.index), evidence, against)
 

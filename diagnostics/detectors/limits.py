@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import HOUR_S, Floats, Mask, highest, hold, lowest, median, runs
+from diagnostics.arrays import DAY_S, HOUR_S, Floats, Mask, highest, hold, lowest, median, runs
 from diagnostics.interface import ONE_EVENT_WITHIN_S, Detector, History, Judgement, Record, Sign, as_rows, stored_rows
 from diagnostics.segments import Segment
 from diagnostics.spec import SAFE_RANGE_V, PackSpec
@@ -29,12 +29,14 @@ class Settings:
     dead_share: float = 0.5  # of the lowest safe voltage: no weak cell's knee goes so deep before the BMS stops
     stage_v: float = 0.15
     least_stages: int = 6  # that an emptied cell is seen at, on its way down or up. A failed sensor leaps
+    stages_within_s: float = 7 * DAY_S  # the logger may sleep between them
+    sunk_v: float = 0.3  # under the other cells, from where a stage counts
     cooled_after_s: float = ONE_EVENT_WITHIN_S  # no pack cools sooner, though its burnt probes may say so
     unseen_after_s: float = 12 * HOUR_S  # for a fire to count as out, with no reading to show it
 
 
 SETTINGS = Settings()
-COLLAPSE, RUNAWAY, FAST, HOT, OVER, UNDER, EMPTIED = range(7)
+COLLAPSE, RUNAWAY, FAST, HOT, OVER, UNDER, DEAD = range(7)
 
 
 class _Event(NamedTuple):
@@ -44,6 +46,14 @@ class _Event(NamedTuple):
     confirmed_s: float
     last_s: float
     extreme: float  # in volts or degrees
+
+
+class _Stage(NamedTuple):
+    """A voltage that a cell held or moved through gradually, far under the other cells."""
+
+    cell: int
+    stage: int
+    time_s: float
 
 
 class _Stretch(NamedTuple):
@@ -68,11 +78,12 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     warmed = hottest_c - lowest(temperature_c.ravel()) >= min(SETTINGS.confirming_rise_c, SETTINGS.fast_rise_c)
     outside = lowest(voltage_v.ravel()) < low_v or highest(voltage_v.ravel()) > high_v
     events, cool_s = list[_Event](), list[float]()
+    has_peers = segment.log.cell_count >= 3 and not segment.is_extremes
     if outside or warmed or hottest_c > spec.thresholds.hot_c:  # as hardly ever
         whole = _Stretch(segment.log.time_s, voltage_v, _against_v(segment), temperature_c, segment.first)
         events += _lasting(whole, OVER, voltage_v > high_v, voltage_v, SETTINGS.lasting_s)
         events += _lasting(whole, UNDER, voltage_v < low_v, voltage_v, SETTINGS.lasting_s)
-        events += _emptied(whole, segment, low_v) if segment.log.cell_count >= 3 and not segment.is_extremes else ()
+        events += _dead(whole, segment, low_v) if has_peers else ()
         events += _lasting(whole, HOT, temperature_c > spec.thresholds.hot_c, temperature_c)
         cool = _cool_spells(whole)
         cool_s = [whole.time_s[stop - 1] for _, stop in cool]
@@ -80,6 +91,8 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
             events += _lasting(part, RUNAWAY, part.heat_c > spec.thresholds.runaway_c, part.heat_c)
             events += [*_fast_rises(part), *_collapses(part, spec)]
     record = {"events": as_rows([_numbered(event, segment) for event in events], _Event), "hottest_c": hottest_c}
+    if has_peers and (stages := list(_stages(segment, low_v))):
+        record["stages"] = as_rows(stages, _Stage)
     return record | ({"cool_until_s": np.array(cool_s)} if events else {})
 
 
@@ -137,18 +150,35 @@ def _lasting(stretch: _Stretch, type_: int, outside: Mask, values: Floats, least
             yield _Event(type_, column + 1, time_s[first], time_s[confirmed], time_s[last], extreme)
 
 
-def _emptied(stretch: _Stretch, segment: Segment, low_v: float) -> Iterator[_Event]:
+def _is_charged(segment: Segment, low_v: float) -> Mask:
+    return segment.median_v > 1.2 * low_v
+
+
+def _is_a_wire(segment: Segment, rows: np.ndarray, cell: int) -> bool:
+    """A loose one gives a neighbour what this cell lacks."""
+    beside_v = hold(segment.deviation_v[:, max(cell - 1, 0) : cell + 2])[rows]
+    return bool(highest(beside_v.ravel()) > SETTINGS.collapse_v)
+
+
+def _dead(stretch: _Stretch, segment: Segment, low_v: float) -> Iterator[_Event]:
     """A cell far past empty, while the rest are not. LFP's flat voltage shows a hard short in no other way."""
-    voltage_v, is_charged = stretch.voltage_v, segment.median_v > 1.2 * low_v
-    is_dead = (voltage_v < SETTINGS.dead_share * low_v) & is_charged[:, None]
+    voltage_v = stretch.voltage_v
+    is_dead = (voltage_v < SETTINGS.dead_share * low_v) & _is_charged(segment, low_v)[:, None]
     for event in _lasting(stretch, UNDER, is_dead, voltage_v, SETTINGS.lasting_s):
-        cell = event.column - 1
-        rows = np.flatnonzero(voltage_v[:, cell] < low_v)
-        own_v, beside_v = voltage_v[rows, cell], stretch.against_v[rows, max(cell - 1, 0) : cell + 2]
-        is_gradual = median(np.abs(np.diff(own_v))) < SETTINGS.stage_v
-        is_a_wire = highest(beside_v.ravel()) > SETTINGS.collapse_v  # which gives a neighbour what this one lacks
-        if is_gradual and not is_a_wire and len(np.unique(own_v // SETTINGS.stage_v)) >= SETTINGS.least_stages:
-            yield event._replace(type=EMPTIED)
+        if not _is_a_wire(segment, np.flatnonzero(voltage_v[:, event.column - 1] < low_v), event.column - 1):
+            yield event._replace(type=DEAD)
+
+
+def _stages(segment: Segment, low_v: float) -> Iterator[_Stage]:
+    if not lowest(segment.deviation_v.ravel()) < -SETTINGS.sunk_v:
+        return
+    is_sunk = (segment.deviation_v < -SETTINGS.sunk_v) & _is_charged(segment, low_v)[:, None]
+    for cell in np.flatnonzero(is_sunk.sum(axis=0) >= SETTINGS.lasting_samples).tolist():
+        rows = np.flatnonzero(is_sunk[:, cell])
+        own_v = segment.log.voltage_v[rows, cell]
+        if median(np.abs(np.diff(own_v))) < SETTINGS.stage_v and not _is_a_wire(segment, rows, cell):
+            for stage, first in zip(*np.unique(own_v // SETTINGS.stage_v, return_index=True), strict=True):
+                yield _Stage(cell + 1, int(stage), segment.log.time_s[rows[first]])
 
 
 def _windows(time_s: Floats) -> tuple[np.ndarray, Mask]:
@@ -194,8 +224,10 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     signs = [_thermal_event(fire, history, spec) for fire in _fires(thermal, history)]
     for type_ in (UNDER, OVER):
         signs += _voltage_limits([event for event in events if event.type == type_], spec)
-    emptied = {event.column: event for event in reversed(events) if event.type == EMPTIED}
-    signs += [_emptied_sign(event, spec) for event in emptied.values()]
+    dead = [event for event in events if event.type == DEAD]
+    for cell in sorted({event.column for event in dead}):
+        stages = [stage for stage in stored_rows(history, "stages", _Stage) if stage.cell == cell]
+        signs.append(_emptied_sign([event for event in dead if event.column == cell], stages, spec))
     if hot := [event for event in events if event.type == HOT]:
         probes = _named("probe", [event.column for event in hot], "hottest")
         words = f"{probes} read over {spec.thresholds.hot_c:g} C, up to {max(event.extreme for event in hot):.0f} C"
@@ -238,13 +270,31 @@ def _voltage_limits(events: list[_Event], spec: PackSpec) -> Iterator[Sign]:
         yield replace(sign, may_be_emptied=is_dead)
 
 
-def _emptied_sign(event: _Event, spec: PackSpec) -> Sign:
-    summary = (
-        f"{spec.element.title()} {event.column} had lost all its charge by {wording.clock(event.began_s)}, and fell to "
-        f"{event.extreme:.2f} V while the others still had theirs, as with a short. How fast was not seen."
-    )
-    found = (event.column, event.began_s, event.confirmed_s, summary)
-    return Sign("short", *found, severity="critical", measured_s=event.confirmed_s)
+def _seen_to_sink_s(event: _Event, stages: list[_Stage]) -> float | None:
+    """By when the cell had been seen at enough stages around this event."""
+    seen = set()
+    for _, stage, time_s in sorted(stages, key=lambda each: each.time_s):
+        if event.began_s - SETTINGS.stages_within_s <= time_s <= event.last_s + SETTINGS.stages_within_s:
+            seen.add(stage)
+            if len(seen) >= SETTINGS.least_stages:
+                return max(time_s, event.confirmed_s)
+    return None
+
+
+def _emptied_sign(events: list[_Event], stages: list[_Stage], spec: PackSpec) -> Sign:
+    """One that was not seen to sink could be a failed sensor, so it only adds to a leak found otherwise."""
+    who = f"{spec.element.title()} {events[0].column}"
+    for event in events:
+        if (seen_s := _seen_to_sink_s(event, stages)) is not None:
+            summary = (
+                f"{who} had lost all its charge by {wording.clock(event.began_s)}, and fell to {event.extreme:.2f} V "
+                "while the others still had theirs, as with a short. How fast was not seen."
+            )
+            return Sign("short", event.column, event.began_s, seen_s, summary, severity="critical", measured_s=seen_s)
+    last = events[-1]
+    summary = f"{who} read {last.extreme:.2f} V on {wording.date(last.began_s)}, as if it had lost all its charge."
+    found = (last.column, last.began_s, last.confirmed_s, summary)
+    return Sign("short", *found, severity="critical", measured_s=last.last_s, conclusive=False, may_be_emptied=True)
 
 
 def _named(noun: str, numbers: list[int], side: str) -> str:
@@ -281,4 +331,4 @@ def _thermal_event(events: list[_Event], history: History, spec: PackSpec) -> Si
     return Sign("thermal_event", cell, first.began_s, detected_s, summary, severity="critical", measured_s=last_s)
 
 
-DETECTOR = Detector("limits", "Limits", 3, measure, judge, "needs any reading")
+DETECTOR = Detector("limits", "Limits", 4, measure, judge, "needs any reading")

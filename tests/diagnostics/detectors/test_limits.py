@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from diagnostics import wording
+from diagnostics.arrays import DAY_S
 from diagnostics.pipeline import diagnose
 from diagnostics.spec import PackSpec
+from simulator.fleets import with_leak
 from tests.logs import START_S, changed, collapsing, report_of, resting, van
 
 
@@ -93,6 +95,24 @@ def test_a_cell_that_is_seen_to_come_back_from_far_past_empty_has_a_short():
 )
 def test_no_other_low_reading_is_called_one(cell_v):
     assert "short" not in [finding["kind"] for finding in findings(lfp_with(cell_v), chemistry="lfp")]
+
+
+def test_the_stages_of_an_emptied_cell_add_up_across_the_loggers_sleep():
+    log = lfp_with(np.concatenate([np.linspace(*volts, 100) for volts in [(3.0, 2.3), (0.72, 0.68), (0.12, 0.09)]]))
+    log.time_s[100:] += DAY_S
+    log.time_s[200:] += DAY_S
+    finding = findings(changed(log), chemistry="lfp")[0]
+    assert (finding["kind"], finding["cell"], finding["severity"]) == ("short", 3, "critical")
+
+
+def test_a_leaking_cell_that_then_reads_far_past_empty_is_critical():
+    scenario = with_leak(van(80, days=12), 0.5, 2 * DAY_S)
+    cell, log = scenario.faults[-1].cell, scenario.log()
+    assert report_of(scenario, log)["status"] != "critical"
+    log.voltage_v[-30:, cell - 1] = 0.03 - np.arange(30) // 3 / 1000
+    finding = report_of(scenario, log)["findings"][0]
+    assert (finding["kind"], finding["cell"], finding["severity"]) == ("short", cell, "critical")
+    assert "as if it had lost all its charge" in finding["summary"]
 
 
 def test_no_leak_is_ruled_out_in_a_cell_that_has_read_far_past_empty():
