@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
 
-.PHONY: run test tools check install lock screenshots
+.PHONY: run test tools check install warm lock screenshots
 
 run: install
 	@exec $(BIN)/packwarden up --port $(PORT) $(ARGS)
@@ -23,6 +23,10 @@ check: .venv/.dev
 	$(BIN)/lint-imports
 
 install: .venv/.prepared
+
+# What the two test processes would each do first: compile their imports, and fetch PostgreSQL and Valkey.
+warm: .venv/.dev .venv/.prepared
+	@$(BIN)/pytest --collect-only --quiet >/dev/null
 
 # After a change to the dependencies. For newer versions of all: make lock ARGS=--upgrade
 lock: .venv/.dev

@@ -12,9 +12,11 @@ STANDALONE = (
 
 
 def main() -> None:
+    from fleet._collector import collect_seldom
     from fleet.running.embedded.process import ServiceError
     from fleet.running.home import HomeError, configure_numerics
 
+    collect_seldom()
     configure_numerics()
     if len(sys.argv) > 1 and sys.argv[1] in STANDALONE:
         import_module(f"fleet.management.commands.{sys.argv[1]}").Command().run_from_argv(sys.argv)

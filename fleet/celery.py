@@ -4,6 +4,9 @@ import os
 from celery import Celery, signals
 from django import db
 
+from fleet._collector import collect_seldom
+
+collect_seldom()
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "fleet.settings")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # packs run in parallel, so torch needs no threads
 os.environ.setdefault("CELERY_SKIP_CHECKS", "1")  # they import every page, and the web server has run them
@@ -33,4 +36,3 @@ def _spare_the_collector(**details: object) -> None:
     signals.task_postrun.disconnect(_spare_the_collector)
     gc.collect()
     gc.freeze()
-    gc.set_threshold(20_000)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hypothesis import HealthCheck, settings
 
+from fleet._collector import collect_seldom
 from fleet.running.embedded._programs import POSTGRES, VALKEY, folder_of
 from fleet.running.home import configure_numerics, run_folder
 
@@ -20,6 +21,7 @@ os.environ["PATH"] = os.pathsep.join([os.environ["PATH"], *{str(folder_of(each))
 os.environ["PACKWARDEN_HOME"] = tempfile.mkdtemp(prefix="packwarden-tests-")
 os.environ["NUMBA_CACHE_DIR"] = str(Path(sys.prefix) / "packwarden-compiled")
 os.environ["DJANGO_ALLOW_ASYNC_UNSAFE"] = "1"  # Playwright keeps an event loop in the main thread
+collect_seldom()
 configure_numerics()
 atexit.register(shutil.rmtree, os.environ["PACKWARDEN_HOME"], ignore_errors=True)
 atexit.register(shutil.rmtree, run_folder(), ignore_errors=True)

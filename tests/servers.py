@@ -8,6 +8,7 @@ import subprocess
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from unittest import mock
 
@@ -36,11 +37,13 @@ class Server:
     def command(self, *words, **environment):
         return packwarden(*words, program=self.program, env=self.environment | environment)
 
+    @cached_property
+    def token(self):
+        return self.command("create_token").stdout.strip()
+
     def client(self):
-        token = self.command("create_token").stdout.strip()
-        return httpx.Client(
-            base_url=f"{self.url}/api/v1", headers={"Authorization": f"Bearer {token}"}, timeout=60, trust_env=False
-        )
+        headers = {"Authorization": f"Bearer {self.token}"}
+        return httpx.Client(base_url=f"{self.url}/api/v1", headers=headers, timeout=60, trust_env=False)
 
     def wait_for(self, condition, timeout_s=180):
         deadline = time.monotonic() + timeout_s

@@ -42,9 +42,8 @@ def test_an_upload_goes_through_the_broker_to_a_fault(server):
 
 
 def test_a_live_vehicles_short_becomes_a_fault(server):
-    token = server.command("create_token").stdout
     flags = "--packs 1 --cells 8 --speed 60 --minutes 2 --every 0.2 --short-cell 5 --short-ohm 0.1"
-    done = server.command("live", "--url", server.url, *flags.split(), PACKWARDEN_TOKEN=token)
+    done = server.command("live", "--url", server.url, *flags.split(), PACKWARDEN_TOKEN=server.token)
     assert done.returncode == 0, done.stderr
     with server.client() as api:
         (fault,) = server.wait_for(lambda: api.get("/faults", params={"fleet": "Live (simulated)"}).json()["items"])
