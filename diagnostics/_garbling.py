@@ -66,7 +66,10 @@ def _is_mixed(voltage_v: Floats, current_a: Floats) -> bool:
     known = np.column_stack([known, other * place, other * (load - load.mean()), other])
     fit = _least_squares(known, steps_v)
     shift_v, size_v = fit[-1], float(np.linalg.norm(fit[-1])) + 1e-9
-    if size_v < _APART * np.std((steps_v - known @ fit) @ shift_v, ddof=known.shape[1] + 1) / size_v:
+    astray_v, switches = (steps_v - known @ fit) @ shift_v / size_v, np.flatnonzero(switch)
+    # Where low cells meet their knee the pattern glides, and many quiet rows elsewhere must not hide that.
+    at_switches_v = np.sqrt(np.mean(astray_v[np.append(switches, switches + 1)] ** 2))
+    if size_v < _APART * max(np.std(astray_v, ddof=known.shape[1] + 1), at_switches_v):
         return False
     if _follows_the_level(steps_v, mean_v, other):
         return False

@@ -19,6 +19,7 @@ _LEAST_CELLS = 8  # fewer can match or differ by chance
 _SIDE = 12  # segments on each side of a change
 _LEAST_SIDE = 6
 _ALIKE, _SURELY_ALIKE, _UNLIKE = 0.8, 0.9, 0.5  # correlations
+_CHANCE_SIGMAS = 4.0
 _SAME_STATE = (0.05, 0.15)  # volts, and C
 
 
@@ -104,7 +105,10 @@ def _explained(patterns: Floats, shapes: Floats, before: slice, after: slice) ->
     for by in range(1, cells):
         orders[f"Cell 1 is now logged as cell {1 + by}, and the rest follow"] = np.roll(new, -by, axis=1)
     fits = {how: float(median((turned @ old.T).max(axis=1))) for how, turned in orders.items()}
-    if fits[how := max(fits, key=lambda each: fits[each])] >= (_ALIKE if len(new) >= 3 else _SURELY_ALIKE):
+    by_chance = np.tanh(_CHANCE_SIGMAS / np.sqrt(cells - 3))  # Fisher's z: few cells often fit one of their orders
+    if fits[how := max(fits, key=lambda each: fits[each])] >= max(
+        _ALIKE if len(new) >= 3 else _SURELY_ALIKE, by_chance
+    ):
         return how if size_now < 2 * size_then else None  # other numbers move no cell further from the rest
     # The pattern also moves with charge and load, so some segments on each side must be alike in those.
     is_near = np.abs(patterns[after, None, :2] - patterns[before, :2]) < _SAME_STATE

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from diagnostics.quality import screen
+from diagnostics.segments import cut
 from simulator.experiments import zhang_staged
 from tests.logs import changed, leaking_van, of_kind, report_of, van
 
@@ -72,3 +73,20 @@ def test_a_current_that_the_voltage_contradicts_is_not_trusted():
 def test_two_shorts_in_a_small_pack_are_no_renumbering():
     report = report_of(zhang_staged(8100, ohms=(50,)))
     assert (sorted(of_kind(report, "short")), sensor_findings(report)) == ([4, 8], "")
+
+
+@pytest.mark.parametrize("seed", [1002, 1009], ids=["its pattern fits another order", "its cells meet their knee"])
+def test_a_small_pack_with_two_fresh_shorts_is_one_pack_in_one_order(seed):
+    scenario = zhang_staged(seed, ohms=(300,))
+    log = scenario.log()
+    last_charge = [span for span in cut(log, scenario.spec) if span.kind == "charge"][3]
+    report = report_of(scenario, log.between(0, last_charge.end_s))
+    assert (sorted(of_kind(report, "short")), sensor_findings(report)) == ([4, 8], "")
+
+
+def test_a_small_pack_that_is_renumbered_is_told():
+    scenario = van(54, days=12, cells=8)
+    log = scenario.log()
+    later = (np.arange(len(log)) > len(log) // 2)[:, None]
+    report = report_of(scenario, changed(log, voltage_v=np.where(later, np.roll(log.voltage_v, 3, 1), log.voltage_v)))
+    assert "columns changed" in sensor_findings(report) and not of_kind(report, "short")
