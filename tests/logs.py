@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from diagnostics.arrays import DAY_S
-from diagnostics.pipeline import diagnose
+from diagnostics.pipeline import diagnose, judge, measure
+from diagnostics.segments import Segment, cut
 from diagnostics.telemetry import Telemetry
 from simulator import duty
 from simulator.battery import IDENTICAL, Design
@@ -41,10 +42,23 @@ def leaking_van():
     return scenario, scenario.log()
 
 
-def report_of(scenario, log=None, **spec):
-    report = diagnose(scenario.log() if log is None else log, replace(scenario.spec, **spec)).as_json()
+def _with_no_failure(diagnosis):
+    report = diagnosis.as_json()
     assert not [name for name, detector in report["detectors"].items() if detector["state"] == "failed"]
     return report
+
+
+def report_of(scenario, log=None, **spec):
+    return _with_no_failure(diagnose(scenario.log() if log is None else log, replace(scenario.spec, **spec)))
+
+
+def reports_on(days, scenario, log=None):
+    """Of the log as it stood on each of these days. As in the workers, each cycle is measured once."""
+    log = scenario.log() if log is None else log
+    spec = scenario.spec.for_telemetry(log)
+    measured = cache(lambda span: (span, measure(Segment.of(log, span, spec), spec)))
+    spans = (cut(log.between(0, EPOCH_S + day * DAY_S), spec) for day in days)
+    return [_with_no_failure(judge(list(map(measured, each)), spec)) for each in spans]
 
 
 def of_kind(report, kind):

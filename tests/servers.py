@@ -11,9 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from unittest import mock
+from urllib.parse import quote
 
 import httpx
+import psycopg
 
+from fleet.running import connections
 from fleet.running.home import run_folder
 from tests.logs import MANAGE, packwarden
 
@@ -76,6 +79,17 @@ def running(home, *flags, command=MANAGE, **variables):
         process.send_signal(signal.SIGINT)
         process.wait(60)
         forget_sockets(environment)
+
+
+def outside_urls(name, broker_number):
+    """Of a new database and a broker's own queues, in the PostgreSQL and Valkey of `django_db_setup`."""
+    place = connections.database()
+    with psycopg.connect(host=place["HOST"], port=place["PORT"], user="packwarden", autocommit=True) as admin:
+        admin.execute(f"CREATE DATABASE {name}")
+    return {
+        "DATABASE_URL": f"postgresql://packwarden@{quote(place['HOST'], safe='')}:{place['PORT']}/{name}",
+        "BROKER_URL": f"{connections.broker_url()}?virtual_host={broker_number}",
+    }
 
 
 def forget_sockets(environment):

@@ -11,7 +11,7 @@ from simulator.fleets import with_faults, with_leak, with_look_alikes
 from simulator.scenario import EPOCH_S
 from simulator.sensors import Frozen, LooseWire
 from simulator.studies import fleet as fleet_study
-from tests.logs import day_of, leaking_van, of_kind, report_of, van, with_sensors
+from tests.logs import day_of, leaking_van, of_kind, report_of, reports_on, van, with_sensors
 
 
 def the_short(scenario, log=None, **spec):
@@ -99,9 +99,7 @@ def test_neighbours_that_drift_together_are_one_finding_and_hide_no_leak():
 def test_a_board_that_has_only_begun_to_drift_is_no_row_of_shorts():
     sound = van(22, days=40, cells=48)
     board = [Short(cell, ohm_for_leak(sound.design, 0.04), 15 * DAY_S) for cell in range(43, 49)]
-    log = with_faults(sound, "", *board).log()
-    for day in (28, 32, 36, 40):
-        assert not of_kind(report_of(sound, log.between(0, EPOCH_S + day * DAY_S)), "short")
+    assert not any(of_kind(each, "short") for each in reports_on((28, 32, 36, 40), with_faults(sound, "", *board)))
 
 
 @pytest.mark.parametrize("soc_change", [-0.04, 0.04])
@@ -155,7 +153,7 @@ def test_sizes_are_steady_from_one_upload_to_the_next():
         with_faults(van(21), "", LookAlike(3, "low_capacity", 9), LookAlike(8, "imbalance", 4)), logs_soc=True
     )
     log = scenario.log()
-    reports = [report_of(scenario, log[: len(log) - cut]) for cut in range(0, 900, 150)]
+    reports = reports_on((log.time_s[:-900:-150] - EPOCH_S) / DAY_S, scenario, log)
     for figures in (
         [of_kind(report, kind)[cell]["size_percent"] for report in reports]
         for cell, kind in ((3, "low_capacity"), (8, "imbalance"))

@@ -15,7 +15,7 @@ from simulator.fleets import with_drain, with_faults, with_leak
 from simulator.scenario import EPOCH_S
 from simulator.sensors import Frozen
 from simulator.studies import fleet as fleet_study
-from tests.logs import leaking_van, of_kind, report_of, van, with_sensors
+from tests.logs import leaking_van, of_kind, report_of, reports_on, van, with_sensors
 
 
 def losing(report):
@@ -97,8 +97,7 @@ def test_a_short_shows_how_each_explanation_fared():
 @pytest.mark.parametrize(("seed", "leak"), [(63, 0.08), (64, 0.2), (65, 0.5)])
 def test_a_found_leak_stays_found_and_is_never_detected_before_it_began(seed, leak):
     scenario = with_leak(van(seed, days=26), leak, 8 * DAY_S)
-    log = scenario.log()
-    reports = [report_of(scenario, log.between(0, EPOCH_S + day * DAY_S)) for day in np.arange(8, 26, 1.35)]
+    reports = reports_on(np.arange(8, 26, 1.35), scenario)
     found = [bool(losing(report)) for report in reports]
     assert found == sorted(found) and found[-1]
     assert all(each["since"] <= each["detected_at"] for report in reports for each in report["findings"])

@@ -11,7 +11,7 @@ from simulator.battery import ohm_for_leak
 from simulator.faults import Short
 from simulator.fleets import with_faults
 from simulator.scenario import EPOCH_S
-from tests.logs import changed, of_kind, report_of, van
+from tests.logs import changed, of_kind, report_of, reports_on, van
 
 
 def bus(seed):
@@ -46,7 +46,5 @@ def test_a_jump_in_a_reading_is_no_leak(hour, shift_v):
 def test_it_stays_found_while_the_daily_levels_take_over():
     sound = replace(bus(35), duration_s=15 * DAY_S)
     scenario = with_faults(sound, "", short := Short(5, ohm_for_leak(sound.design, 1.0), 10.05 * DAY_S))
-    log = scenario.log()
-    for day in np.arange(11, 15.1, 0.4):
-        found = of_kind(report_of(scenario, log.between(0, EPOCH_S + day * DAY_S)), "short")
-        assert found[5]["short_ohm"] == pytest.approx(short.ohm, rel=0.3), day
+    found_ohm = [of_kind(each, "short")[5]["short_ohm"] for each in reports_on(np.arange(11, 15.1, 0.4), scenario)]
+    assert found_ohm == pytest.approx([short.ohm] * 11, rel=0.3)

@@ -20,7 +20,7 @@ from simulator.scenario import EPOCH_S
 from simulator.sensors import Frozen, LooseWire
 from simulator.studies import fleet as fleet_study
 from simulator.thinning import LOGS
-from tests.logs import changed, of_kind, report_of, van, with_sensors
+from tests.logs import changed, of_kind, report_of, reports_on, van, with_sensors
 
 
 def floor_of(report):
@@ -68,7 +68,7 @@ def test_extremes_tell_a_look_alike_from_a_leak(kind, percent):
 def test_a_lying_sensor_is_no_leak(kind, fault):
     scenario = logged_as(with_sensors(van(202, days=18), faults=(fault,), markers=0.01), kind)
     log = scenario.log()
-    assert not any(of_kind(report_of(scenario, log.between(0, EPOCH_S + day * DAY_S)), "short") for day in (13, 14, 18))
+    assert not any(of_kind(report, "short") for report in reports_on((13, 14, 18), scenario, log))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ import sysconfig
 import tarfile
 from contextlib import ExitStack
 from pathlib import Path
-from urllib.parse import quote
 
 import httpx
 import psycopg
@@ -19,13 +18,12 @@ import yaml
 
 from diagnostics.arrays import DAY_S
 from diagnostics.readers.plain import plain_csv
-from fleet.running import connections
 from fleet.running.home import run_folder
 from simulator.experiments import working_string
 from simulator.faults import Short
 from tests.logs import MANAGE, collapsing, just_now
 from tests.releases import TOKEN
-from tests.servers import Server, free_port
+from tests.servers import Server, free_port, outside_urls
 
 ROOT = Path(__file__).parents[3]
 
@@ -113,14 +111,7 @@ def test_the_compose_file_has_no_root_no_default_secret_and_a_check_on_all_that_
 def test_the_compose_files_commands_run_as_separate_processes(django_db_setup, tmp_path):
     """Against a PostgreSQL and a broker that they did not start. Only hosts and ports are changed."""
     services, port = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"], free_port()
-    database = connections.database()
-    with psycopg.connect(host=database["HOST"], port=database["PORT"], user="packwarden", autocommit=True) as admin:
-        admin.execute("CREATE DATABASE composed")
-    urls = {
-        "DATABASE_URL": f"postgresql://packwarden@{quote(database['HOST'], safe='')}:{database['PORT']}/composed",
-        "BROKER_URL": f"{connections.broker_url()}?virtual_host=4",
-        "PACKWARDEN_URL": "https://127.0.0.1:8443",
-    }
+    urls = outside_urls("composed", 4) | {"PACKWARDEN_URL": "https://127.0.0.1:8443"}
     assert set(urls) == set(services["web"]["environment"])
     environment = os.environ | urls | {"PACKWARDEN_HOME": str(tmp_path / "home")}
 

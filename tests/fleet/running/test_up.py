@@ -6,7 +6,6 @@ import signal
 import socket
 from contextlib import suppress
 from dataclasses import replace
-from urllib.parse import quote
 
 import httpx
 import psutil
@@ -14,7 +13,6 @@ import pytest
 
 from diagnostics.arrays import DAY_S
 from diagnostics.readers.plain import plain_csv
-from fleet.running import connections
 from simulator import duty
 from simulator.experiments import seo_cell, working_string
 from simulator.faults import Short
@@ -80,17 +78,6 @@ def test_neither_a_kill_nor_a_stop_leaves_a_process_and_the_next_start_keeps_the
             second.process.send_signal(signal.SIGTERM)
             assert second.process.wait(60) == 0
     assert len(children) > 6 and are_gone(children)
-
-
-def test_urls_replace_the_embedded_services(up, tmp_path, django_db_setup):
-    database = connections.database()
-    urls = {
-        "DATABASE_URL": f"postgresql://packwarden@{quote(database['HOST'], safe='')}:{database['PORT']}/packwarden",
-        "BROKER_URL": f"{connections.broker_url()}?virtual_host=3",
-    }
-    with up(tmp_path / "home", "--no-demo", "--workers", "1", **urls) as server, server.client() as api:
-        assert api.post("/packs", json=PACK | {"serial": "outside"}).status_code == 201
-    assert not {"postgres", "valkey"} & {path.name for path in (tmp_path / "home").iterdir()}
 
 
 def test_the_fault_drill_loses_nothing_and_logs_no_secret(up, tmp_path):

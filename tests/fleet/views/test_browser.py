@@ -8,14 +8,17 @@ from diagnostics.readers.plain import plain_csv
 from tests.browsers import chromium, sign_in
 from tests.logs import collapsing, just_now, leaking_van, packwarden
 from tests.receivers import webhook
+from tests.servers import outside_urls
 
 MARKUP = '<img src="/nowhere.png"><b>Van</b>'
 
 
 @pytest.fixture(scope="module")
-def server(up, tmp_path_factory):
-    """One of their own, which starts empty."""
-    with up(tmp_path_factory.mktemp("browser") / "home", "--no-demo", "--workers", "1") as server:
+def server(up, tmp_path_factory, django_db_setup):
+    """One of their own, which starts empty. Its URLs must replace the embedded services."""
+    home = tmp_path_factory.mktemp("browser") / "home"
+    with up(home, "--no-demo", "--workers", "1", **outside_urls("browsed", 3)) as server:
+        assert not {"postgres", "valkey"} & {path.name for path in home.iterdir()}
         yield server
 
 

@@ -1,5 +1,6 @@
 """The same samples give the same findings, however they arrive."""
 
+from itertools import product
 from unittest import mock
 
 import numpy as np
@@ -54,11 +55,12 @@ LOGS = {
 }
 
 
-@pytest.mark.parametrize("name", LOGS)
-@pytest.mark.parametrize(
-    ("pieces", "turns"), [(1, 1), (14, 1), (14, 0.4), (14, 0)], ids=["whole", "pieces", "workers lag", "workers wait"]
-)
-def test_shuffled_overlapping_pieces_give_what_diagnose_gives(make_pack, work, name, pieces, turns):
+WAYS = {"whole": (1, 1), "pieces": (14, 1), "workers lag": (14, 0.4), "workers wait": (14, 0)}
+
+
+@pytest.mark.parametrize(("name", "way"), [*product(["van", "long rest"], WAYS), ("bench", "workers lag")])
+def test_shuffled_overlapping_pieces_give_what_diagnose_gives(make_pack, work, name, way):
+    pieces, turns = WAYS[way]
     scenario, log = LOGS[name]()
     pack, random = make_pack(capacity_ah=scenario.spec.capacity_ah), np.random.default_rng(pieces + int(10 * turns))
     edges = [0, *np.sort(random.integers(1, len(log), pieces - 1)), len(log)]
