@@ -16,6 +16,9 @@ def main() -> None:
     from fleet.running.embedded.process import ServiceError
     from fleet.running.home import HomeError, configure_numerics
 
+    if sys.argv[1:] in (["--version"], ["version"]):  # Django would give its own
+        print(import_module("importlib.metadata").version("packwarden"))
+        return
     collect_seldom()
     configure_numerics()
     if len(sys.argv) > 1 and sys.argv[1] in STANDALONE:

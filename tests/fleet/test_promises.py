@@ -3,7 +3,9 @@
 import json
 import subprocess
 import sys
+import time
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +19,12 @@ from diagnostics.readers.plain import plain_csv
 from diagnostics.repairs import Repair
 from fleet.charts import CHARTS
 from fleet.charts.evidence import evidence_of
-from fleet.models import Fault, Pack
+from fleet.intake.live._assembling import Assembler
+from fleet.models import Fault, Pack, Source
 from fleet.storage import backups, chunks
-from tests.logs import changed
+from tests.logs import changed, resting
 from tests.releases import TOKEN, offered, stored
+from tests.releases._later_tables import WAITING_ROWS
 
 RELEASES = sorted(Path(offered.__file__).parent.glob("*.zip"))
 
@@ -96,11 +100,14 @@ def test_released_commands_settings_routes_fields_metrics_and_tasks_remain(relea
     assert {kind: gone for kind, names in release["lists"].items() if (gone := set(names) - set(now[kind]))} == {}
 
 
-def test_stored_chunks_records_and_faults_read_as_the_release_read_them(release, restored, client):
+def test_stored_chunks_records_faults_and_sign_ins_read_as_the_release_read_them(release, restored, client):
     assert stored.within(release["stored"], stored.as_read(restored)) == release["stored"]
-    assert client.get("/api/v1/faults", headers={"Authorization": f"Bearer {TOKEN}"}).json()["count"] == 3
+    by_token = client.get("/api/v1/faults", headers={"Authorization": f"Bearer {TOKEN}"}).json()
+    assert by_token["count"] == release["stored"]["faults"]["count"] >= 3
+    client.force_login(User.objects.get(username="operator"), "fleet.sso.Backend")  # as a stored session names it
+    assert client.get("/").status_code == 200
     for pack in Pack.objects.all():
-        assert len(chunks.load(pack)) == pack.uploads.get().rows
+        assert len(chunks.load(pack)) == sum(each.rows for each in pack.uploads.exclude(state="withdrawn"))
         charts = [f"charts/{name}.json" for name, chart in CHARTS.items() if chart.applies(evidence_of(pack))]
         for path in ("", "report/", *charts):
             assert restored.get(pack.get_absolute_url() + path).status_code == 200
@@ -140,6 +147,15 @@ def test_stored_packs_take_a_further_upload(restored, work):
     assert triage() == before
 
 
-def test_a_session_from_single_sign_on_outlives_an_upgrade(restored, client):
-    client.force_login(User.objects.get(username="operator"), "fleet.sso.Backend")
-    assert client.get("/").status_code == 200
+@pytest.mark.parametrize("backup", RELEASES[1:], ids=lambda path: path.stem)
+def test_stored_messages_that_were_waiting_become_rows(restored):
+    source = Source.objects.get()
+    adoption = {"adopt": source.devices.get().pk, "serial": "heard", "chemistry": "nmc", "capacity_ah": 150}
+    restored.post(source.get_absolute_url(), adoption)
+    Assembler(source).turn(time.time() + 99, is_last=True)
+    stored_v = chunks.load(Pack.objects.get(serial="heard")).voltage_v
+    np.testing.assert_array_equal(stored_v, resting(2 * WAITING_ROWS).voltage_v)
+
+
+def test_this_release_has_its_backup():
+    assert version("packwarden") in [path.stem for path in RELEASES]

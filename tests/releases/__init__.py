@@ -22,6 +22,7 @@ def fill():
     from simulator.faults import Short
     from simulator.fleets import with_faults
     from tests.logs import collapsing, van
+    from tests.releases import _later_tables
 
     fleet, admin = Fleet.objects.create(name="Depot \u00fc\t\\N"), User.objects.create_superuser("admin")
     operator = fleet.memberships.create(user=User.objects.create_user("operator"), role="operator").user
@@ -47,3 +48,4 @@ def fill():
         )
     triage.record_repair(admin, fleet.packs.get(serial="rig"), datetime(2026, 1, 1, tzinfo=UTC), [5], "New wire")
     notifications.post([fleet.destinations.create(name="Nobody", url="")], "A title", "A body", "/")
+    _later_tables.fill(fleet, strict, operator)

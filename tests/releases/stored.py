@@ -7,6 +7,7 @@ import io
 from django.contrib.auth.models import User
 from django.test import Client
 
+from fleet.intake.ingest import kept_body
 from fleet.models import Pack, Record, Token
 from fleet.storage.codec import decode_arrays
 
@@ -46,6 +47,12 @@ def as_read(client):
                 "cycles.csv": table(client.get(f"/packs/{pack.serial}/cycles.csv")),
                 "repairs": client.get(f"/api/v1/packs/{pack.serial}/repairs").json(),
                 "diagnosis": client.get(f"/api/v1/packs/{pack.serial}/diagnosis").json(),
+                "health": client.get(f"/api/v1/packs/{pack.serial}/health").json(),
+                "uploads": [
+                    client.get(f"/api/v1/uploads/{each.pk}").json()
+                    | {"file": hashlib.sha256(kept_body(each)).hexdigest(), "folded": each.folded}
+                    for each in pack.uploads.all()
+                ],
             }
             for pack in Pack.objects.all()
         },

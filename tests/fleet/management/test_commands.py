@@ -1,10 +1,12 @@
 import json
 import os
+import tomllib
+from pathlib import Path
 
 import pytest
 
 from diagnostics.readers.plain import plain_csv
-from tests.logs import collapsing, packwarden, resting
+from tests.logs import MANAGE, collapsing, packwarden, resting
 from tests.receivers import serving
 
 
@@ -23,6 +25,11 @@ def test_diagnose_needs_no_database_and_exits_0_whatever_the_verdict(tmp_path):
     )
     assert (table.returncode, as_json.returncode, json.loads(as_json.stdout)["findings"][0]["cell"]) == (0, 0, 3)
     assert "CRITICAL" in table.stdout and "Cell 3 collapsed" in table.stdout
+
+
+def test_the_version_is_packwardens_own():
+    project = tomllib.loads(Path(MANAGE[1]).with_name("pyproject.toml").read_text())["project"]
+    assert packwarden("--version").stdout.strip() == project["version"]
 
 
 def test_convert_sorts_and_blanks_what_is_not_trusted(tmp_path):

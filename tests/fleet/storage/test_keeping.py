@@ -21,7 +21,6 @@ from fleet.models import Cycle, Fault, FaultEvent, Pack, Record, Upload
 from fleet.models.packs import MAX_ATTEMPTS
 from fleet.storage import backups, chunks, retention
 from fleet.workers import diagnosing
-from tests.fleet.tables import fill_the_newer_tables
 from tests.logs import changed, collapsing, leaking_van, resting
 from tests.releases import fill
 
@@ -32,7 +31,7 @@ def everything():
 
 @pytest.mark.django_db(transaction=True)
 def test_a_backup_brings_everything_back_and_a_bad_one_changes_nothing(tmp_path, make_pack):
-    fill(), fill_the_newer_tables()
+    fill()
     before, file = everything(), tmp_path / "backup.zip"
     assert all(rows for model, rows in before.items() if model._meta.app_label == "fleet")
     backups.write_backup(file)
