@@ -162,9 +162,11 @@ def _slices(data: bytes, at: int) -> Iterator[slice]:
     """Whole lines, never cut within a quoted field. The last has enough of them to show whether it is cut off."""
     size = 2 * PIECE_BYTES if len(data) > 12 * PIECE_BYTES else len(data)
     while len(data) - at > 2 * size and (end := data.find(b"\n", at + size) + 1):
+        quotes = data.count(b'"', at, end)
         for _ in range(100):
-            if data.count(b'"', at, end) % 2:
-                end = data.find(b"\n", end) + 1 or end
+            if quotes % 2:
+                start, end = end, data.find(b"\n", end) + 1 or end
+                quotes += data.count(b'"', start, end)
         yield slice(at, end)
         at = end
     yield slice(at, len(data))

@@ -317,3 +317,13 @@ def test_millivolts_with_a_thousands_point_are_read_as_millivolts():
     rows = "".join(f"{1_770_000_000 + second};-1,5;3.812;3.809;3.811\n" for second in range(20))
     log = read_log(f"time;Current (A);Cell 1 (mV);Cell 2 (mV);Cell 3 (mV)\n{rows}".encode()).log
     assert log.voltage_v[0].tolist() == [3.812, 3.809, 3.811]
+
+
+@pytest.mark.parametrize("piece_bytes", [37, 100, 253])
+def test_a_large_file_is_never_cut_within_a_quoted_field(monkeypatch, piece_bytes):
+    rows = [f'{1_770_000_000 + row},-1,3.7,3.{700 + row % 9},"one\ntwo\nthree"\n' for row in range(200)]
+    body = "".join(["time,current_a,v1,v2,remark\n", *rows]).encode()
+    whole = read_log(body).log
+    monkeypatch.setattr("diagnostics.readers.delimited.PIECE_BYTES", piece_bytes)
+    assert len(whole) == 200
+    np.testing.assert_array_equal(read_log(body).log.voltage_v, whole.voltage_v)
