@@ -2,8 +2,6 @@
 
 from datetime import datetime, timedelta
 
-from django.utils import timezone
-
 from diagnostics._elsewhere import seconds
 from diagnostics._first_look import excerpt
 from diagnostics.arrays import DAY_S, HOUR_S
@@ -50,8 +48,8 @@ def keep_as_they_stand(faults: list[Fault]) -> None:
             keep(fault, fault.last_seen_at, report if is_current else None)
 
 
-def keep_up(faults: list[Fault], now: datetime, report: Report) -> None:
-    """For the open faults that a new report shows: when they change, once a day, and all through an event."""
+def keep_up(faults: list[Fault], now: datetime, report: Report, made_at: datetime) -> None:
+    """For the open faults that a new report shows: when it makes them worse, once a day, and all through an event."""
     kept = KeptEvidence.objects.filter(fault__in=faults).values_list("fault_id", "as_of") if faults else ()
     kept_at = dict(kept)
     for fault in faults:
@@ -63,8 +61,6 @@ def keep_up(faults: list[Fault], now: datetime, report: Report) -> None:
                 is_current and as_of.timestamp() < window_s(fault)[1] and now.timestamp() < window_s(fault)[1] + DAY_S
             )
         else:
-            is_due = is_current and (
-                now - as_of >= timedelta(days=1) or fault.worsened_at > timezone.now() - timedelta(minutes=1)
-            )
+            is_due = is_current and (now - as_of >= timedelta(days=1) or fault.worsened_at >= made_at)
         if is_due:
             keep(fault, now, report if is_current else None)

@@ -197,7 +197,8 @@ def _store(
     pack: Pack, report: DiagnosisJson, views: Views, now: datetime, uploads: list[Upload], undone: list[Upload]
 ) -> None:
     """The faults, what they rest on, and the report."""
-    news_from_s = (timezone.now() - NEWS_WITHIN).timestamp()
+    made_at = timezone.now()
+    news_from_s = (made_at - NEWS_WITHIN).timestamp()
     quiet = bool(uploads) and uploads[0].quiet and not pack.put_off_at  # what got only a glance was current
     news = bool(pack.put_off_at) or (not quiet and any((upload.end_s or 0) > news_from_s for upload in uploads))
     imported = any((upload.start_s or 0) < news_from_s for upload in uploads)
@@ -211,7 +212,7 @@ def _store(
         return
     fields = ["diagnosis", "views", "made_at"]
     Report.objects.bulk_create([stored], update_conflicts=True, update_fields=fields, unique_fields=["pack"])
-    _evidence.keep_up(shown, now, stored)
+    _evidence.keep_up(shown, now, stored, made_at)
 
 
 def _curve(views: Views) -> list[float] | None:

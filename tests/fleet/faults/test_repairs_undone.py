@@ -93,3 +93,17 @@ def test_taking_a_repair_back_restores_the_specification(admin_client, admin_use
     assert Pack.objects.get().chemistry == "nmc"
     with pytest.raises(triage.Refused, match="capacity"):
         triage.record_repair(admin_user, pack, wording.moment(1.7e9), [], "x", {"capacity_ah": -5})
+
+
+def test_a_faults_evidence_is_renewed_once_a_day_and_not_with_every_upload(pack, work):
+    _, log = leaking_van()
+    earlier = int(log.time_s.searchsorted(log.time_s[-1] - 3 * DAY_S))
+
+    def kept_after(rows):
+        ingest.receive(pack, plain_csv(log[rows]))
+        work()
+        return Fault.objects.get(kind="short").kept_evidence.as_of.timestamp()
+
+    first_s = kept_after(slice(earlier + 1))
+    assert kept_after(slice(earlier, earlier + 2)) == first_s
+    assert kept_after(slice(earlier, None)) == pytest.approx(log.time_s[-1], abs=1)
