@@ -9,7 +9,7 @@ run: install
 
 test: .venv/.dev .venv/.prepared tools
 	@$(BIN)/python -m compileall -q diagnostics simulator fleet  # the tests start hundreds of processes
-	$(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 tools:
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null \
@@ -24,7 +24,7 @@ check: .venv/.dev
 
 install: .venv/.prepared
 
-# What the two test processes would each do first: compile their imports, and fetch PostgreSQL and Valkey.
+# What the test processes would each do first: compile their imports, and fetch PostgreSQL and Valkey.
 warm: .venv/.dev install
 	@$(BIN)/pytest --collect-only --quiet >/dev/null
 
