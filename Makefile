@@ -9,7 +9,7 @@ run: install
 
 test: .venv/.dev .venv/.prepared tools
 	@$(BIN)/python -m compileall -q diagnostics simulator fleet  # the tests start hundreds of processes
-	$(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 tools:
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null \
