@@ -26,7 +26,14 @@ def are_one_event(first: FindingJson, second: FindingJson) -> bool:
 def are_one_case(first: FindingJson, second: FindingJson) -> bool:
     if first["kind"] != second["kind"]:
         return False
-    return are_one_event(first, second) if first["kind"] == "thermal_event" else first["cell"] == second["cell"]
+    return are_one_event(first, second) if first["kind"] == "thermal_event" else _are_one_place(first, second)
+
+
+def _are_one_place(first: FindingJson, second: FindingJson) -> bool:
+    """A group stays the same one while it gains or loses members."""
+    if (first["cell"] and second["cell"]) or not ("places" in first and "places" in second):
+        return first["cell"] == second["cell"]
+    return not set(first["places"]).isdisjoint(second["places"])
 
 
 def joined(findings: list[FindingJson], others: Sequence[FindingJson]) -> list[FindingJson]:
@@ -44,6 +51,10 @@ def joined(findings: list[FindingJson], others: Sequence[FindingJson]) -> list[F
         elif other["kind"] == "thermal_event":  # a fire that several uploads show is as long as all of them
             last = max(findings[place].get("last_heat_at", ""), other.get("last_heat_at", ""), key=seconds)
             findings[place] = {**findings[place], "last_heat_at": last}
+        elif other["ended_at"] and SEVERITIES.index(other["severity"]) > SEVERITIES.index(findings[place]["severity"]):
+            # A hard short that closed long ago is not talked down by a faint one today.
+            summary = f"{findings[place]['summary']} Earlier: {other['summary']}"
+            findings[place] = {**findings[place], "severity": other["severity"], "summary": summary}
     return sorted(findings, key=lambda each: (-SEVERITIES.index(each["severity"]), KINDS.index(each["kind"])))
 
 

@@ -1,5 +1,6 @@
 """Heat and collapse alone, in one log: quick enough to come before all else, and needing no true clock."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,15 @@ import numpy as np
 from diagnostics import pipeline, wording
 from diagnostics.arrays import highest, lowest, starts_of
 from diagnostics.detectors import limits
+from diagnostics.quality import GAP_S
 from diagnostics.results import FindingJson
 from diagnostics.segments import Segment, cut
 from diagnostics.spec import PackSpec
-from diagnostics.telemetry import Telemetry
+from diagnostics.telemetry import Telemetry, concatenate
 from diagnostics.verdict import reach_verdict
 
 _EXCERPT_BINS = 600
+_UNKNOWN_GAP_S = 3 * limits.SETTINGS.window_s
 _MARKERS_C = (214, 215, 254, 255, 471, 511)
 
 
@@ -55,6 +58,20 @@ def misdated_events(rows: Telemetry, spec: PackSpec, end_s: float) -> list[Findi
         {**event, "summary": event["summary"] + why, "found_in": "upload"}
         for event in thermal_events(redated(rows, end_s), spec)
     ]
+
+
+def led_in(rows: Telemetry, earlier: Sequence[Telemetry]) -> Telemetry:
+    """The rows after those of the uploads that came just before, newest first, whatever their clocks say.
+
+    Uploads whose times follow on keep them. Any other is put so far back that no rate is measured across the gap.
+    """
+    parts, shift_s, next_s = [rows], 0.0, rows.time_s[0]
+    for part in earlier:
+        if not 0 < next_s - part.time_s[-1] <= GAP_S:
+            shift_s = parts[-1].time_s[0] - _UNKNOWN_GAP_S - part.time_s[-1]
+        parts.append(replace(part, time_s=part.time_s + shift_s))
+        next_s = part.time_s[0]
+    return concatenate(parts[::-1])
 
 
 def excerpt(log: Telemetry) -> Telemetry:

@@ -6,7 +6,7 @@ from math import lgamma, log
 import numpy as np
 
 from diagnostics.arrays import Floats, Mask, highest, lowest, median, quantile, running_integral, spread
-from diagnostics.spec import SAFE_RANGE_V, PackSpec
+from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 
 _MOST_ROWS, _MOST_CELLS = 300, 48  # that are looked at
@@ -105,7 +105,7 @@ def _follows_the_level(steps_v: Floats, mean_v: Floats, other: Mask) -> bool:
 def _is_alarming(raw: Telemetry, spec: PackSpec) -> bool:
     """Whichever pack it is, heat or a cell out of range must still be seen."""
     usual_v = float(median(raw.voltage_v.ravel()))
-    low_v, high_v = (spec.cells_per_voltage(usual_v) * limit for limit in SAFE_RANGE_V[spec.chemistry])
+    low_v, high_v = (spec.cells_per_voltage(usual_v) * limit for limit in spec.safe_range_v)
     read_v = raw.voltage_v[(raw.voltage_v > 0) & (raw.voltage_v < 1.2 * high_v)]
     return bool(lowest(read_v) < max(low_v, usual_v - 0.6) or highest(read_v) > high_v)
 

@@ -6,6 +6,7 @@ A glance raises nothing itself. It only decides whether the whole look-back must
 from collections.abc import Callable, Sequence
 
 from diagnostics import pipeline
+from diagnostics._elsewhere import seconds
 from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.detectors import DETECTORS
 from diagnostics.detectors.charge_drift._surprise import is_surprising
@@ -49,10 +50,15 @@ def has_news(
     if any(each["state"] == "failed" for each in states.values()) or any(_is_urgent(sign) for sign in signs):
         return True
     if signs:
-        cases = {(each["kind"], *each["cells"]) for each in known() if not each["ended_at"]}
-        going_on = (sign for sign in signs if sign.measured_s > since_s)
-        if any((sign.kind, *(sign.cells or filter(None, [sign.cell]))) not in cases for sign in going_on):
-            return True
+        known_until_s = {
+            (each["kind"], *each.get("places", ())): seconds(episodes[-1]["until"])
+            for each in known()
+            if (episodes := each.get("episodes"))
+        }
+        for sign in (sign for sign in signs if sign.measured_s > since_s):
+            began_s = sign.episodes[-1].since_s if sign.episodes else sign.since_s
+            if began_s > known_until_s.get((sign.kind, *sign.places), 0.0):
+                return True
     return is_surprising(pipeline._drift_history(cycles), since_s)
 
 

@@ -35,7 +35,16 @@ class Renumbering:
             f"The cells' columns changed on {wording.date(self.after_s)}. {cause}. Days before and after are not "
             "compared. If the numbers are right now, record a repair of the whole pack on that day."
         )
-        return Sign("sensor", None, self.before_s, self.after_s, summary, severity="watch", measured_s=now_s)
+        return Sign(
+            "sensor",
+            None,
+            self.before_s,
+            self.after_s,
+            summary,
+            severity="watch",
+            measured_s=now_s,
+            parts=("cell numbers",),
+        )
 
     def unnamed(self, findings: list[Finding]) -> list[Finding]:
         """Nobody knows which numbers are the true ones, so a leak names its column in words only."""

@@ -1,12 +1,13 @@
 """The two-stage interface: `measure` reduces a segment to a small record, `judge` looks across records."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from diagnostics import wording
+from diagnostics._episodes import Episode
 from diagnostics.arrays import DAY_S, Floats
 from diagnostics.results import ExplanationJson, Facts
 from diagnostics.segments import Segment, Span
@@ -17,6 +18,7 @@ Record = dict[str, np.ndarray]
 History = Sequence[tuple[Span, Record]]  # oldest first, never empty
 LOOK_BACK_S = 120 * DAY_S
 ONE_EVENT_WITHIN_S = 1800.0  # two spells of heat that are no further apart are one thermal event
+LASTING_SAMPLES = 3  # fewer may be a glitch
 
 
 _Row = TypeVar("_Row", bound=tuple)
@@ -36,6 +38,23 @@ def stored_rows(history: History, name: str, kind: type[_Row]) -> list[_Row]:
         if name in record
         for row in record[name].tolist()
     ]
+
+
+def lasting_across(history: History, name: str, kind: type[_Row], key: Callable[[_Row], Hashable]) -> list[list[_Row]]:
+    """The runs of rows that have one key in `LASTING_SAMPLES` or more records running.
+
+    In sparse telemetry each sample is a segment of its own, so no one record can show that something lasts.
+    """
+    found, going_on = list[list[_Row]](), dict[Hashable, list[_Row]]()
+    for entry in history:
+        if going_on or name in entry[1]:
+            rows = {key(row): row for row in stored_rows([entry], name, kind)}
+            going_on = {own: going_on.get(own, []) for own in rows}
+            for own, run in going_on.items():
+                run.append(rows[own])
+                if len(run) == LASTING_SAMPLES:
+                    found.append(run)  # and it goes on growing there
+    return found
 
 
 class Skip(Exception):
@@ -110,7 +129,23 @@ class Sign:
     conclusive: bool = True  # False: it can support another detector's finding, but not raise one
     explanations: tuple[ExplanationJson, ...] = ()  # that competed for it, the winner first
     blinds: bool = False  # while it lasts, no leak can be ruled out
-    may_be_emptied: bool = False  # so none can be in its cells
+    may_be_emptied: bool = False  # a cell that may be empty has no detection limit
+    parts: tuple[str, ...] = ()  # where it is, if that is no cell: "probe 3", "current sensor"
+    episodes: tuple[Episode, ...] = ()  # each time that it happened, for a fault that comes and goes
+    may_follow_a_short: bool = False  # a short in its cell would bring it about
+
+    @property
+    def members(self) -> tuple[int, ...]:
+        """Its one cell, or its group."""
+        return self.cells or tuple(filter(None, [self.cell]))
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        return self.parts or tuple(f"cell {cell}" for cell in self.members) or ("pack",)
+
+    @property
+    def last_evidence_s(self) -> float:
+        return max(self.detected_s, self.measured_s)
 
 
 @dataclass(frozen=True)
@@ -135,6 +170,7 @@ class Detector:
     judge: Callable[[History, PackSpec], Judgement]
     needs: str  # the reason for skipping when no segment concerned it
     look_back_s: float = LOOK_BACK_S
+    reads_backlog: bool = False  # whether it can use samples whose times are only those of their arrival
 
 
 def require_neighbours(segment: Segment, spec: PackSpec, *, now_and_then: bool = False) -> None:

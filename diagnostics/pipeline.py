@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 
 from diagnostics import _elsewhere, wording
+from diagnostics._advice import with_one_advice
 from diagnostics._assurance import Floors, stated_rate
 from diagnostics._renumbering import Renumbering, last_renumbering, mixed_spans
 from diagnostics.arrays import DAY_S
@@ -19,14 +20,14 @@ from diagnostics.health import _life, _periods
 from diagnostics.health._tallies import TALLIES
 from diagnostics.health._usable import with_usable
 from diagnostics.health.capacity import estimate_capacity_ah
-from diagnostics.interface import LOOK_BACK_S, Detector, History, Judgement, Leak, Record, Skip
+from diagnostics.interface import LOOK_BACK_S, Detector, History, Judgement, Leak, Record, Sign, Skip
 from diagnostics.networks.cards import WeightsError
 from diagnostics.repairs import Repair, latest_by_time, spliced
 from diagnostics.results import DetectorState, DiagnosisJson, Facts, FindingJson, FloorJson, HealthJson
 from diagnostics.segments import Segment, Span, cut
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
-from diagnostics.verdict import Finding, _order, reach_verdict
+from diagnostics.verdict import Finding, _case_of, _order, reach_verdict
 from diagnostics.views import Views
 
 logger = logging.getLogger(__name__)
@@ -94,7 +95,7 @@ class Diagnosis:
     @cached_property
     def _every_finding(self) -> list[FindingJson]:
         own = [finding.as_json() for finding in self.findings]
-        return _elsewhere.joined(own, self.elsewhere) if self.elsewhere else own
+        return with_one_advice(_elsewhere.joined(own, self.elsewhere) if self.elsewhere else own)
 
     @property
     def _unconfirmed_repair_s(self) -> float | None:
@@ -201,8 +202,9 @@ def measure(segment: Segment, spec: PackSpec, detectors: Iterable[Detector] = _M
     """Stage one."""
     span, outcomes = segment.span, {}
     for detector in detectors:
+        usable = segment if detector.reads_backlog else segment.without_backlog
         try:
-            if (record := detector.measure(segment, spec)) is not None:
+            if usable is not None and (record := detector.measure(usable, spec)) is not None:
                 outcomes[detector.name] = Outcome(
                     "ran", record={name: np.asarray(values) for name, values in record.items()}
                 )
@@ -292,10 +294,7 @@ def _judged_apart(
     if not any(finding.sign.kind in ("short", "drain") for finding in findings):
         then = judge([cycle for cycle in cycles if cycle[0].end_s <= change.before_s], spec, detectors, repairs)
         findings += [finding for finding in then.findings if finding.sign.kind in ("short", "drain")]
-    sensors = now.judgements.get("sensors", Judgement())
-    told = {"sensors": replace(sensors, signs=[*sensors.signs, change.sign(cycles[-1][0].end_s)])}
-    findings = [finding for finding in findings if (finding.sign.kind, finding.sign.cell) != ("sensor", None)]
-    findings += [finding for finding in reach_verdict(told, spec) if finding.sign.cell is None]
+    findings += reach_verdict({"sensors": Judgement([change.sign(cycles[-1][0].end_s)])}, spec)
     return replace(now, findings=sorted(findings, key=_order))
 
 
@@ -303,6 +302,7 @@ def _judged(
     cycles: Sequence[Measured], spec: PackSpec, detectors: Sequence[Detector], repairs: list[Repair]
 ) -> Diagnosis:
     (judgements, states), unjudged = _judge_each(cycles, spec, detectors), set()
+    unrepaired = judgements
     for time_s, cells in latest_by_time(repairs).items():
         if cycles and time_s > max(cycles[0][0].start_s, cycles[-1][0].end_s - LOOK_BACK_S):
             since = _judge_each(_after(cycles, time_s), spec, detectors)[0]
@@ -314,7 +314,23 @@ def _judged(
         leaks = [sign for sign in judgement.signs if sign.kind in ("short", "drain")]
         shorted = {cell for sign in leaks for cell in sign.cells or [sign.cell] if cell}
         states[name]["flagged"] = sorted(shorted if judgement.flagged is None else judgement.flagged)
-    return Diagnosis(reach_verdict(judgements, spec), states, judgements, spec, repaired_lately=tuple(sorted(unjudged)))
+    findings = reach_verdict(judgements, spec)
+    if judgements is not unrepaired:
+        findings = _without_effects_of_the_repaired(findings, reach_verdict(unrepaired, spec), repairs)
+    return Diagnosis(findings, states, judgements, spec, repaired_lately=tuple(sorted(unjudged)))
+
+
+def _without_effects_of_the_repaired(
+    findings: list[Finding], unrepaired: list[Finding], repairs: list[Repair]
+) -> list[Finding]:
+    """What a repaired fault had explained goes with it. It stands alone only if later data shows it too."""
+    standing = {_case_of(finding.sign) for finding in unrepaired}
+
+    def stands(sign: Sign) -> bool:
+        next_repair_s = min((each.time_s for each in repairs if each.time_s >= sign.since_s), default=-np.inf)
+        return _case_of(sign) in standing or sign.last_evidence_s > next_repair_s
+
+    return [finding for finding in findings if stands(finding.sign)]
 
 
 def _after(cycles: Sequence[Measured], time_s: float) -> list[Measured]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from diagnostics._garbling import is_contradicted, unscrambled
+from diagnostics._probes import HOT_FROM_C, Heat, untrue_heat
 from diagnostics.arrays import Floats, Mask, highest, hold, lowest, median, quantile, runs, spread
 from diagnostics.kernels._screening import common_step, opposed_jumps, ranges
 from diagnostics.kernels.filters import mark_stuck, repeats
@@ -17,7 +18,7 @@ REASONS = {
     "blip": "brief jumps that came straight back",
     "wire": "neighbours moved by equal and opposite amounts, as with a loose sense wire",
     "frozen": "values that stood still while the pack moved",
-    "probe": "a probe that jumped alone and then stood still",
+    "probe": "a probe that jumped to a high temperature and stood still, with nothing to confirm it",
     "sorted": "cells sorted by their voltage, of which only the lowest and the highest are used",
     "mixed": "rows of two packs in one log",
     "contradicted": "a current that the voltage contradicts",
@@ -132,7 +133,9 @@ def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False, bes
                 left_out["voltage_v", "marker"] &= ~pushed
                 left_out["voltage_v", "wire"] = left_out.get(("voltage_v", "wire"), False) | pushed
             fell = (deviation_v < -0.5).any(axis=1)
-        leave_out("temperature_c", "probe", _lone_probes(temperature_c, fell))
+        if highest(temperature_c.ravel()) > HOT_FROM_C:
+            heat = Heat(log.time_s, temperature_c, pack_v / in_series, fell)
+            leave_out("temperature_c", "probe", untrue_heat(heat, spec.thresholds.runaway_c))
         if beside_lists:  # by which the current is judged
             return Screened(replace(log, **readings), left_out)
         leave_out("current_a", "blip", _unanswered_current(current_a, pack_v, spec, woke, in_series))
@@ -313,23 +316,6 @@ def resolution_of(voltage_v: Floats) -> float:
     some_v = np.array(voltage_v[:: max(1, len(voltage_v) // 50)], float).reshape(1, -1)
     step_v = common_step(some_v, 1e5) / 1e5
     return step_v if step_v <= 0.025 else 0.0
-
-
-def _lone_probes(temperature_c: Floats, cell_fell: Mask) -> Mask:
-    """A probe that leaps and then stands still, with no other probe and no voltage to confirm it, is broken."""
-    mask = np.zeros(temperature_c.shape, bool)
-    for probe in np.flatnonzero(highest(temperature_c, axis=0) > 55):
-        own_c, others_c = temperature_c[:, probe], highest(np.delete(temperature_c, probe, axis=1))
-        for first, stop in runs(hold(own_c) > 55):
-            before_c = hold(own_c)[first - 1] if first else median(others_c[:5])
-            leapt = own_c[first] - before_c > 25
-            still = highest(own_c[first:stop]) - lowest(own_c[first:stop]) <= 2
-            near = slice(max(first - 1, 0), min(stop, first + 30))
-            confirmed = (
-                cell_fell[near].any() or highest(others_c[near]) - others_c[near.start] >= _CONFIRMING_RISE_C / 2
-            )
-            mask[first:stop, probe] = leapt and still and not confirmed
-    return mask
 
 
 def describe(counts: dict[tuple[str, str], int]) -> list[str]:

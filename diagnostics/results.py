@@ -15,6 +15,11 @@ class ExplanationJson(TypedDict):
     won: bool
 
 
+class EpisodeJson(TypedDict):
+    since: str
+    until: str
+
+
 class FindingJson(TypedDict):
     cell: int | None
     cells: list[int]
@@ -37,6 +42,8 @@ class FindingJson(TypedDict):
     evidence_against: dict[str, str]
     history: list[SizeJson]
     explanations: NotRequired[list[ExplanationJson]]
+    places: NotRequired[list[str]]  # these two are missing in findings that 0.2.0 stored
+    episodes: NotRequired[list[EpisodeJson]]
     last_heat_at: NotRequired[str]  # of a thermal event
     found_in: NotRequired[str]  # "earlier data" or "upload", where it is not the samples that are judged now
 

@@ -64,6 +64,23 @@ class Segment:
         return self.log[self.first :]
 
     @cached_property
+    def is_backlog(self) -> Mask:
+        """The samples that came late and all at once, and so have no true times."""
+        follows_at_once = self.log.backlog > 0
+        return follows_at_once | np.append(follows_at_once[1:], False)
+
+    @cached_property
+    def without_backlog(self) -> "Segment | None":
+        """None if that leaves it no sample of its own."""
+        if not self.log.has("backlog"):
+            return self
+        kept, screened = ~self.is_backlog, self.screened
+        if not kept[self.first :].any():
+            return None
+        left_out = {key: mask[kept] for key, mask in screened.left_out.items()}
+        return Segment(self.span, Screened(screened.log[kept], left_out), int(kept[: self.first].sum()))
+
+    @cached_property
     def median_v(self) -> Floats:
         """NaN where so many cells are missing that the rest are no fair sample."""
         if self.screened.median_v is not None:

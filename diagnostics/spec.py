@@ -39,6 +39,8 @@ class Thresholds:
     short_critical_percent_per_hour: float = 1.0  # of capacity, whatever the ohms
     hot_spot_c: float = 8.0  # above a probe's usual place among the others
     insulation_ohm_per_v: float = 500.0  # ISO 6469-3, for circuits joined to alternating current
+    under_voltage_v: float | None = None  # of one cell. None: the chemistry's
+    over_voltage_v: float | None = None
 
     @classmethod
     def of(cls, changes: Mapping[str, Any]) -> "Thresholds":
@@ -47,6 +49,8 @@ class Thresholds:
         for name, value in changes.items():
             if name not in defaults:
                 raise SpecError(f"There is no threshold {name!r}. There are {', '.join(defaults)}.")
+            if defaults[name] is None and value in (None, [None]):
+                continue
             is_pair = isinstance(defaults[name], tuple)
             try:
                 numbers = [float(each) for each in (value if isinstance(value, list | tuple) else [value])]
@@ -58,8 +62,11 @@ class Thresholds:
             checked[name] = tuple(numbers) if is_pair else numbers[0]
         merged = defaults | checked
         for lower, higher in _IN_ORDER:
-            if merged[lower] > merged[higher]:
+            if merged[lower] and merged[higher] and merged[lower] > merged[higher]:
                 raise SpecError(f"{lower} ({merged[lower]:g}) must not be above {higher} ({merged[higher]:g}).")
+        for name, (least_v, most_v) in _POSSIBLE_LIMITS_V.items():
+            if merged[name] and not least_v <= merged[name] <= most_v:
+                raise SpecError(f"{name} is one cell's voltage, from {least_v} to {most_v} V, not {merged[name]:g}.")
         return cls(**merged)
 
 
@@ -68,7 +75,9 @@ _IN_ORDER = (
     ("short_critical_ohm", "short_warning_ohm"),
     ("parallel_critical_ohm", "parallel_warning_ohm"),
     ("hot_c", "runaway_c"),
+    ("under_voltage_v", "over_voltage_v"),
 )
+_POSSIBLE_LIMITS_V = {"under_voltage_v": (1.0, 3.6), "over_voltage_v": (2.5, 4.9)}  # 5 V counts as a marker
 
 
 @dataclass(frozen=True)
@@ -137,6 +146,12 @@ class PackSpec:
         if self.layout != "modules" or not math.isfinite(typical_v):
             return 1
         return max(1, round(typical_v / NOMINAL_V[self.chemistry]))
+
+    @property
+    def safe_range_v(self) -> tuple[float, float]:
+        """Of one cell: the thresholds where they are set, and else the chemistry's limits."""
+        low_v, high_v = SAFE_RANGE_V[self.chemistry]
+        return self.thresholds.under_voltage_v or low_v, self.thresholds.over_voltage_v or high_v
 
     @property
     def element(self) -> str:

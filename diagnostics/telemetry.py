@@ -24,6 +24,7 @@ STEPS_PER_UNIT = {
     "pack_v": 1000,
     "insulation_kohm": 1000,
     "odometer_km": 1000,
+    "backlog": 1,
 }
 OPTIONAL = tuple(STEPS_PER_UNIT)[6:]  # a column each, and stored and printed only for a log that has them
 READINGS = tuple(name for name in STEPS_PER_UNIT if name != "time_s")
@@ -53,6 +54,7 @@ class Telemetry:
     pack_v: Floats = field(default_factory=_absent)
     insulation_kohm: Floats = field(default_factory=_absent)  # between the pack and the chassis
     odometer_km: Floats = field(default_factory=_absent)
+    backlog: Floats = field(default_factory=_absent)  # 1 where a late, unstamped sample has the time of its arrival
 
     def __post_init__(self) -> None:
         absent = [name for name in OPTIONAL if not len(getattr(self, name))]

@@ -1,13 +1,16 @@
-"""All detectors' evidence made into findings: one for each cell and kind, and one for each cause."""
+"""All detectors' evidence made into findings: one for each place and kind, and one for each cause."""
 
 from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
-from diagnostics import wording
+from diagnostics import _advice, wording
+from diagnostics._episodes import merged
+from diagnostics._forecast import with_forecast
 from diagnostics.arrays import DAY_S
 from diagnostics.interface import Judgement, Sign
 from diagnostics.results import FindingJson
-from diagnostics.spec import PackSpec
+from diagnostics.spec import NOMINAL_V, PackSpec
 
 KINDS = (
     "thermal_event",
@@ -25,40 +28,8 @@ _LEAKS = ("short", "drain")
 SEVERITIES = ("watch", "warning", "critical")
 # Where both size a look-alike, the fit over all use knows more than a few charges do.
 _SUPERSEDED = {("ic_dtw", "low_capacity"): "charge_drift"}
-_OUT_OF_SERVICE = "Take the vehicle out of service now, park it outdoors away from others, and do not charge it."
-_NEXT_STEPS = {
-    "thermal_event": (
-        "Keep people away, do not charge or move the vehicle indoors, and call the emergency services if it is hot "
-        "or smoking."
-    ),
-    ("short", "critical"): _OUT_OF_SERVICE,
-    ("short", "warning"): "Have the pack inspected this week. Until then, avoid full and unattended charges.",
-    (
-        "short",
-        "watch",
-    ): "Keep the vehicle in service, and have this cell checked at the next visit, or sooner if the leak grows.",
-    ("drain", "critical"): _OUT_OF_SERVICE,
-    ("drain", "warning"): (
-        "Have this module and its monitor board inspected this week. Until then, avoid full and unattended charges."
-    ),
-    (
-        "drain",
-        "watch",
-    ): "Keep the vehicle in service, and have this module and its monitor board checked at the next visit.",
-    ("hot_spot", "critical"): (
-        "This pack also has a short. Take the vehicle out of service now, park it outdoors, and do not charge it."
-    ),
-    "hot_spot": "Have the cells, joints and cooling at this probe inspected this week. Until then, avoid fast charges.",
-    "insulation": (
-        "Have the pack checked for water, coolant and chafed cables before its next charge. Only trained staff may "
-        "touch it."
-    ),
-    "limit": "Find out why the BMS let this happen before the next charge.",
-    "low_capacity": "This is wear, not a short. Plan for less range, and replace the module if it worsens.",
-    "high_resistance": "Have the cell's connections checked: a loose joint heats up under load.",
-    "imbalance": "Let the pack balance on a full, slow charge. If the gap returns, have the balancing checked.",
-    "sensor": "Have the sensor and its wiring checked. What it watches is unguarded until then.",
-}
+# The warmest that a probe gets for each watt in the cell beside it: twice an 18650 cell's figure in still air.
+_MOST_RISE_C_PER_W = 50.0
 
 
 @dataclass(frozen=True)
@@ -70,19 +41,24 @@ class Finding:
 
     @property
     def next_step(self) -> str:
-        return _NEXT_STEPS.get((self.sign.kind, self.severity)) or _NEXT_STEPS[self.sign.kind]
+        """As if it were the pack's only finding. A diagnosis gives all of them the safest advice."""
+        return _advice.next_step(self.sign.kind, self.severity)
 
     def as_json(self) -> FindingJson:
         sign, leak, short = self.sign, self.sign.leak, wording.significant
         critical_s, rates = (leak.critical_in_s, leak.percent_per_day_range) if leak else (None, None)
         return {
             "cell": sign.cell,
-            "cells": list(sign.cells or filter(None, [sign.cell])),
+            "cells": list(sign.members),
+            "places": list(sign.places),
             "kind": sign.kind,
             "severity": self.severity,
             "since": wording.iso(sign.since_s),
             "detected_at": wording.iso(sign.detected_s),
             "ended_at": None if sign.ended_s is None else wording.iso(sign.ended_s),
+            "episodes": [
+                {"since": wording.iso(since_s), "until": wording.iso(until_s)} for since_s, until_s in sign.episodes
+            ],
             "short_ohm": short(leak.ohm) if leak else None,
             "short_ohm_range": [short(ohm) for ohm in leak.ohm_range] if leak else None,
             "leak_percent_per_day": short(leak.percent_per_day) if leak and leak.percent_per_day else None,
@@ -122,13 +98,22 @@ def severity_of(sign: Sign, spec: PackSpec) -> str | None:
 
 
 def reach_verdict(judgements: dict[str, Judgement], spec: PackSpec) -> list[Finding]:
-    by_fault: dict[tuple[str, int | None, float], list[tuple[str, Sign]]] = defaultdict(list)
+    by_case: dict[Hashable, list[tuple[str, Sign]]] = defaultdict(list)
     for name, judgement in judgements.items():
         for sign in judgement.signs:
             if _SUPERSEDED.get((name, sign.kind)) not in judgements and severity_of(sign, spec):
-                by_fault[sign.kind, sign.cell, sign.since_s * (sign.kind == "thermal_event")].append((name, sign))
-    findings = [finding for signs in by_fault.values() if (finding := _combine(signs, judgements, spec))]
+                by_case[_case_of(sign)].append((name, sign))
+    findings = [finding for signs in by_case.values() if (finding := _combine(signs, judgements, spec))]
     return sorted(_one_for_each_cause(findings, spec), key=_order)
+
+
+def _case_of(sign: Sign) -> Hashable:
+    """Signs of one kind at one place make one finding. Each thermal event is a finding of its own."""
+    return sign.kind, sign.cell or sign.places, sign.since_s if sign.kind == "thermal_event" else None
+
+
+def _worst(severities: Iterable[str | None]) -> str:
+    return max(filter(None, severities), key=SEVERITIES.index)
 
 
 def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], spec: PackSpec) -> Finding | None:
@@ -142,38 +127,42 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
     proofs = [sign for name, sign in signs if sign.conclusive and not _refuted(name, sign, against, judgements)]
     if not proofs:
         return None
-    if kind == "short":
-        open_now = [sign for sign in proofs if sign.ended_s is None] or proofs
-        newest_s = max(sign.measured_s for sign in open_now)
-        # Of the current measurements, the one that is surest of a low resistance decides.
-        current = [sign for sign in open_now if sign.measured_s >= newest_s - DAY_S]
-        sizing = min(current, key=lambda sign: sign.leak.ohm_range[1] if sign.leak else float("inf"))
-    else:
-        sizing = max(proofs, key=_size)
-        if cell is None:
-            members = {member for sign in proofs for member in sign.cells}
-            summary = " ".join(sign.summary for sign in proofs)
-            blinds = any(sign.blinds for sign in proofs)
-            sizing = replace(sizing, summary=summary, cells=tuple(sorted(members)), blinds=blinds)
-            evidence = {name: " ".join(sign.summary for own, sign in signs if own == name) for name in evidence}
-    if kind == "short":  # of one detector's signs, the one that sizes the finding speaks for it
-        evidence |= {name: sign.summary for name, sign in signs if sign is sizing}
-    detected_s = min(sign.detected_s for sign in proofs)
+    sizing = _sizing_short(proofs) if kind == "short" else max(proofs, key=lambda sign: _gravity(sign, spec))
+    evidence |= {name: sign.summary for name, sign in signs if sign is sizing}
+    # A short is as old as its earliest evidence. A fault that comes and goes is dated by the spell that is described.
+    dating = [sizing] if sizing.episodes and kind != "short" else proofs
+    detected_s = min(sign.detected_s for sign in dating)
     sign = replace(
-        sizing,
-        since_s=min(detected_s, *(sign.since_s for sign in proofs)),
+        with_forecast(sizing, proofs, spec),
+        since_s=min(detected_s, *(sign.since_s for sign in dating)),
         detected_s=detected_s,
         explanations=sizing.explanations or next((sign.explanations for sign in proofs if sign.explanations), ()),
+        episodes=merged(episode for sign in proofs for episode in sign.episodes),
+        blinds=any(sign.blinds for sign in proofs),
+        may_be_emptied=any(sign.may_be_emptied for sign in proofs),
+        may_follow_a_short=all(sign.may_follow_a_short for sign in proofs),
     )
     emptied = [other for _, other in signs if other.may_be_emptied and other.measured_s > sign.since_s]
     if kind == "short" and emptied:
         sign = replace(sign, summary=f"{sign.summary} {emptied[0].summary} So it may leak faster than that.")
+    elif kind != "short" and (latest := max(proofs, key=lambda each: each.since_s)).since_s > sizing.last_evidence_s:
+        sign = replace(sign, summary=f"{sign.summary} {latest.summary}", ended_s=latest.ended_s)
     # A hard short that could not be sized, or that has closed again, is not talked down by a slow leak's figure.
-    graded = [
-        severity_of(other, spec)
-        for other in (sign, *emptied, *(other for other in proofs if other.leak is None or other.ended_s))
-    ]
-    return Finding(sign, max(filter(None, graded), key=SEVERITIES.index), evidence, against)
+    graded = (sign, *emptied, *(other for other in proofs if other.leak is None or other.ended_s))
+    return Finding(sign, _worst(severity_of(other, spec) for other in graded), evidence, against)
+
+
+def _sizing_short(proofs: list[Sign]) -> Sign:
+    """Of the current measurements, the one that is surest of a low resistance."""
+    open_now = [sign for sign in proofs if sign.ended_s is None] or proofs
+    newest_s = max(sign.measured_s for sign in open_now)
+    current = [sign for sign in open_now if sign.measured_s >= newest_s - DAY_S]
+    return min(current, key=lambda sign: sign.leak.ohm_range[1] if sign.leak else float("inf"))
+
+
+def _gravity(sign: Sign, spec: PackSpec) -> tuple[int, float, float]:
+    """By severity, then by how recent an episode is, then by size."""
+    return SEVERITIES.index(severity_of(sign, spec) or "watch"), sign.measured_s if sign.episodes else 0, _size(sign)
 
 
 def _refuted(name: str, sign: Sign, against: dict[str, str], judgements: dict[str, Judgement]) -> bool:
@@ -197,32 +186,48 @@ def _refuted(name: str, sign: Sign, against: dict[str, str], judgements: dict[st
 
 
 def _one_for_each_cause(findings: list[Finding], spec: PackSpec) -> list[Finding]:
-    shorted = {finding.sign.cell for finding in findings if finding.sign.kind == "short"}
-    findings = [
-        finding
-        for finding in findings
-        if not (finding.sign.kind in ("imbalance", "limit") and finding.sign.cell in shorted - {None})
-    ]
-    findings = [
-        _beside_a_short(finding, findings) for finding in findings if not _is_part_of_another(finding, findings, spec)
-    ]
-    # A voltage out of range while its sense wire was loose is the wire's doing.
-    wires = [
-        finding.sign
-        for finding in findings
-        if finding.sign.kind == "sensor" and finding.sign.cell and len(finding.sign.cells) == 2
-    ]
-    findings = [
-        finding
-        for finding in findings
-        if not (
-            finding.sign.kind == "limit"
-            and any(finding.sign.cell in wire.cells and finding.sign.since_s > wire.since_s - DAY_S for wire in wires)
-        )
-    ]
+    every = findings
+    for case in [_case_of(finding.sign) for finding in every]:
+        effect = next(finding for finding in findings if _case_of(finding.sign) == case)
+        if cause := next((other for other in findings if _explains(other.sign, effect.sign, spec)), None):
+            findings = [
+                _with_effect(each, effect) if each is cause else each for each in findings if each is not effect
+            ]
+    findings = [_graded_by_its_cause(finding, every, spec) for finding in findings]
     for event in [finding for finding in findings if finding.sign.kind == "thermal_event"]:
         findings = _with_what_it_caused(event, findings, spec)
     return findings
+
+
+def _explains(cause: Sign, effect: Sign, spec: PackSpec) -> bool:
+    """Whether one finding is only another view of the other."""
+    is_its_short = cause.kind == "short" and effect.cell is not None and cause.cell == effect.cell
+    match effect.kind:
+        case "imbalance":
+            return is_its_short
+        case "hot_spot":  # in a parallel string, a short is known by its heat
+            return is_its_short and spec.layout == "parallel"
+        case "limit":
+            return (is_its_short and effect.may_follow_a_short) or _is_its_loose_wire(cause, effect)
+        case "short" if effect.cell is None:  # the lowest cell, which a list of cells has named
+            return cause.kind in _LEAKS and bool(cause.members)
+        case "short" if effect.leak and not effect.explanations:  # or it has already won against its group
+            return cause.kind == "drain" and effect.cell in cause.cells and _size(effect) < 2 * _size(cause)
+    return False
+
+
+def _is_its_loose_wire(wire: Sign, limit: Sign) -> bool:
+    """A voltage that is out of range only while its sense wire is loose is the wire's doing."""
+    is_its_wire = wire.kind == "sensor" and wire.cell is not None and len(wire.cells) == 2 and limit.cell in wire.cells
+    return is_its_wire and wire.since_s - DAY_S < limit.since_s and limit.measured_s < wire.last_evidence_s + DAY_S
+
+
+def _with_effect(cause: Finding, effect: Finding) -> Finding:
+    """The cause takes on its effect's severity and episodes, so that explaining a finding never loses its alarm."""
+    severity = _worst([cause.severity, effect.severity])
+    summary = cause.sign.summary if severity == cause.severity else f"{cause.sign.summary} {effect.sign.summary}"
+    episodes = merged([*cause.sign.episodes, *effect.sign.episodes])
+    return replace(cause, severity=severity, sign=replace(cause.sign, summary=summary, episodes=episodes))
 
 
 def _with_what_it_caused(event: Finding, findings: list[Finding], spec: PackSpec) -> list[Finding]:
@@ -233,9 +238,7 @@ def _with_what_it_caused(event: Finding, findings: list[Finding], spec: PackSpec
         for finding in findings
         if finding.sign.kind != "thermal_event" and from_s <= _last_news_s(finding.sign) <= until_s
     ]
-    others = {cell for finding in caused for cell in finding.sign.cells or [finding.sign.cell] if cell} - {
-        event.sign.cell
-    }
+    others = {cell for finding in caused for cell in finding.sign.members} - {event.sign.cell}
     summary = event.sign.summary + (
         f" With it or after it, {wording.named(spec.element, others)} failed or stopped reading." if others else ""
     )
@@ -245,22 +248,19 @@ def _with_what_it_caused(event: Finding, findings: list[Finding], spec: PackSpec
     ]
 
 
-def _is_part_of_another(finding: Finding, findings: list[Finding], spec: PackSpec) -> bool:
-    """A short that is no worse than the drain of its group is that drain. In a string, a short is known by its heat."""
-    sign, others = finding.sign, [other.sign for other in findings]
-    if sign.kind == "short" and sign.cell is None:  # the lowest cell, which a list of cells has named
-        return any(other.kind in _LEAKS and (other.cell or other.cells) for other in others)
-    if sign.kind == "short" and sign.leak and not sign.explanations:  # or it has already won against its group
-        return any(
-            other.kind == "drain" and sign.cell in other.cells and _size(sign) < 2 * _size(other) for other in others
-        )
-    in_string = sign.kind == "hot_spot" and spec.layout == "parallel"
-    return in_string and any(other.kind == "short" and other.cell == sign.cell for other in others)
+def _graded_by_its_cause(finding: Finding, findings: list[Finding], spec: PackSpec) -> Finding:
+    """A hot spot is critical while it lasts, if one of the pack's shorts could give that heat."""
+    if finding.sign.kind != "hot_spot" or finding.sign.ended_s is not None:
+        return finding
+    least_w = finding.sign.size / _MOST_RISE_C_PER_W
+    shorts = [each.sign for each in findings if each.sign.kind == "short" and each.severity != "watch"]
+    is_heated = any(short.ended_s is None and _most_heat_w(short, spec) >= least_w for short in shorts)
+    return replace(finding, severity="critical") if is_heated else finding
 
 
-def _beside_a_short(finding: Finding, findings: list[Finding]) -> Finding:
-    heats = finding.sign.kind == "hot_spot" and any(other.sign.kind == "short" for other in findings)
-    return replace(finding, severity="critical") if heats else finding
+def _most_heat_w(short: Sign, spec: PackSpec) -> float:
+    least_ohm = short.leak.ohm_range[0] if short.leak else 0.0
+    return NOMINAL_V[spec.chemistry] ** 2 / least_ohm if least_ohm else float("inf")
 
 
 def _size(sign: Sign) -> float:

@@ -90,3 +90,11 @@ def named(noun: str, values: Iterable[int]) -> str:
 
 def unconfirmed(repair_s: float) -> str:
     return f"Repaired on {date(repair_s)}, not confirmed yet."
+
+
+def parts(places: Iterable[str]) -> str:
+    """Places that are no cells, as in 'probes 3 and 7' or 'current sensor'. The pack as a whole has no name."""
+    places = [place for place in places if place != "pack"]
+    probes = [int(place.removeprefix("probe ")) for place in places if re.fullmatch(r"probe \d+", place)]
+    others = [place for place in places if not re.fullmatch(r"probe \d+", place)]
+    return ", ".join([named("probe", probes), *others] if probes else others)

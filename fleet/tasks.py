@@ -3,6 +3,7 @@ from fleet.faults import delivery, notifications
 from fleet.intake import demo
 from fleet.models import Fleet, Pack, Upload
 from fleet.running import queues
+from fleet.running._isolation import isolated
 from fleet.storage import _surveys, retention
 from fleet.workers import _alarms, _glancing, _training, diagnosing
 
@@ -55,9 +56,31 @@ def prune() -> None:
 
 @app.task
 def sweep() -> None:
-    """Queue whatever the database shows as unfinished. A queue that still has hints is left to drain first."""
+    """Do or queue whatever the database shows as unfinished. A step that raises stops no other."""
+    steps = (
+        _sound_waiting_alarms,
+        _queue_unfinished_work,
+        _glancing.catch_up_with_due,
+        notifications.remind,
+        notifications.announce_imports,
+        notifications.announce_rejections,
+        notifications.announce_silence,
+        notifications.announce_sources_that_are_down,
+        deliver,
+    )
+    for step in steps:
+        with isolated(f"The sweeper's step {step.__name__}"):
+            step()
+
+
+def _sound_waiting_alarms() -> None:
     for pack_id in Upload.objects.filter(alarms_waiting=True).order_by().values_list("pack_id", flat=True).distinct():
-        _alarms.sound_alarms(pack_id)
+        with isolated(f"Sounding the alarms of pack {pack_id}"):
+            _alarms.sound_alarms(pack_id)
+
+
+def _queue_unfinished_work() -> None:
+    """A queue that still has hints is left to drain first."""
     waiting = diagnosing.waiting_uploads().order_by()
     if queues.is_empty(queues.FRESH):
         for pack_id in waiting.filter(fresh=True).values_list("pack_id", flat=True).distinct():
@@ -70,10 +93,3 @@ def sweep() -> None:
             demo.ask_for_seeding(pack_id)
         if _training.unfinished().exists():  # last in the queue
             queues.hint("train", queues.BACKLOG)
-    _glancing.catch_up_with_due()
-    notifications.remind()
-    notifications.announce_imports()
-    notifications.announce_rejections()
-    notifications.announce_silence()
-    notifications.announce_sources_that_are_down()
-    deliver()

@@ -95,6 +95,16 @@ def collapsing():
     return changed(log)
 
 
+def burning():
+    """Cell 3 collapses, and takes others with it: cell 4 goes over its limit, and cell 6 stops reading."""
+    log = resting(samples=900, interval_s=5)
+    log.voltage_v[200:, 2] -= 1.8
+    log.voltage_v[200:300, 3] += 0.6
+    log.voltage_v[260:, 5] = 0
+    log.temperature_c[200:, 1] = np.interp(np.arange(700), [0, 30, 200, 700], [70, 130, 40, 30])
+    return changed(log)
+
+
 def just_now(log):
     """The same log, ending a moment ago."""
     return changed(log, time_s=log.time_s - log.time_s[-1] + int(time.time()) - 1)

@@ -6,11 +6,13 @@ as much as the other probes' are.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, Floats, Mask, block_means, highest, median, runs, starts_of
+from diagnostics._episodes import OVER_AFTER_S, Episode, grouped, latest_spell, merged
+from diagnostics.arrays import DAY_S, Floats, block_means, highest, median, runs, starts_of
 from diagnostics.interface import Detector, History, Judgement, Record, Sign, Skip
 from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
@@ -22,7 +24,7 @@ class Settings:
     block_s: float = 600.0
     lasting_blocks: int = 3  # half an hour of logging
     learning_blocks: int = 6  # on its first day, a probe's first hour is its usual
-    episode_s: float = 3 * DAY_S  # a hot spot shows under load, and can rest over a weekend
+    cooled_share: float = 0.5  # of the threshold: a probe that falls under this has ended its episode
     step_c: float = 1.0  # what rounding alone puts between two probes
 
 
@@ -67,18 +69,60 @@ def _excess_c(time_s: Floats, temperature_c: Floats, limit_c: float) -> Floats:
     return above_c - np.maximum(usual_c, usual_c * stretch[:, None])
 
 
-def _latest_episode(time_s: Floats, hot: Mask) -> list[tuple[int, int]]:
+class _HotProbe(NamedTuple):
+    episodes: list[Episode]
+    detected_s: float  # in its latest spell
+    size_c: float  # lately
+
+
+def _hot_probe(time_s: Floats, excess_c: Floats, limit_c: float) -> _HotProbe | None:
+    seen = np.isfinite(excess_c)
+    time_s, excess_c = time_s[seen], excess_c[seen]
     lasting = [
         (first, stop)
-        for first, stop in runs(hot)
+        for first, stop in runs(excess_c >= limit_c)
         if len(np.unique(time_s[first:stop] // SETTINGS.block_s)) >= SETTINGS.lasting_blocks
     ]
-    begins = [
-        index
-        for index in range(1, len(lasting))
-        if time_s[lasting[index][0]] - time_s[lasting[index - 1][1] - 1] > SETTINGS.episode_s
+    if not lasting:
+        return None
+    episodes = [
+        Episode(time_s[own[0][0]], time_s[own[-1][1] - 1])
+        for start, end in runs(excess_c >= SETTINGS.cooled_share * limit_c)
+        if (own := [run for run in lasting if start <= run[0] < end])
     ]
-    return lasting[max(begins, default=0) :]
+    first, (latest, stop) = int(np.searchsorted(time_s, latest_spell(episodes).since_s)), lasting[-1]
+    return _HotProbe(episodes, time_s[first + SETTINGS.lasting_blocks - 1], float(median(excess_c[latest:stop][-12:])))
+
+
+def _sign(probes: dict[int, _HotProbe], now_s: float, are_extremes: bool, spec: PackSpec) -> Sign:
+    episodes = merged(episode for probe in probes.values() for episode in probe.episodes)
+    since_s, last_s = latest_spell(episodes)
+    current = [probe for probe in probes.values() if probe.detected_s >= since_s]
+    size_c, over, began = max(probe.size_c for probe in current), now_s - last_s > OVER_AFTER_S, wording.date(since_s)
+    verb, when = ("stood", f"from {began} to {wording.date(last_s)}") if over else ("has stood", f"since {began}")
+    if are_extremes:
+        summary = f"The hottest probe {verb} {size_c:.0f} C further above the coldest than usual {when}."
+    elif len(probes) == 1:
+        summary = f"Probe {min(probes)} {verb} {size_c:.0f} C above its usual place among the others {when}."
+    else:
+        who = wording.named("probe", probes).capitalize()
+        summary = f"{who} {verb.replace('has', 'have')} up to {size_c:.0f} C above their usual places {when}."
+    # Only in a parallel string is a probe known to be on a cell.
+    cells = tuple(probes) if spec.layout == "parallel" else ()
+    return Sign(
+        "hot_spot",
+        cells[0] if len(cells) == 1 else None,
+        since_s,
+        min(probe.detected_s for probe in current),
+        summary,
+        size_c,
+        severity="warning",
+        measured_s=last_s,
+        ended_s=last_s if over else None,
+        cells=cells,
+        parts=() if cells else ("hottest probe",) if are_extremes else tuple(f"probe {probe}" for probe in probes),
+        episodes=episodes,
+    )
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:
@@ -91,36 +135,13 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     for record in records:
         count, width = record[name].shape
         temperature_c[row : row + count, :width], row = record[name], row + count
-    excess_c, signs = _excess_c(time_s, temperature_c, limit_c), []
-    excess_c = excess_c[:, :1] if are_extremes else excess_c
-    for probe in np.flatnonzero(highest(excess_c, axis=0) >= limit_c).tolist():
-        seen = np.isfinite(excess_c[:, probe])
-        at_s, own_c = time_s[seen], excess_c[seen, probe]
-        if not (episode := _latest_episode(at_s, own_c >= limit_c)):
-            continue
-        first, (latest, stop) = episode[0][0], episode[-1]
-        size_c, last_s = float(median(own_c[latest:stop][-12:])), float(at_s[stop - 1])
-        over = at_s[-1] - last_s > SETTINGS.episode_s
-        began = wording.date(at_s[first])
-        verb, when = ("stood", f"from {began} to {wording.date(last_s)}") if over else ("has stood", f"since {began}")
-        summary = (
-            f"The hottest probe {verb} {size_c:.0f} C further above the coldest than usual {when}."
-            if are_extremes
-            else f"Probe {probe + 1} {verb} {size_c:.0f} C above its usual place among the others {when}."
-        )
-        cell = probe + 1 if spec.layout == "parallel" else None  # only there is a probe known to be on a cell
-        sign = Sign(
-            "hot_spot",
-            cell,
-            at_s[first],
-            at_s[first + SETTINGS.lasting_blocks - 1],
-            summary,
-            size_c,
-            severity="warning",
-            measured_s=last_s,
-            ended_s=last_s if over else None,
-        )
-        signs.append(sign)
+    excess_c = _excess_c(time_s, temperature_c, limit_c)[:, : 1 if are_extremes else None]
+    hot = {
+        column + 1: probe
+        for column in np.flatnonzero(highest(excess_c, axis=0) >= limit_c).tolist()
+        if (probe := _hot_probe(time_s, excess_c[:, column], limit_c))
+    }
+    signs = [_sign({each: hot[each] for each in group}, time_s[-1], are_extremes, spec) for group in grouped(list(hot))]
     if not signs:
         return Judgement()
     starts = starts_of(time_s // max(np.ptp(time_s) / 300, SETTINGS.block_s))

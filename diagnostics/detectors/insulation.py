@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics import wording
+from diagnostics._episodes import OVER_AFTER_S, latest_spell, merged
 from diagnostics.arrays import DAY_S, Floats, median, runs, starts_of
 from diagnostics.interface import Detector, History, Judgement, Record, Sign, Skip
 from diagnostics.quality import GAP_S
@@ -21,13 +22,13 @@ from diagnostics.views import InsulationView
 class Settings:
     block_s: float = 120.0
     lasting_s: float = 600.0  # of logging
-    episode_s: float = 3 * DAY_S
     falling_days: int = 4  # of use, each lower than the one before
     fallen_to: float = 1 / 3  # of where it began; weather alone halves it
     horizon_days: float = 14.0  # within which the fall would reach the limit
 
 
 SETTINGS = Settings()
+_PLACE = ("insulation",)
 _NEEDS = "needs the insulation resistance"
 
 
@@ -66,12 +67,10 @@ def _under_the_limit(time_s: Floats, logged_s: Floats, kohm: Floats, limit_kohm:
     ]
     if not lasting:
         return None
-    place = len(lasting) - 1
-    while place and time_s[lasting[place][0]] - time_s[lasting[place - 1][1] - 1] <= SETTINGS.episode_s:
-        place -= 1
-    (first, _), (latest, stop) = lasting[place], lasting[-1]
+    episodes = merged((time_s[first], time_s[stop - 1]) for first, stop in lasting)
+    first, (latest, stop) = int(np.searchsorted(time_s, latest_spell(episodes).since_s)), lasting[-1]
     confirmed = first + 1 + int(np.searchsorted(np.cumsum(logged_s[first + 1 :]), SETTINGS.lasting_s))
-    last_s, over = float(time_s[stop - 1]), time_s[-1] - time_s[stop - 1] > SETTINGS.episode_s
+    last_s, over = float(time_s[stop - 1]), time_s[-1] - time_s[stop - 1] > OVER_AFTER_S
     began = wording.date(time_s[first])
     verb, when = ("was", f"from {began} to {wording.date(last_s)}") if over else ("has been", f"since {began}")
     limit, last = wording.figure(limit_kohm[stop - 1]), wording.figure(float(median(kohm[latest:stop][-10:])))
@@ -85,6 +84,8 @@ def _under_the_limit(time_s: Floats, logged_s: Floats, kohm: Floats, limit_kohm:
         severity="warning",
         measured_s=last_s,
         ended_s=last_s if over else None,
+        parts=_PLACE,
+        episodes=episodes,
     )
 
 
@@ -111,9 +112,9 @@ def _falling(time_s: Floats, kohm: Floats, limit_kohm: float) -> Sign | None:
         f"since {wording.date(day_s[first])}. At this pace it passes its limit of {wording.figure(limit_kohm)} kohm "
         f"within {wording.duration(max(days_left, 2) * DAY_S)}."
     )
-    return Sign(
-        "insulation", None, day_s[first], day_s[first + clear[0]], summary, severity="warning", measured_s=time_s[-1]
-    )
+    found = (day_s[first], day_s[first + clear[0]], summary)
+    episodes = merged([(day_s[first], time_s[-1])])
+    return Sign("insulation", None, *found, severity="warning", measured_s=time_s[-1], parts=_PLACE, episodes=episodes)
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:

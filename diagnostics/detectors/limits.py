@@ -4,15 +4,27 @@ It sees only trusted readings, and wants each to last, so that one bad sample ra
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from diagnostics import wording
+from diagnostics._episodes import OVER_AFTER_S, grouped, latest_spell, merged
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, Mask, highest, hold, lowest, median, runs
-from diagnostics.interface import ONE_EVENT_WITHIN_S, Detector, History, Judgement, Record, Sign, as_rows, stored_rows
+from diagnostics.interface import (
+    LASTING_SAMPLES,
+    ONE_EVENT_WITHIN_S,
+    Detector,
+    History,
+    Judgement,
+    Record,
+    Sign,
+    as_rows,
+    lasting_across,
+    stored_rows,
+)
 from diagnostics.segments import Segment
 from diagnostics.spec import SAFE_RANGE_V, PackSpec
 
@@ -24,8 +36,9 @@ class Settings:
     confirming_rise_c: float = 10.0
     fast_rise_c: float = 15.0  # within `window_s`; hard driving warms a pack by a degree or two a minute
     fast_from_c: float = 45.0  # a heater can warm a probe quickly, but not this far
-    lasting_samples: int = 3
+    lasting_samples: int = LASTING_SAMPLES
     lasting_s: float = 30.0  # for voltages: a pulse may cross the limit
+    one_episode_within_s: float = 300.0  # a reading near its limit crosses it back and forth
     dead_share: float = 0.5  # of the lowest safe voltage: no weak cell's knee goes so deep before the BMS stops
     stage_v: float = 0.15
     least_stages: int = 6  # that an emptied cell is seen at, on its way down or up. A failed sensor leaps
@@ -63,35 +76,48 @@ class _Stretch(NamedTuple):
     voltage_v: Floats
     against_v: Floats  # the other cells
     heat_c: Floats
+    is_backlog: Mask  # rows with no true times
     first: int  # the rows before it only lead in
 
     def part(self, start: int, stop: int) -> "_Stretch":
         time_s, voltage_v, against_v, heat_c = (values[start:stop] for values in self[:4])
-        return _Stretch(time_s, voltage_v, against_v, heat_c, max(self.first - start, 0))
+        return _Stretch(time_s, voltage_v, against_v, heat_c, self.is_backlog[start:stop], max(self.first - start, 0))
 
 
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
     voltage_v, temperature_c = _voltages(segment), segment.heat_c
     in_series = spec.cells_per_voltage(float(median(voltage_v[:, 1] if segment.is_extremes else segment.median_v)))
-    low_v, high_v = (in_series * limit for limit in SAFE_RANGE_V[spec.chemistry])
+    low_v, high_v = (in_series * limit for limit in spec.safe_range_v)
+    empty_v = in_series * SAFE_RANGE_V[spec.chemistry][0]
     hottest_c = highest(temperature_c.ravel())
     warmed = hottest_c - lowest(temperature_c.ravel()) >= min(SETTINGS.confirming_rise_c, SETTINGS.fast_rise_c)
     outside = lowest(voltage_v.ravel()) < low_v or highest(voltage_v.ravel()) > high_v
-    events, cool_s = list[_Event](), list[float]()
+    events, brief, cool_s = list[_Event](), list[_Event](), list[float]()
     has_peers = segment.log.cell_count >= 3 and not segment.is_extremes
     if outside or warmed or hottest_c > spec.thresholds.hot_c:  # as hardly ever
-        whole = _Stretch(segment.log.time_s, voltage_v, _against_v(segment), temperature_c, segment.first)
-        events += _lasting(whole, OVER, voltage_v > high_v, voltage_v, SETTINGS.lasting_s)
-        events += _lasting(whole, UNDER, voltage_v < low_v, voltage_v, SETTINGS.lasting_s)
-        events += _dead(whole, segment, low_v) if has_peers else ()
-        events += _lasting(whole, HOT, temperature_c > spec.thresholds.hot_c, temperature_c)
+        whole = _Stretch(
+            segment.log.time_s, voltage_v, _against_v(segment), temperature_c, segment.is_backlog, segment.first
+        )
+        crossed = {
+            OVER: voltage_v > high_v,
+            UNDER: voltage_v < low_v,
+            HOT: temperature_c > spec.thresholds.hot_c,
+            RUNAWAY: temperature_c > spec.thresholds.runaway_c,
+        }
+        events += _lasting(whole, OVER, crossed[OVER], voltage_v, SETTINGS.lasting_s)
+        events += _lasting(whole, UNDER, crossed[UNDER], voltage_v, SETTINGS.lasting_s)
+        events += _dead(whole, segment, empty_v) if has_peers else ()
+        events += _lasting(whole, HOT, crossed[HOT], temperature_c)
+        events += _lasting(whole, RUNAWAY, crossed[RUNAWAY], temperature_c)
         cool = _cool_spells(whole)
         cool_s = [whole.time_s[stop - 1] for _, stop in cool]
         for part in _between_coolings(whole, cool):
-            events += _lasting(part, RUNAWAY, part.heat_c > spec.thresholds.runaway_c, part.heat_c)
             events += [*_fast_rises(part), *_collapses(part, spec)]
+        brief += _brief(whole, crossed)
     record = {"events": as_rows([_numbered(event, segment) for event in events], _Event), "hottest_c": hottest_c}
-    if has_peers and (stages := list(_stages(segment, low_v))):
+    if brief:
+        record["brief"] = as_rows([_numbered(event, segment) for event in brief], _Event)
+    if has_peers and (stages := list(_stages(segment, empty_v))):
         record["stages"] = as_rows(stages, _Stage)
     return record | ({"cool_until_s": np.array(cool_s)} if events else {})
 
@@ -135,19 +161,39 @@ def _numbered(event: _Event, segment: Segment) -> _Event:
 
 
 def _lasting(stretch: _Stretch, type_: int, outside: Mask, values: Floats, least_s: float = 0.0) -> Iterator[_Event]:
-    """For each column, from its first long enough run outside the limit to the end of its last."""
+    """For each column, each episode of runs outside the limit that are long enough."""
     time_s, edge = stretch.time_s, lowest if type_ == UNDER else highest
     for column in np.flatnonzero(outside[stretch.first :].any(axis=0)).tolist():
         long = [
-            (first, stop)
+            (time_s[first], time_s[stop - 1])
             for first, stop in runs(outside[:, column])
             if stop - first >= SETTINGS.lasting_samples and time_s[stop - 1] - time_s[first] >= least_s
         ]
-        if long and (last := long[-1][1] - 1) >= stretch.first:
-            first = long[0][0]
-            confirmed = max(first + SETTINGS.lasting_samples - 1, int(np.searchsorted(time_s, time_s[first] + least_s)))
-            extreme = float(edge(values[outside[:, column], column]))
-            yield _Event(type_, column + 1, time_s[first], time_s[confirmed], time_s[last], extreme)
+        for episode in merged(long, SETTINGS.one_episode_within_s):
+            first, last = np.searchsorted(time_s, episode).tolist()
+            if last >= stretch.first:
+                confirmed_s = max(
+                    time_s[first + SETTINGS.lasting_samples - 1],
+                    time_s[np.searchsorted(time_s, time_s[first] + least_s)],
+                )
+                extreme = float(edge(values[first : last + 1, column]))
+                yield _Event(type_, column + 1, time_s[first], confirmed_s, time_s[last], extreme)
+
+
+def _brief(stretch: _Stretch, crossed: dict[int, Mask]) -> Iterator[_Event]:
+    """Limits crossed all through a segment that is too short to show whether that lasts."""
+    time_s = stretch.time_s[stretch.first :]
+    for type_, outside in crossed.items() if len(time_s) < SETTINGS.lasting_samples else ():
+        values = stretch.voltage_v if type_ in (OVER, UNDER) else stretch.heat_c
+        for column in np.flatnonzero(outside[stretch.first :].all(axis=0)).tolist():
+            yield _Event(type_, column + 1, time_s[0], time_s[-1], time_s[-1], values[-1, column])
+
+
+def _across_segments(history: History) -> Iterator[_Event]:
+    for run in lasting_across(history, "brief", _Event, lambda event: (event.type, event.column)):
+        extreme = (min if run[0].type == UNDER else max)(event.extreme for event in run)
+        confirmed_s = run[SETTINGS.lasting_samples - 1].confirmed_s
+        yield run[0]._replace(confirmed_s=confirmed_s, last_s=run[-1].last_s, extreme=extreme)
 
 
 def _is_charged(segment: Segment, low_v: float) -> Mask:
@@ -181,15 +227,17 @@ def _stages(segment: Segment, low_v: float) -> Iterator[_Stage]:
                 yield _Stage(cell + 1, int(stage), segment.log.time_s[rows[first]])
 
 
-def _windows(time_s: Floats) -> tuple[np.ndarray, Mask]:
-    """For each sample the row of a window earlier, and whether the logger stayed awake since."""
-    earlier = np.maximum(np.minimum(np.searchsorted(time_s, time_s - SETTINGS.window_s), np.arange(len(time_s)) - 1), 0)
-    return earlier, time_s - time_s[earlier] <= 2 * SETTINGS.window_s
+def _windows(stretch: _Stretch) -> tuple[np.ndarray, np.ndarray, Mask]:
+    """For each sample: the row a window earlier, the same but after any backlog, and whether the logger stayed on."""
+    time_s, rows = stretch.time_s, np.arange(len(stretch.time_s))
+    earlier = np.maximum(np.minimum(np.searchsorted(time_s, time_s - SETTINGS.window_s), rows - 1), 0)
+    timed = np.maximum(earlier, np.maximum.accumulate(np.where(stretch.is_backlog, rows, 0)))
+    return earlier, timed, time_s - time_s[earlier] <= 2 * SETTINGS.window_s
 
 
 def _fast_rises(stretch: _Stretch) -> Iterator[_Event]:
     time_s, temperature_c = stretch.time_s, stretch.heat_c
-    (earlier, in_one_go), held_c = _windows(time_s), hold(temperature_c)
+    (_, earlier, in_one_go), held_c = _windows(stretch), hold(temperature_c)
     rise_c = held_c - held_c[earlier]
     fast = (rise_c >= SETTINGS.fast_rise_c) & (temperature_c >= SETTINGS.fast_from_c) & in_one_go[:, None]
     for probe in np.flatnonzero(fast[stretch.first :].any(axis=0)).tolist():
@@ -204,8 +252,9 @@ def _fast_rises(stretch: _Stretch) -> Iterator[_Event]:
 
 def _collapses(stretch: _Stretch, spec: PackSpec) -> Iterator[_Event]:
     """A voltage that falls at once and stays down, with heat to confirm it."""
-    time_s, voltage_v, against_v, temperature_c, _ = stretch
-    (earlier, in_one_go), held_c = _windows(time_s), hold(temperature_c)
+    time_s, voltage_v, against_v, temperature_c = stretch[:4]
+    (earlier, timed, in_one_go), held_c = _windows(stretch), hold(temperature_c)
+    in_one_go &= timed == earlier
     fell = against_v[earlier] - against_v > SETTINGS.collapse_v
     for cell in np.flatnonzero(fell.any(axis=0)).tolist():
         first = int(np.argmax(fell[:, cell]))
@@ -219,20 +268,19 @@ def _collapses(stretch: _Stretch, spec: PackSpec) -> Iterator[_Event]:
 
 
 def judge(history: History, spec: PackSpec) -> Judgement:
-    events = sorted(stored_rows(history, "events", _Event), key=lambda event: event.began_s)
-    thermal = [event for event in events if event.type in (COLLAPSE, RUNAWAY, FAST)]
+    events = [*stored_rows(history, "events", _Event), *_across_segments(history)]
+    events.sort(key=lambda event: event.began_s)
+    now_s, thermal = history[-1][0].end_s, [event for event in events if event.type in (COLLAPSE, RUNAWAY, FAST)]
     signs = [_thermal_event(fire, history, spec) for fire in _fires(thermal, history)]
-    for type_ in (UNDER, OVER):
-        signs += _voltage_limits([event for event in events if event.type == type_], spec)
+    for type_ in (UNDER, OVER, HOT):
+        crossings = [event for event in events if event.type == type_]
+        for group in grouped(sorted({event.column for event in crossings})):
+            signs.append(_limit([event for event in crossings if event.column in group], now_s, spec))
     dead = [event for event in events if event.type == DEAD]
     for cell in sorted({event.column for event in dead}):
         stages = [stage for stage in stored_rows(history, "stages", _Stage) if stage.cell == cell]
         signs.append(_emptied_sign([event for event in dead if event.column == cell], stages, spec))
-    if hot := [event for event in events if event.type == HOT]:
-        probes = _named("probe", [event.column for event in hot], "hottest")
-        words = f"{probes} read over {spec.thresholds.hot_c:g} C, up to {max(event.extreme for event in hot):.0f} C"
-        signs.append(_limit([], hot, words))
-    return Judgement(signs, flagged=sorted({cell for sign in signs for cell in (sign.cells or [sign.cell]) if cell}))
+    return Judgement(signs, flagged=sorted({cell for sign in signs for cell in sign.members}))
 
 
 def _last_heat_s(event: _Event) -> float:
@@ -256,20 +304,6 @@ def _fires(events: list[_Event], history: History) -> list[list[_Event]]:
     return fires
 
 
-def _voltage_limits(events: list[_Event], spec: PackSpec) -> Iterator[Sign]:
-    cells = sorted({event.column for event in events})
-    # When the whole pack is over-charged or run flat, that is one finding.
-    for group in [cells] if len(cells) > 3 else [[cell] for cell in cells]:
-        own = [event for event in events if event.column in group]
-        way, edge = ("down", min) if own[0].type == UNDER else ("up", max)
-        is_string = spec.layout == "parallel"  # its one voltage is no cell's alone
-        who = "The string" if is_string else _named(spec.element, group, "lowest" if way == "down" else "highest")
-        words = f"{who} stayed outside the safe voltage range, {way} to {edge(event.extreme for event in own):.2f} V"
-        sign = _limit([] if is_string else list(filter(None, group)), own, words)
-        is_dead = min(event.extreme for event in own) < SETTINGS.dead_share * SAFE_RANGE_V[spec.chemistry][0]
-        yield replace(sign, may_be_emptied=is_dead)
-
-
 def _seen_to_sink_s(event: _Event, stages: list[_Stage]) -> float | None:
     """By when the cell had been seen at enough stages around this event."""
     seen = set()
@@ -290,7 +324,9 @@ def _emptied_sign(events: list[_Event], stages: list[_Stage], spec: PackSpec) ->
                 f"{who} had lost all its charge by {wording.clock(event.began_s)}, and fell to {event.extreme:.2f} V "
                 "while the others still had theirs, as with a short. How fast was not seen."
             )
-            return Sign("short", event.column, event.began_s, seen_s, summary, severity="critical", measured_s=seen_s)
+            episodes = merged([(each.began_s, each.last_s) for each in events], SETTINGS.stages_within_s)
+            found = (event.column, event.began_s, seen_s, summary)
+            return Sign("short", *found, severity="critical", measured_s=seen_s, episodes=episodes)
     last = events[-1]
     summary = f"{who} read {last.extreme:.2f} V on {wording.date(last.began_s)}, as if it had lost all its charge."
     found = (last.column, last.began_s, last.confirmed_s, summary)
@@ -301,13 +337,48 @@ def _named(noun: str, numbers: list[int], side: str) -> str:
     return wording.named(noun, filter(None, numbers)).capitalize() if any(numbers) else f"The {side} {noun}"
 
 
-def _limit(cells: list[int], events: list[_Event], words: str) -> Sign:
-    cell, group = (cells[0], ()) if len(cells) == 1 else (None, tuple(cells))
-    first, last_s = events[0], max(event.last_s for event in events)
-    summary = f"{words}, last on {wording.date(last_s)}."
+def _limit(events: list[_Event], now_s: float, spec: PackSpec) -> Sign:
+    """Of one limit, and one cell, probe or group. It is dated by its latest spell."""
+    type_, columns = events[0].type, sorted({event.column for event in events})
+    episodes = merged([(event.began_s, event.last_s) for event in events], SETTINGS.one_episode_within_s)
+    since_s, last_s = latest_spell(episodes)
+    latest = [event for event in events if event.began_s >= since_s]
+    cells = [] if type_ == HOT or spec.layout == "parallel" else list(filter(None, columns))
+    deepest_v = min(event.extreme for event in events)
     return Sign(
-        "limit", cell, first.began_s, first.confirmed_s, summary, severity="warning", measured_s=last_s, cells=group
+        "limit",
+        cells[0] if len(cells) == 1 else None,
+        since_s,
+        min(event.confirmed_s for event in latest),
+        f"{_limit_in_words(latest, columns, spec)}, last on {wording.date(last_s)}.",
+        severity="warning",
+        measured_s=last_s,
+        ended_s=last_s if now_s - last_s > OVER_AFTER_S else None,
+        cells=tuple(cells) if len(cells) > 1 else (),
+        may_be_emptied=type_ == UNDER and deepest_v < SETTINGS.dead_share * SAFE_RANGE_V[spec.chemistry][0],
+        parts=() if cells else _unnumbered_places(type_, columns),
+        episodes=episodes,
+        may_follow_a_short=type_ == UNDER,
     )
+
+
+def _unnumbered_places(type_: int, columns: list[int]) -> tuple[str, ...]:
+    if type_ == HOT:
+        return tuple(f"probe {column}" if column else "hottest probe" for column in columns)
+    return ("lowest cell",) if type_ == UNDER else ("highest cell",)
+
+
+def _limit_in_words(events: list[_Event], columns: list[int], spec: PackSpec) -> str:
+    extremes = [event.extreme for event in events]
+    if events[0].type == HOT:
+        return (
+            f"{_named('probe', columns, 'hottest')} read over {spec.thresholds.hot_c:g} C, up to {max(extremes):.0f} C"
+        )
+    way, side, extreme_v = (
+        ("down", "lowest", min(extremes)) if events[0].type == UNDER else ("up", "highest", max(extremes))
+    )
+    who = "The string" if spec.layout == "parallel" else _named(spec.element, columns, side)
+    return f"{who} stayed outside the safe voltage range, {way} to {extreme_v:.2f} V"
 
 
 def _thermal_event(events: list[_Event], history: History, spec: PackSpec) -> Sign:
@@ -331,4 +402,4 @@ def _thermal_event(events: list[_Event], history: History, spec: PackSpec) -> Si
     return Sign("thermal_event", cell, first.began_s, detected_s, summary, severity="critical", measured_s=last_s)
 
 
-DETECTOR = Detector("limits", "Limits", 4, measure, judge, "needs any reading")
+DETECTOR = Detector("limits", "Limits", 5, measure, judge, "needs any reading", reads_backlog=True)

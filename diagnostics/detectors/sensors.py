@@ -1,5 +1,7 @@
 """Readings that stay untrue or missing. `diagnostics.quality` finds them; this counts for how long."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -7,8 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, Mask, runs
-from diagnostics.interface import Detector, History, Judgement, Record, Sign, as_rows, stored_rows
+from diagnostics._episodes import OVER_AFTER_S, Episode, merged
+from diagnostics.arrays import DAY_S, Floats, Mask, runs
+from diagnostics.interface import (
+    LASTING_SAMPLES,
+    Detector,
+    History,
+    Judgement,
+    Record,
+    Sign,
+    as_rows,
+    lasting_across,
+    stored_rows,
+)
 from diagnostics.quality import GAP_S, REASONS, describe
 from diagnostics.results import DataQuality
 from diagnostics.segments import Segment
@@ -16,11 +29,18 @@ from diagnostics.signals._logging import Tally, describe_logging, tally
 from diagnostics.spec import PackSpec
 
 _READINGS = ("voltage_v", "temperature_c", "current_a", "extreme_v", "extreme_c", "cells")
+_PLACES = {
+    "voltage_v": "cell {}",
+    "temperature_c": "probe {}",
+    "current_a": "current sensor",
+    "extreme_v": "min/max cell voltages",
+    "cells": "cell list",
+}
 _CAUSES = {
     "wire": "read high and low by equal amounts, as with a loose sense wire",
     "frozen": "stood still while the pack moved",
     "marker": "sent only missing-value markers",
-    "probe": "leapt and then stood still",
+    "probe": "jumped to a high temperature and stood still, while nothing else changed,",
     "blank": "sent nothing",
     "sorted": "came sorted by their voltage",
     "mixed": "came mixed with another pack's",
@@ -44,7 +64,7 @@ class _Lapse(NamedTuple):
 
 @dataclass(frozen=True, order=True)
 class _Outage:
-    """One sensor's latest run of lapses."""
+    """One sensor's lapses that follow each other within a few days."""
 
     reading: int
     cause: int
@@ -54,40 +74,46 @@ class _Outage:
     lost_s: float
 
 
+def _untrue_by_cause(segment: Segment, name: str, missing: Mask) -> dict[str, Mask]:
+    """Probes and the current are optional, and come and go with a logger's mode. For them, a blank is no fault."""
+    causes = {
+        cause: mask[segment.first :].reshape(missing.shape)
+        for (reading, cause), mask in segment.screened.left_out.items()
+        if reading == name and cause in _CAUSES and (name, cause) != ("extreme_v", "marker")  # some send half so
+    }
+    if name == "voltage_v":
+        explained = np.any([*causes.values(), np.zeros_like(missing)], axis=0)
+        causes["blank"] = missing & ~missing.all(axis=1, keepdims=True) & ~explained
+    return causes
+
+
+def _lapses(time_s: Floats, step_s: Floats, untrue: Mask, reading: int, cause: int) -> Iterator[_Lapse]:
+    for column in np.flatnonzero(step_s @ untrue >= _LEAST_RUN_S).tolist():
+        long = [
+            (start, stop)
+            for start, stop in runs(untrue[:, column])
+            if stop - start >= LASTING_SAMPLES and step_s[start:stop].sum() >= _LEAST_RUN_S
+        ]
+        if long:
+            lost_s = sum(step_s[start:stop].sum() for start, stop in long)
+            yield _Lapse(reading, column + 1, cause, time_s[long[0][0]], time_s[long[-1][1] - 1], lost_s)
+
+
 def measure(segment: Segment, spec: PackSpec) -> Record | None:
     time_s, first = segment.own.time_s, segment.first
     step_s = np.diff(time_s, append=time_s[-1] + min(segment.interval_s, GAP_S))
-    rows, own, left_out = [], segment.own, segment.screened.left_out
+    rows, brief, own, left_out = list[_Lapse](), list[_Lapse](), segment.own, segment.screened.left_out
     pair_v = np.column_stack([own.v_min, own.v_max]) if segment.is_extremes else own.voltage_v[:, :0]
-    for kind, (name, values) in enumerate(
-        zip(_READINGS, (own.voltage_v, own.temperature_c, own.current_a, pair_v), strict=False)
-    ):
-        missing: Mask = np.isnan(values if values.ndim == 2 else values[:, None])
-        if not missing.any():
+    for reading, values in enumerate((own.voltage_v, own.temperature_c, own.current_a[:, None], pair_v)):
+        if not (missing := np.isnan(values)).any():
             continue
-        # Probes and the current are optional, and come and go with a logger's mode. Only lies count for them.
-        causes = {
-            cause: mask[first:].reshape(missing.shape)
-            for (reading, cause), mask in segment.screened.left_out.items()
-            if reading == name and cause in _CAUSES and (name, cause) != ("extreme_v", "marker")  # some send half so
-        }
-        if name == "voltage_v":
-            causes["blank"] = (
-                missing
-                & ~missing.all(axis=1, keepdims=True)
-                & ~np.any([*causes.values(), np.zeros_like(missing)], axis=0)
-            )
-        for cause, mask in causes.items():
-            for column in np.flatnonzero(step_s @ mask >= _LEAST_RUN_S):
-                long = [
-                    (start, stop)
-                    for start, stop in runs(mask[:, column])
-                    if stop - start > 2 and step_s[start:stop].sum() >= _LEAST_RUN_S
-                ]
-                if long:
-                    lost_s = sum(step_s[start:stop].sum() for start, stop in long)
-                    from_s, until_s = time_s[long[0][0]], time_s[long[-1][1] - 1]
-                    rows.append(_Lapse(kind, int(column) + 1, list(_CAUSES).index(cause), from_s, until_s, lost_s))
+        # A logger that wakes for a moment may send markers alone. That is no fault of any one sensor.
+        is_too_short = len(time_s) < LASTING_SAMPLES and not missing.all()
+        for name, untrue in _untrue_by_cause(segment, _READINGS[reading], missing).items():
+            cause = list(_CAUSES).index(name)
+            rows += _lapses(time_s, step_s, untrue, reading, cause)
+            for column in np.flatnonzero(untrue.all(axis=0)).tolist() if is_too_short else ():
+                brief.append(_Lapse(reading, column + 1, cause, time_s[0], time_s[-1], 0.0))
     for cause in ("sorted", "mixed"):
         if ("cells", cause) in segment.screened.left_out:
             rows.append(
@@ -97,6 +123,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     return {
         "tally": as_rows([tally(segment)], Tally),
         "untrue": as_rows(rows, _Lapse),
+        **({"brief": as_rows(brief, _Lapse)} if brief else {}),
         "live_probes": np.isfinite(segment.own.temperature_c).sum(axis=0) > 0,
         "readings": np.array([seen.sum(), seen.size]),
         "left_out": np.array([np.count_nonzero(left_out[key][first:]) if key in left_out else 0 for key in _LEFT_OUT]),
@@ -107,18 +134,22 @@ def _outages(history: History, spec: PackSpec) -> list[_Outage]:
     ever_live = {
         probe + 1 for _, record in history for probe, live in enumerate(record["live_probes"].tolist()) if live
     }
-    latest: dict[tuple[int, int], list[_Lapse]] = {}
-    for lapse in stored_rows(history, "untrue", _Lapse):
-        episode = latest.get((lapse.reading, lapse.column), [])
-        goes_on = episode and lapse.from_s - episode[-1].until_s <= 3 * DAY_S
-        latest[lapse.reading, lapse.column] = [*episode, lapse] if goes_on else [lapse]
+    sparse = [
+        run[0]._replace(until_s=run[-1].until_s, lost_s=run[-1].until_s - run[0].from_s)
+        for run in lasting_across(history, "brief", _Lapse, lambda lapse: (lapse.reading, lapse.column))
+    ]
+    by_sensor = defaultdict(list)
+    for lapse in (*stored_rows(history, "untrue", _Lapse), *sparse):
+        by_sensor[lapse.reading, lapse.column].append(lapse)
     outages = []
-    for (reading, column), own in latest.items():
-        is_probe, lost_s = _READINGS[reading] == "temperature_c", sum(lapse.lost_s for lapse in own)
-        spare_slot = is_probe and column not in ever_live and list(_CAUSES)[own[0].cause] == "marker"
-        if lost_s >= spec.thresholds.sensor_s[0] and not spare_slot:
-            cause = max(own, key=lambda lapse: lapse.lost_s).cause
-            outages.append(_Outage(reading, cause, own[0].from_s, column, own[-1].until_s, lost_s))
+    for (reading, column), lapses in by_sensor.items():
+        for from_s, until_s in merged([(lapse.from_s, lapse.until_s) for lapse in lapses], OVER_AFTER_S):
+            own = [lapse for lapse in lapses if from_s <= lapse.from_s <= until_s]
+            is_probe, lost_s = _READINGS[reading] == "temperature_c", sum(lapse.lost_s for lapse in own)
+            spare_slot = is_probe and column not in ever_live and list(_CAUSES)[own[0].cause] == "marker"
+            if lost_s >= spec.thresholds.sensor_s[0] and not spare_slot:
+                cause = max(own, key=lambda lapse: lapse.lost_s).cause
+                outages.append(_Outage(reading, cause, from_s, column, until_s, lost_s))
     return sorted(outages)
 
 
@@ -178,7 +209,9 @@ def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
         measured_s=until_s,
         cells=cells,
         blinds=how == "mixed" and until_s > history[-1][0].end_s - DAY_S,
+        parts=tuple(_PLACES[_READINGS[kind]].format(column) for column in columns),
+        episodes=(Episode(since_s, until_s),),
     )
 
 
-DETECTOR = Detector("sensors", "Sensor checks", 3, measure, judge, "needs any reading", 30 * DAY_S)
+DETECTOR = Detector("sensors", "Sensor checks", 4, measure, judge, "needs any reading", 30 * DAY_S)

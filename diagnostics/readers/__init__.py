@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from diagnostics.readers._own_clocks import on_one_clock
 from diagnostics.readers._side_by_side import side_by_side
 from diagnostics.readers.containers import unpack
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
@@ -60,7 +61,8 @@ def _readings(members: list[tuple[str, bytes]], options: ReadOptions) -> list[Re
     tables, values = [], 0
     for index, (name, _) in enumerate(members):
         with _naming(name, len(members)):
-            tables.append((name, table := widen(read_table(members[index][1], options.dbc))))
+            table = on_one_clock(widen(read_table(members[index][1], options.dbc)), options)
+            tables.append((name, table))
             members[index] = (name, b"")
             check_size(values := values + len(table) * len(table.names), 1)
     if len(tables) > 1 and (joined := side_by_side(tables, options)) is not None:

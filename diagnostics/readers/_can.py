@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
+from diagnostics.arrays import Floats
 from diagnostics.readers._signals import Signal, as_table
 from diagnostics.readers.containers import MAX_UNPACKED_BYTES, MB
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
@@ -23,6 +24,7 @@ from diagnostics.readers.times import EARLIEST_S
 if TYPE_CHECKING:
     from can import Message
     from cantools.database import Database
+    from cantools.database import Signal as DbcSignal
 
 MAX_DBC_BYTES = 5 * MB
 _MOST_READINGS = MAX_VALUES // 4  # each keeps its own time
@@ -32,6 +34,11 @@ _TEXT_KINDS = {
     "trc": rb"(?m)^;\$FILEVERSION=|^\s*\d+\)\s+\d+(\.\d+)?\s+([RT]x\s+)?[0-9A-F]{4,8}\s+\d\s",
 }
 _SPACED = re.compile(rb"(?m)^\s*(\(\S+\))\s+(\S+)\s+([0-9A-Fa-f]+)\s+\[\d+\]((?: +[0-9A-Fa-f]{2}\b)*).*$")
+_NO_READING = re.compile(
+    r"(?<![a-z])(sna|n[/._]?[av]|err|void)(?![a-z])|avail|valid|error|fault|fail|init|unknown|undefined|reserved|"
+    r"no.?(data|signal|value|sensor)|not.?(used|connected|present)|open|short|fehler|ung.ltig",
+    re.IGNORECASE,
+)
 for _library in ("can", "cantools", "asammdf"):
     logging.getLogger(_library).setLevel(logging.CRITICAL)  # they log each bad frame, and the notes count those
 
@@ -177,5 +184,27 @@ def _decoded(frames: Iterable["Message"], database: "Database", notes: list[str]
         described, (time_s, values_read) = message.get_signal_by_name(name), np.frombuffer(pairs).reshape(-1, 2).T
         if not described.is_multiplexer:
             title = name if names.count(name) == 1 else f"{message.name} {name}"
-            signals.append(Signal(f"{title} [{described.unit}]" if described.unit else title, time_s, values_read))
+            title = f"{title} [{described.unit}]" if described.unit else title
+            signals.append(Signal(title, time_s, _without_markers(described, values_read)))
     return signals
+
+
+def _without_markers(described: "DbcSignal", values: Floats) -> Floats:
+    """Blank the codes that the DBC names as no reading, and the two highest codes where they lie outside its range.
+
+    Other values outside the range stay: a range is often a guess, and a fire does not keep to it.
+    """
+    codes = [code for code, name in (described.choices or {}).items() if _NO_READING.search(str(name))]
+    if described.length >= 8 and not described.is_float and None not in (described.minimum, described.maximum):
+        top = 2 ** (described.length - described.is_signed) - 1
+        limits = (
+            (described.minimum or 0) - abs(described.scale) / 2,
+            (described.maximum or 0) + abs(described.scale) / 2,
+        )
+        codes += [
+            code for code in (top, top - 1) if not limits[0] < code * described.scale + described.offset < limits[1]
+        ]
+    if described.is_signed:  # a DBC may name a code by its bits
+        codes = [code - 2**described.length if code >= 2 ** (described.length - 1) else code for code in codes]
+    raw = np.rint((values - described.offset) / (described.scale or 1))
+    return np.where(np.isin(raw, codes), np.nan, values)

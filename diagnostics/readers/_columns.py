@@ -20,7 +20,7 @@ class ColumnReader:
         self.table, self.options, self.notes = table, options, table.notes
         self.headers = [parse_header(name) for name in table.names]
         # What is settled holds for one logger's columns. Another export from the same pack is read afresh.
-        layout = sorted({" ".join(header.stem) for header in self.headers})
+        layout = sorted({" ".join(header.stem) for header in self.headers} - {"backlog"})
         self.scope = hashlib.sha256("|".join(layout).encode(errors="replace")).hexdigest()[:8] + ":"
         self.overturned = False
         earlier = {

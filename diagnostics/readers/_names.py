@@ -4,6 +4,8 @@ import re
 from collections import defaultdict
 from typing import NamedTuple
 
+import numpy as np
+
 from diagnostics.readers.errors import ReadError, quoted
 from diagnostics.readers.headers import Header
 from diagnostics.readers.table import Table
@@ -104,7 +106,7 @@ def families(table: Table, headers: list[Header]) -> list[Family]:
         ):
             while stop < len(headers) and _runs_on(header, headers[stop], stop - index):
                 stop += 1
-        if stop - index >= 3:
+        if stop - index >= 3 and not _are_spacers(table, index, stop):
             if found and found[-1].header.stem == header.stem:
                 found[-1].slots.extend(range(index, stop))
             else:
@@ -123,3 +125,12 @@ def _runs_on(head: Header, header: Header, place: int) -> bool:
         return True
     same_kind = header.has("temperature") == head.has("temperature") and header.has("voltage", "temperature")
     return same_kind and len(header.stem) == 1 and header.numbers == (place,) and head.stem[-1].endswith("m")
+
+
+def _are_spacers(table: Table, head: int, stop: int) -> bool:
+    """Whether the columns after a filled one have neither names nor values, as between two blocks of a sheet."""
+
+    def is_empty(index: int) -> bool:
+        return not np.isfinite(table.numbers(index)).any()
+
+    return all(not table.names[index] and is_empty(index) for index in range(head + 1, stop)) and not is_empty(head)

@@ -11,6 +11,7 @@ from diagnostics.readers.headers import parse_header
 from diagnostics.readers.table import Table
 
 _BLOCKS, _BLOCK_ROWS = 12, 40
+_FIRST_ROWS = 9
 _PIECE_ROWS = 200_000
 _MARKERS = (65535.0, 65534.0, 65.535, 65.534)
 CELL_RANGE_V = (1.5, 5.0)
@@ -44,7 +45,8 @@ class Sample:
             sizes = _sizes(values)
             if not len(sizes) and np.isnan(values).all() and self.table.columns[index].dtype.is_numeric():
                 sizes = _sizes(unmarked(self.table._numbers_at(index, self.order)))  # as a list sent now and then
-            self._levels[index] = float(sizes[len(sizes) // 2]) if len(sizes) else np.nan
+            level = float(sizes[len(sizes) // 2]) if len(sizes) else np.nan
+            self._levels[index] = level_before_collapse(values, level) if self.headers[index].has("voltage") else level
         return self._levels[index]
 
     def is_whole(self, index: int) -> bool:
@@ -91,6 +93,15 @@ def _plain_numbers(table: Table, rows: Ints) -> dict[int, Floats]:
     else:
         values = unmarked(pl.DataFrame(plain)[rows].to_numpy().T)
     return dict(zip(map(int, plain), np.where(np.abs(values) < 1e30, values, np.nan), strict=False))
+
+
+def level_before_collapse(values: Floats, level: float) -> float:
+    """A voltage's usual size. For a cell that spends most of its log dead, that is the size that it began with."""
+    sizes = np.abs(values[np.abs(values) > 0][:_FIRST_ROWS])
+    first = float(median(sizes))
+    has_collapsed = any(_in_range(first / each) and level / each < CELL_RANGE_V[0] for each in (1.0, 1e3))
+    # Joined files can change from millivolts to volts, which is no collapse.
+    return first if has_collapsed and not (_in_range(level) and level % 1) else level
 
 
 def _sizes(values: Floats) -> Floats:

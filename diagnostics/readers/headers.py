@@ -4,6 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import takewhile
 
 _SYNONYMS = {
     "voltage": (
@@ -12,7 +13,10 @@ _SYNONYMS = {
     ),
     "cell": "cells c zelle cellule celda cella vcell ucell cv cp brick 单体",
     "current": "i amp amps milliamps ampere amperes amperage curr cur ibat strom courant corriente corrente 电流",
-    "temperature": "t temp temps temperatures temperatur temperatura probe probes thermistor ntc therm 温度",
+    "temperature": (
+        "t temp temps temperatures temperatur temperatura probe probes thermistor ntc therm tc thermocouple "
+        "thermocouples rtd 温度"
+    ),
     "time": "timestamp datetime stamp ts zeit zeitstempel uhrzeit heure temps hora tiempo seconds secs utc 时间",
     "date": "datum fecha 日期",
     "balancing": "bal balance balancer shunt bleed 均衡",
@@ -50,6 +54,7 @@ _STEMS = (
     "insulation",
     "isolation",
 )
+_NOT_COMPOUNDS = re.compile("terminal|alumini?um")  # their "min" is no minimum
 _UNITS = {
     "V": "v volt volts",
     "mV": "mv millivolt millivolts",
@@ -74,6 +79,7 @@ class Header:
     words: frozenset[str]  # with their meanings added
     numbers: tuple[int, ...]
     unit: str | None
+    lead: tuple[str, ...] = ()  # the words before its first number, as "tc" in "TC1 near the terminal"
 
     def has(self, *words: str) -> bool:
         return not self.words.isdisjoint(words)
@@ -101,6 +107,8 @@ def parse_header(name: str) -> Header:
     if len(stem) == 1 and stem[0] in ("seconds", "millis", "minutes", "hours", "ms", "micros", "millisecs"):
         unit = _UNIT_OF[stem[0]]
     named = stem[:-1] if len(stem) > 1 and unit in ("C", "min") and not (unit == "min" and "time" not in stem) else stem
-    words = set(named) | {part for token in named if len(token) > 4 for part in _STEMS if part in token}
+    compounds = [_NOT_COMPOUNDS.sub("", token) for token in named if len(token) > 4]
+    words = set(named) | {part for token in compounds for part in _STEMS if part in token}
     words |= {meaning for word in words for meaning in _MEANINGS.get(word, ())}
-    return Header(stem, frozenset(words), tuple(int(token) for token in tokens if token.isdigit()), unit)
+    numbers = tuple(int(token) for token in tokens if token.isdigit())
+    return Header(stem, frozenset(words), numbers, unit, tuple(takewhile(lambda token: not token.isdigit(), tokens)))

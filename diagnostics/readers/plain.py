@@ -24,5 +24,5 @@ def plain_csv(
     frame = frame.with_columns(flag.cast(pl.Int8) for flag in flags)
     for name in filter(log.has if optional is None else optional.__contains__, OPTIONAL):
         column = pl.Series(name, np.array(getattr(log, name)), nan_to_null=True)
-        frame = frame.with_columns(column.cast(pl.Int64) if name.endswith("_cell") else column)
+        frame = frame.with_columns(column.cast(pl.Int64) if name.endswith(("_cell", "backlog")) else column)
     return frame.write_csv(include_header=header, float_scientific=False).encode()

@@ -85,6 +85,7 @@ class _TableReader(SummaryReader, CurrentReader):
             soc_percent,
             balancing,
             insulation_kohm=self._insulation(roles),
+            backlog=self._backlog(),
             **extremes,
             **self._numbers(roles.summaries, extremes),
             **self._other_summaries(roles, clock.time_s),
@@ -164,6 +165,11 @@ class _TableReader(SummaryReader, CurrentReader):
             f"in {unit}",
         )
         return volts[:, :count], None if balancing is None else balancing[:, :count]
+
+    def _backlog(self) -> Floats | None:
+        """Only plain telemetry has this column."""
+        names = self.table.names
+        return self.table.numbers(names.index("backlog")) if {"backlog", "current_a"} <= set(names) else None
 
     def _insulation(self, roles: Roles) -> Floats | None:
         if roles.insulation is None:

@@ -85,7 +85,10 @@ def assign_roles(
     taken |= set(present([current.column, current.discharge, current.direction]))
     blocks = [] if mislead else [block for block in blocks if taken.isdisjoint(block.members)]
     named = [] if mislead else free()
-    probes = slots("temperatures") if "temperatures" in picked else _other_columns.find_probes(sample, blocks, named)
+    if "temperatures" in picked:
+        probes = slots("temperatures")
+    else:
+        probes = _other_columns.find_probes(sample, blocks, named, len(cells.slots))
     soc = one("soc") if "soc" in picked else _other_columns.find_state_of_charge(sample, cells.slots, free(), mislead)
     if cells.by_content and not probes and "temperatures" not in picked:
         _other_columns.note_possible_probes(sample, [index for index in free() if index != soc])

@@ -7,6 +7,7 @@ import numpy as np
 
 from diagnostics.arrays import Floats, highest, median
 from diagnostics.quality import GAP_S
+from diagnostics.readers._sample import level_before_collapse
 from diagnostics.readers.errors import ReadError
 from diagnostics.readers.headers import Header
 from diagnostics.readers.options import SIGNS
@@ -38,7 +39,7 @@ def voltage_unit(values: Floats, header: Header) -> str | None:
     if np.isnan(level):
         return None
     if level < 1000:
-        return "V"
+        return "mV" if level_before_collapse(median(shown) if shown.ndim == 2 else shown, level) >= 1000 else "V"
     return (
         "0.1mV"
         if level > 15000 and header.unit != "mV" and (header.has("cell") or not header.has("voltage", "module"))
@@ -95,7 +96,7 @@ def temperature_unit(values: Floats, header: Header, highest_c: Floats | None, p
             return "C+40"
         if abs(excess) < 5 and level < 60:
             return "C"
-    if 230 < level < 380:
+    if 230 < level < 380 and not median(real[0]) < 200:  # a fire that burns at 300 C began at room temperature
         return "K"
     return "C+40" if platform and level > 50 else "C"
 

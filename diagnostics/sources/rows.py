@@ -14,6 +14,7 @@ from diagnostics.telemetry import MAX_CELLS, OPTIONAL, Telemetry
 
 BURST_GAP_S = 0.4
 _LONGEST_BURST_S = 2.0
+_LEAST_ROW_GAP_S = 0.08  # rows that arrive faster than 10 a second were held up on their way
 _UNSET = object()
 
 
@@ -45,8 +46,11 @@ class Gatherer:
     heard_s: float = 0.0
     voltage_s: float = 0.0  # when a voltage was last new
     last_row: Values = field(default_factory=dict)
+    is_late: bool = False  # the burst came in the broker's backlog
 
-    def take(self, own: Format, update: Update, at_s: float, is_retained: bool = False) -> list[Values]:
+    def take(
+        self, own: Format, update: Update, at_s: float, is_retained: bool = False, is_late: bool = False
+    ) -> list[Values]:
         """The rows that this message completes."""
         values = update.values
         if is_retained:  # of unknown age, and only good for knowing it when it is sent again
@@ -63,7 +67,7 @@ class Gatherer:
         if update.is_gone or at_s - self.heard_s > own.hold_s:
             self.held = {}
         if not self.burst:
-            self.began_s = at_s
+            self.began_s, self.is_late = at_s, is_late
         self.burst |= values
         self.heard_s = at_s
         return rows
@@ -86,10 +90,13 @@ class Gatherer:
         if (backup := row.pop("else_soc_percent", None)) is not None and self.known.get("soc_percent") is None:
             row["soc_percent"] = backup
         last_s = self.last_row.get("time", 0.0)
-        is_a_double = self.began_s - last_s < BURST_GAP_S and {**row, "time": last_s} == self.last_row
+        last_values = {name: value for name, value in self.last_row.items() if name not in ("time", "backlog")}
+        is_a_double = self.began_s - last_s < BURST_GAP_S and row == last_values
         if not new or not row or is_a_double:
             return []
         self.last_row = {**row, "time": round(max(self.began_s, last_s + 0.001), 3)}
+        if self.is_late or self.began_s - last_s < _LEAST_ROW_GAP_S:
+            self.last_row["backlog"] = 1
         return [self.last_row]
 
 

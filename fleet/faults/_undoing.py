@@ -1,4 +1,4 @@
-"""What withdrawing an upload does to its pack's faults."""
+"""What withdrawing an upload, or taking a repair back, does to its pack's faults."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -9,7 +9,8 @@ from django.db.models import Min
 from diagnostics._elsewhere import are_one_case
 from diagnostics.arrays import DAY_S
 from diagnostics.verdict import SEVERITIES
-from fleet.models import Fault, Pack, Upload
+from fleet.faults import _cases
+from fleet.models import Fault, Pack, Repair, Upload
 
 _STATE_AFTER = {
     **dict.fromkeys(("opened", "worsened", "reopened"), Fault.State.NEW),
@@ -30,9 +31,7 @@ def before_tracking(pack: Pack, withdrawn: Sequence[Upload], now: datetime, clea
     for fault in pack.faults.filter(
         state=Fault.State.RESOLVED, events__action="cleared", events__at__gte=came_at
     ).distinct():
-        is_alone = not pack.faults.all().open().filter(cell=fault.cell, kind=fault.kind).exists()
-        is_cleared = fault.events.exclude(action="commented").values_list("action", flat=True).last() == "cleared"
-        if is_alone and is_cleared and now - fault.last_seen_at < clears_after:
+        if fault.last_change() == "cleared" and not _cases.successor(fault) and now - fault.last_seen_at < clears_after:
             fault.state = state_by_trail(fault)
             _step(fault, "returned", withdrawn)
     for name in ("last_seen_at", "severity_seen_at"):
@@ -51,14 +50,31 @@ def after_tracking(pack: Pack, withdrawn: Sequence[Upload], missed: list[Fault],
         if not (was_shown or any(_could_cause(upload, fault) for upload in withdrawn)):
             continue
         if fault.opened_at >= first_at:
-            fault.state, fault.present, fault.shelved_until = Fault.State.WITHDRAWN, False, None
-            fault.remind_at = fault.escalate_at = fault.imported_at = None
+            mark_withdrawn(fault)
             _step(fault, "withdrawn", withdrawn)
         elif fault.is_open and fault.worsened_at >= came_at:
             _ease(fault, SEVERITIES[0], came_at, withdrawn)
     for fault in shown:
         if fault.worsened_at >= came_at and fault.severity != fault.finding["severity"]:
             _ease(fault, fault.finding["severity"], came_at, withdrawn)
+
+
+def mark_withdrawn(fault: Fault) -> None:
+    """The caller saves it, and adds the entry to its audit log."""
+    fault.state, fault.present, fault.shelved_until = Fault.State.WITHDRAWN, False, None
+    fault.remind_at = fault.escalate_at = fault.imported_at = None
+
+
+def after_repairs_taken_back(repairs: Sequence[Repair], missed: list[Fault]) -> None:
+    """Withdraw the faults that the data showed only while those repairs stood."""
+    for fault in missed:
+        repair = next((each for each in repairs if each.recorded_at <= fault.opened_at), None)
+        if repair and fault.is_open and fault.present and fault.kind != "thermal_event":
+            mark_withdrawn(fault)
+            fault.version += 1
+            fault.save()
+            text = f"It showed only while a repair stood that was taken back. {repair.taken_back_why}"
+            fault.events.create(action="withdrawn", user=repair.taken_back_by, severity=fault.severity, text=text)
 
 
 def _could_cause(upload: Upload, fault: Fault) -> bool:

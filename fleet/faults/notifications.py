@@ -14,6 +14,7 @@ from diagnostics.verdict import SEVERITIES
 from fleet.models import Delivery, Destination, Fault, Pack, Source, Upload
 from fleet.models.fleets import DEMO_FLEET
 from fleet.running import queues
+from fleet.running._isolation import isolated
 from fleet.storage.locks import lock_faults
 
 NEWS_WITHIN = timedelta(days=7)  # older data is an import; a vehicle can be out of reach for a long weekend
@@ -30,10 +31,13 @@ def post(
     path: str,
     severity: str = "",
     fault: Fault | None = None,
+    *,
+    is_reminder: bool = False,
 ) -> None:
     # A line break in a name must not start a header of its own.
     message = {"title": " ".join(title.split()), "body": f"{body}\n\n{settings.PUBLIC_URL}{path}"}
-    deliveries = [Delivery(destination=each, severity=severity, fault=fault, **message) for each in destinations]
+    about = {"severity": severity, "fault": fault, "is_reminder": is_reminder}
+    deliveries = [Delivery(destination=each, **about, **message) for each in destinations]
     if Delivery.objects.bulk_create(deliveries):
         transaction.on_commit(partial(queues.hint, "deliver", queues.CHORES))
 
@@ -51,10 +55,10 @@ def _listening(fleet_id: int, severity: str) -> QuerySet[Destination]:
     return Destination.objects.filter(fleet=fleet_id, least_severity__in=levels, escalation=False)
 
 
-def _tell_of(fault: Fault, lead: str, destinations: Iterable[Destination]) -> None:
+def _tell_of(fault: Fault, lead: str, destinations: Iterable[Destination], *, is_reminder: bool = False) -> None:
     body = " ".join(filter(None, (fault.finding["summary"], fault.finding.get("next_step"))))
     title = f"{lead}: {fault.title}, in {_named(fault.pack)}"
-    post(destinations, title, body, fault.get_absolute_url(), fault.severity, fault)
+    post(destinations, title, body, fault.get_absolute_url(), fault.severity, fault, is_reminder=is_reminder)
 
 
 def _is_long_over(fault: Fault) -> bool:
@@ -82,7 +86,8 @@ def announce(fault: Fault) -> None:
 
 
 def start_reminding(fault: Fault, since: datetime) -> None:
-    """If it is critical and waits for someone. Otherwise this stops it. The caller saves."""
+    """If it is critical and waits for someone, and not before it leaves the shelf. Else they stop. The caller saves."""
+    since = max(since, fault.shelved_until or since)
     fleet, waits = fault.pack.fleet, fault.announced_severity == "critical" and fault.state == Fault.State.NEW
     fault.remind_at = since + timedelta(minutes=fleet.remind_after_minutes) if waits else None
     fault.escalate_at = since + timedelta(minutes=fleet.escalate_after_minutes) if waits else None
@@ -94,21 +99,22 @@ def remind() -> None:
     now = timezone.now()
     due = Fault.objects.filter(Q(remind_at__lte=now) | Q(escalate_at__lte=now))
     for fault_id, pack_id in due.values_list("pk", "pack_id"):
-        with transaction.atomic():
+        with isolated(f"Reminding of fault {fault_id}"), transaction.atomic():
             lock_faults(pack_id)
             if (fault := due.filter(pk=fault_id).select_related("pack__fleet").first()) is None:
                 continue
             fleet, told = fault.pack.fleet, Destination.objects.none()
-            if fault.state != Fault.State.NEW:
-                fault.remind_at = fault.escalate_at = None
+            if fault.state != Fault.State.NEW or fault.is_shelved:
+                start_reminding(fault, now)
             if fault.escalate_at and fault.escalate_at <= now:
                 told, fault.escalate_at, fault.escalated = fleet.destinations.filter(escalation=True), None, True
             if fault.remind_at and fault.remind_at <= now:
                 told = fleet.destinations.all() if fault.escalated else _listening(fleet.pk, "critical")
                 fault.remind_at = now + timedelta(minutes=fleet.remind_after_minutes)
-            # A destination that is down gets one reminder when it is back, and not a night's worth.
-            waiting = Delivery.objects.filter(fault=fault, state=Delivery.State.WAITING, title__startswith="Still")
-            _tell_of(fault, "Still unacknowledged, critical", told.exclude(pk__in=waiting.values("destination")))
+            # A destination that has yet to get the alarm, or the last reminder, needs no further one.
+            waiting = Delivery.objects.filter(fault=fault, state=Delivery.State.WAITING)
+            told = told.exclude(pk__in=waiting.values("destination"))
+            _tell_of(fault, "Still unacknowledged, critical", told, is_reminder=True)
             fault.save(update_fields=["remind_at", "escalate_at", "escalated"])
 
 
@@ -123,7 +129,7 @@ def announce_imports() -> None:
         )
         if goes_on and first_at > now - _SUMMARY_WAITS_AT_MOST:
             continue
-        with transaction.atomic():
+        with isolated(f"Announcing the imports of fleet {fleet_id}"), transaction.atomic():
             own = imported.filter(pack__fleet=fleet_id).select_for_update(skip_locked=True, of=["self"])
             faults = list(own.select_related("pack").worst_first())
             Fault.objects.filter(pk__in=[fault.pk for fault in faults]).update(imported_at=None)
@@ -144,7 +150,7 @@ def _summarise(destination: Destination, faults: list[Fault]) -> None:
 def announce_rejections() -> None:
     due = Pack.objects.filter(rejection_untold=True).exclude(rejection_told_at__gt=timezone.now() - _REJECTIONS_APART)
     for pack in due.select_related("fleet"):
-        with transaction.atomic():
+        with isolated(f"Announcing the rejections of pack {pack.pk}"), transaction.atomic():
             if due.filter(pk=pack.pk).update(rejection_untold=False, rejection_told_at=timezone.now()):
                 body = f"{pack.rejection} What they hold is not watched for leaks until that is put right."
                 title = f"Uploads rejected: {_named(pack)}"
@@ -155,7 +161,7 @@ def announce_silence() -> None:
     allowed = ExpressionWrapper(F("fleet__silent_after_hours") * timedelta(hours=1), DurationField())
     silent = Pack.objects.filter(reporting=True, last_sample_at__lt=timezone.now() - allowed)
     for pack in silent.select_related("fleet"):
-        with transaction.atomic():
+        with isolated(f"Announcing the silence of pack {pack.pk}"), transaction.atomic():
             still = Pack.objects.filter(pk=pack.pk, reporting=True, last_sample_at=pack.last_sample_at)
             if still.update(reporting=False) and not _is_demo(pack):
                 _tell_of_silence(pack)
@@ -184,7 +190,7 @@ def announce_sources_that_are_down() -> None:
     before = timezone.now() - _SOURCE_DOWN_AFTER
     down = Source.objects.filter(down_told=False, is_stopped=False, changed_at__lt=before).exclude(up_at__gte=before)
     for source in down:
-        with transaction.atomic():
+        with isolated(f"Announcing that source {source.pk} is down"), transaction.atomic():
             if down.filter(pk=source.pk).update(down_told=True):
                 body = f"{source.error or 'No listener is running.'} Its packs are unwatched until it is back."
                 told = _listening(source.fleet_id, "warning")

@@ -11,8 +11,8 @@ from django.utils import timezone
 
 from diagnostics import wording
 from diagnostics.telemetry import MAX_CELLS
-from fleet.faults._rules import Refused, checked, has_a_successor
-from fleet.faults._undoing import state_by_trail
+from fleet.faults import _cases, _undoing
+from fleet.faults._rules import Refused, checked
 from fleet.faults.notifications import start_reminding
 from fleet.faults.tracking import refresh_status
 from fleet.models import Fault, Pack, Repair, Report
@@ -26,58 +26,103 @@ NEW_PACK_FIELDS = ("chemistry", "capacity_ah", "cells", "bleed_ohm")
 @transaction.atomic
 def record(user: Any, pack: Pack, at: datetime, cells: Iterable[int], note: str, new_pack: dict[str, Any]) -> Repair:
     """`new_pack` has those of `NEW_PACK_FIELDS` that a repair of the whole pack changes."""
-    cells = sorted(set(cells))
     _lock(pack)
-    if not datetime(2000, 1, 1, tzinfo=at.tzinfo) < at <= timezone.now() + timedelta(minutes=5):
-        raise Refused("A repair's time must be in the past, and in this century.")
-    most = pack.place_count or MAX_CELLS
-    if cells and not 1 <= cells[0] <= cells[-1] <= most:
-        raise Refused(f"This pack's cells are numbered 1 to {most}.")
-    if cells and new_pack:
-        raise Refused("Only a repair of the whole pack can change its specification.")
-    repair = Repair(pack=pack, at=at, cells=cells, note=checked(note, needed=True), user=user)
-    faults = [fault for fault in pack.faults.filter(repaired_at=None) if _mends(repair, fault)]
-    _evidence.keep_as_they_stand(faults)
-    if not cells:
-        _renew(pack, repair, new_pack)
-    repair.save()
-    for fault in faults:
-        if fault.is_open:
-            fault.state, fault.version = Fault.State.RESOLVED, fault.version + 1
-            fault.events.create(user=user, action="repaired", severity=fault.severity, text=repair.note)
-        fault.repaired_at, fault.remind_at, fault.escalate_at = at, None, None
-        fault.save()
-    _until_judged_again(pack, wording.unconfirmed(at.timestamp()), unconfirmed_repair_at=wording.iso(at.timestamp()))
+    repair = _save(Repair(pack=pack, at=at, cells=sorted(set(cells)), note=note, user=user), new_pack)
+    _close_faults(repair)
     return repair
 
 
 @transaction.atomic
 def take_back(user: Any, repair: Repair, why: str) -> None:
     """The faults that it resolved are open again. It stays on record."""
-    _take_back(user, repair, checked(why, needed=True))
-    pack, count = repair.pack, repair.pack_before.get("cell_count")
-    if count and count != pack.cell_count and pack.last_sample_at and pack.last_sample_at > repair.at:
-        raise Refused(
-            f"The pack has sent logs of {pack.cell_count} cells since, and had {count}. Withdraw those uploads first, "
-            "or correct the repair."
-        )
-    _restore(pack, repair)
-    _until_judged_again(pack, "A repair was taken back, and the pack is being judged without it.")
+    _mark_taken_back(user, repair, checked(why, needed=True))
+    _restore(repair.pack, repair)
+    _release_faults(repair)
+    _until_judged_again(repair.pack, "A repair was taken back, and the pack is being judged without it.")
 
 
 @transaction.atomic
 def correct(
     user: Any, repair: Repair, at: datetime, cells: Iterable[int], note: str, new_pack: dict[str, Any]
 ) -> Repair:
-    """A new record takes its place."""
-    if (cells := list(cells)) or repair.cells:
-        take_back(user, repair, "Corrected.")
-        return record(user, repair.pack, at, cells, note, new_pack)
-    _take_back(user, repair, "Corrected.")
-    corrected = record(user, repair.pack, at, cells, note, new_pack)
-    corrected.pack_before = corrected.pack_before | repair.pack_before
-    corrected.save(update_fields=["pack_before"])
+    """A new record takes its place. Faults that both records mend stay closed, with the evidence that they have."""
+    _mark_taken_back(user, repair, "Corrected.")
+    corrected = Repair(pack=repair.pack, at=at, cells=sorted(set(cells)), note=note, user=user, shelves=repair.shelves)
+    is_still_a_new_pack = not corrected.cells and not repair.cells
+    if not is_still_a_new_pack:
+        _restore(repair.pack, repair)
+    _save(corrected, new_pack)
+    if is_still_a_new_pack:
+        corrected.pack_before |= repair.pack_before
+    _release_faults(repair, corrected)
+    _close_faults(corrected)
     return corrected
+
+
+def _save(repair: Repair, new_pack: dict[str, Any]) -> Repair:
+    if not datetime(2000, 1, 1, tzinfo=repair.at.tzinfo) < repair.at <= timezone.now() + timedelta(minutes=5):
+        raise Refused("A repair's time must be in the past, and in this century.")
+    most = repair.pack.place_count or MAX_CELLS
+    if repair.cells and not 1 <= repair.cells[0] <= repair.cells[-1] <= most:
+        raise Refused(f"This pack's cells are numbered 1 to {most}.")
+    if repair.cells and new_pack:
+        raise Refused("Only a repair of the whole pack can change its specification.")
+    repair.note = checked(repair.note, needed=True)
+    if not repair.cells:
+        _renew(repair.pack, repair, new_pack)
+    repair.save()
+    return repair
+
+
+def _close_faults(repair: Repair) -> None:
+    faults = [fault for fault in repair.pack.faults.filter(repaired_at=None) if _mends(repair, fault)]
+    _evidence.keep_as_they_stand(faults)
+    for fault in faults:
+        if fault.shelved_until and fault.is_shelved:
+            repair.shelves[str(fault.pk)] = fault.shelved_until.isoformat()
+        _log(fault, repair.user, "repaired" if fault.is_open else "repair_recorded", repair.note)
+        if fault.is_open:
+            fault.state, fault.version = Fault.State.RESOLVED, fault.version + 1
+        fault.repaired_at, fault.shelved_until, fault.remind_at, fault.escalate_at = repair.at, None, None, None
+        fault.save()
+    repair.save(update_fields=["shelves", "pack_before"])
+    at_s = repair.at.timestamp()
+    _until_judged_again(repair.pack, wording.unconfirmed(at_s), unconfirmed_repair_at=wording.iso(at_s))
+
+
+def _release_faults(repair: Repair, corrected: Repair | None = None) -> None:
+    """Hand this repair's faults on to another repair that mends them, or else put them back as they were."""
+    others, user = list(repair.pack.repairs.standing().order_by("at")), repair.taken_back_by
+    for fault in repair.pack.faults.filter(repaired_at=repair.at).order_by("-pk"):
+        if not _mends(repair, fault):
+            continue
+        heir = next((other for other in others if _mends(other, fault)), None)
+        fault.repaired_at = heir.at if heir else None
+        if corrected and heir == corrected:
+            _log(fault, user, "repair_corrected", corrected.note)
+        elif heir or fault.last_change() != "repaired":
+            _log(fault, user, "repair_removed", repair.taken_back_why)
+        else:
+            _withdraw_its_successor(fault, user)
+            fault.state, fault.version = _undoing.state_by_trail(fault), fault.version + 1
+            if shelved_until := repair.shelves.get(str(fault.pk)):
+                fault.shelved_until = datetime.fromisoformat(shelved_until)
+            start_reminding(fault, timezone.now())
+            _log(fault, user, "repair_taken_back", repair.taken_back_why)
+        fault.save()
+
+
+def _withdraw_its_successor(fault: Fault, user: Any) -> None:
+    """With no repair between them, a fault that has opened in the same place since is this one going on."""
+    if successor := _cases.successor(fault):
+        _undoing.mark_withdrawn(successor)
+        successor.version += 1
+        successor.save()
+        _log(successor, user, "withdrawn", f"A repair was taken back, so this goes on as fault {fault.pk}.")
+
+
+def _log(fault: Fault, user: Any, action: str, text: str) -> None:
+    fault.events.create(user=user, action=action, severity=fault.severity, text=text)
 
 
 def _lock(pack: Pack) -> None:
@@ -113,27 +158,25 @@ def _renew(pack: Pack, repair: Repair, new_pack: dict[str, Any]) -> None:
 
 
 def _restore(pack: Pack, repair: Repair) -> None:
+    """Give the pack back the specification that this repair changed."""
+    count = repair.pack_before.get("cell_count")
+    if count and count != pack.cell_count and pack.last_sample_at and pack.last_sample_at > repair.at:
+        raise Refused(
+            f"The pack has sent logs of {pack.cell_count} cells since, and had {count}. Withdraw those uploads first, "
+            "or correct the repair."
+        )
     if repair.pack_before and not pack.repairs.standing().filter(cells=[], at__gt=repair.at).exists():
-        before = repair.pack_before | {"cell_count": repair.pack_before["cell_count"] or pack.cell_count}
+        before = repair.pack_before | {"cell_count": count or pack.cell_count}
         Pack.objects.filter(pk=pack.pk).update(**before)
+        pack.refresh_from_db()
 
 
-def _take_back(user: Any, repair: Repair, why: str) -> None:
-    _lock(pack := repair.pack)
-    taken = {"taken_back_at": timezone.now(), "taken_back_by": user, "taken_back_why": why}
+def _mark_taken_back(user: Any, repair: Repair, why: str) -> None:
+    _lock(repair.pack)
+    taken = {"taken_back_at": timezone.now(), "taken_back_by": user, "taken_back_why": why, "undo_waiting": True}
     if not Repair.objects.standing().filter(pk=repair.pk).update(**taken):
         raise Refused("This repair was already taken back.")
-    others = list(pack.repairs.standing().order_by("at"))
-    for fault in pack.faults.filter(repaired_at=repair.at).order_by("-pk"):
-        if not _mends(repair, fault):
-            continue
-        fault.repaired_at = next((other.at for other in others if _mends(other, fault)), None)
-        last = fault.events.exclude(action="commented").values_list("action", flat=True).last()
-        if not fault.repaired_at and last == "repaired" and not has_a_successor(fault):
-            fault.state, fault.version = state_by_trail(fault), fault.version + 1
-            start_reminding(fault, timezone.now())
-            fault.events.create(user=user, action="repair_taken_back", severity=fault.severity, text=why)
-        fault.save()
+    repair.refresh_from_db(fields=[*taken, "shelves"])
 
 
 def _until_judged_again(pack: Pack, words: str, **more: str) -> None:

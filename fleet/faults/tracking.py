@@ -5,11 +5,11 @@ from datetime import datetime, timedelta
 
 from django.utils import timezone
 
-from diagnostics._elsewhere import are_one_event
+from diagnostics import _advice, wording
 from diagnostics.results import DiagnosisJson, FindingJson
 from diagnostics.verdict import SEVERITIES
-from fleet.faults import _undoing, notifications
-from fleet.models import Fault, Pack, Upload
+from fleet.faults import _cases, _undoing, notifications
+from fleet.models import Fault, Pack, Repair, Upload
 from fleet.storage.locks import lock_faults
 
 EASES_AFTER = timedelta(days=7)
@@ -26,19 +26,23 @@ def track_faults(
     imported: bool = False,
     quiet: bool = False,
     withdrawn: Sequence[Upload] = (),
+    taken_back: Sequence[Repair] = (),
 ) -> list[Fault]:
     """Call inside a transaction, before the report is stored. Returns the open faults that it shows.
 
     `now` is the time of the pack's last sample. `news` is whether current data came, `imported` whether history did,
-    and `quiet` whether its sender wants nobody told. `withdrawn` are the uploads that the last report still had.
+    and `quiet` whether its sender wants nobody told. `withdrawn` and `taken_back` are the uploads and the repairs
+    that the last report still had.
     """
     lock_faults(pack.pk)
     if withdrawn:
         _undoing.before_tracking(pack, withdrawn, now, CLEARS_AFTER)
     every = list(pack.faults.order_by("pk"))
-    missed, shown = _follow_each(pack, every, report["findings"], now, news=news, imported=imported, quiet=quiet)
+    findings = [each for each in report["findings"] if not (withdrawn and _is_left_with_closed_episodes(each, every))]
+    missed, shown = _follow_each(pack, every, findings, now, news=news, imported=imported, quiet=quiet)
     if withdrawn:
         _undoing.after_tracking(pack, withdrawn, missed, shown)
+    _undoing.after_repairs_taken_back(taken_back, missed)
     for fault in missed:
         if fault.is_open:
             _miss(fault, now)
@@ -50,20 +54,19 @@ def raise_alarms(pack: Pack, findings: list[FindingJson], now: datetime, *, quie
     """As `track_faults`, for findings that come ahead of the diagnosis. Other faults stay as they are."""
     lock_faults(pack.pk)
     every = list(pack.faults.order_by("pk"))
-    unknown = [each for each in findings if not (fault := _fault_of(each, every)) or not fault.is_open]
+    unknown = [each for each in findings if not (fault := _cases.fault_of(each, every)) or not fault.is_open]
     shown = _follow_each(pack, every, unknown, now, news=not quiet, imported=False, quiet=quiet)[1]
     refresh_status(pack, pack.diagnosis())
     return shown
 
 
-def _fault_of(finding: FindingJson, faults: list[Fault]) -> Fault | None:
-    """The open one, or else the latest. Each thermal event is a case of its own, whichever cell it is put down to."""
-    own = [fault for fault in faults if fault.kind == finding["kind"]]
-    if finding["kind"] == "thermal_event":
-        own = [fault for fault in own if are_one_event(fault.finding, finding)]
-    else:
-        own = [fault for fault in own if fault.cell == finding["cell"]]
-    return max(own, key=lambda fault: (fault.is_open, fault.state != Fault.State.WITHDRAWN, fault.pk), default=None)
+def _is_left_with_closed_episodes(finding: FindingJson, faults: list[Fault]) -> bool:
+    """Whether the episode that its open fault stands for is gone, and only those of earlier faults remain."""
+    fault = _cases.fault_of(finding, faults)
+    if fault is None or not fault.is_open or not finding.get("episodes"):
+        return False
+    earlier = [each for each in _cases.closed(finding, faults) if each.pk < fault.pk]
+    return bool(earlier) and not _cases.goes_beyond(finding, earlier)
 
 
 def _follow_each(
@@ -78,25 +81,42 @@ def _follow_each(
 ) -> tuple[list[Fault], list[Fault]]:
     """The faults that no finding is of, and the open ones that one is of."""
     missed, shown = list(faults), []
-    for finding in findings:
-        known = _fault_of(finding, missed)
-        missed, version = [fault for fault in missed if fault is not known], known.version if known else None
-        if (fault := _follow(pack, known, finding, now)) is None:
+    # Those that match a fault exactly go first, so that a group which overlaps it does not take it.
+    for finding in sorted(findings, key=lambda own: not any(_cases.has_the_same_places(each, own) for each in faults)):
+        known = _cases.fault_of(finding, missed)
+        missed, closed = [fault for fault in missed if fault is not known], _cases.closed(finding, faults)
+        if known and _is_another_case(known, finding, closed):
+            later = [each for each in missed if each.pk > known.pk and each.state == Fault.State.WITHDRAWN]
+            known = _cases.fault_of(finding, later)  # its upload was put back
+            missed = [fault for fault in missed if fault is not known]
+        version = known.version if known else None
+        if (fault := _follow(pack, known, finding, closed, now)) is None:
             continue
         shown.append(fault)
-        is_new = fault is not known or fault.version != version
-        is_new = is_new and fault.state == Fault.State.NEW and not fault.announced_severity
+        is_new = fault.version != version and fault.state == Fault.State.NEW and not fault.announced_severity
         if is_new and (fault.kept_quiet or quiet or imported):
             fault.kept_quiet, fault.imported_at = quiet, timezone.now() if imported and not quiet else None
             fault.save(update_fields=["kept_quiet", "imported_at"])
+    _give_one_advice([*shown, *(fault for fault in missed if fault.is_open)])
+    for fault in shown:
         if news or (fault.severity == "critical" and not fault.kept_quiet):
             notifications.announce(fault)
     return missed, shown
 
 
+def _give_one_advice(open_faults: list[Fault]) -> None:
+    """Faults outlive their findings, so the pack's safest advice is that of all its open faults."""
+    use = _advice.safest_use((fault.kind, fault.severity) for fault in open_faults)
+    for fault in open_faults:
+        if (finding := _advice.advised(fault.finding, fault.severity, use)) != fault.finding:
+            fault.finding = finding
+            fault.save(update_fields=["finding"])
+
+
 def refresh_status(pack: Pack, report: DiagnosisJson, *, has_faults: bool = True) -> None:
     """The fleet page shows a pack by its worst open fault, so that it does not flap with the findings."""
     faults = list(pack.faults.all().open().worst_first()) if has_faults else []
+    _give_one_advice(faults)
     if faults:
         status, summary = faults[0].severity, faults[0].finding["summary"]
     else:
@@ -114,17 +134,16 @@ def _rank(severity: str) -> int:
     return SEVERITIES.index(severity)
 
 
-def _is_another_case(fault: Fault, since: datetime, detected_at: datetime) -> bool:
-    if fault.is_open:
+def _is_another_case(fault: Fault, finding: FindingJson, closed: list[Fault]) -> bool:
+    """Whether the finding is more than this fault, which is its latest, and the others that were closed there."""
+    since, detected_at = map(datetime.fromisoformat, (finding["since"], finding["detected_at"]))
+    if fault.is_open or (fault.kind == "thermal_event" and not fault.repaired_at):
         return False
     if fault.repaired_at:
-        return detected_at > fault.repaired_at
-    if fault.kind == "thermal_event":
-        return False
-    return (
-        since > fault.last_seen_at
-        or fault.events.values_list("action", flat=True).exclude(action="commented").last() == "cleared"
-    )
+        return detected_at > fault.repaired_at or bool(_cases.new_episodes(finding, closed))
+    if closed and _cases.goes_beyond(finding, closed):
+        return True
+    return since > fault.last_seen_at or fault.last_change() == "cleared"
 
 
 def _has_doubled(fault: Fault, finding: FindingJson) -> bool:
@@ -135,15 +154,32 @@ def _has_doubled(fault: Fault, finding: FindingJson) -> bool:
     return ohm <= fault.set_aside_ohm / 2 and (not ohm_range or ohm_range[1] < fault.set_aside_ohm)
 
 
+def _is_worse(fault: Fault, finding: FindingJson) -> bool:
+    has_spread = fault.is_shelved and _cases.has_new_places(finding, [fault])
+    return _rank(finding["severity"]) > _rank(fault.severity) or _has_doubled(fault, finding) or has_spread
+
+
 def _may_ease(fault: Fault, now: datetime) -> bool:
-    """Not on the shelf, or it would return on getting back to where it was shelved."""
-    return fault.severity != "critical" and not fault.is_shelved and now - fault.severity_seen_at >= EASES_AFTER
+    """Not on the shelf, or it would return on getting back to where it was shelved.
+
+    A critical fault never eases, except for a hot spot: that is critical only while it lasts beside a short.
+    """
+    is_for_good = fault.severity == "critical" and fault.kind != "hot_spot"
+    return not is_for_good and not fault.is_shelved and now - fault.severity_seen_at >= EASES_AFTER
 
 
-def _follow(pack: Pack, fault: Fault | None, finding: FindingJson, now: datetime) -> Fault | None:
+def _dates(finding: FindingJson, closed: list[Fault]) -> tuple[datetime, datetime]:
+    """Its onset and its detection, leaving out the episodes that closed faults cover."""
     since, detected_at = map(datetime.fromisoformat, (finding["since"], finding["detected_at"]))
+    if 0 < len(episodes := _cases.new_episodes(finding, closed)) < len(finding.get("episodes", ())):
+        since = wording.moment(episodes[0].since_s)
+    return since, max(since, detected_at)
+
+
+def _follow(pack: Pack, fault: Fault | None, finding: FindingJson, closed: list[Fault], now: datetime) -> Fault | None:
+    since, detected_at = _dates(finding, [each for each in closed if each is not fault])
     severity, action, now = finding["severity"], None, max(now, detected_at)  # an upload's own can be later
-    if fault is None or _is_another_case(fault, since, detected_at):
+    if fault is None:
         case = {"cell": finding["cell"], "kind": finding["kind"], "severity": severity}
         fault, action = Fault(pack=pack, since=since, detected_at=detected_at, version=0, **case), "opened"
     elif fault.repaired_at:
@@ -152,20 +188,22 @@ def _follow(pack: Pack, fault: Fault | None, finding: FindingJson, now: datetime
         action, fault.severity = "returned", severity
         fault.state = _undoing.state_by_trail(fault) if fault.finding["since"] == finding["since"] else Fault.State.NEW
         fault.worsened_at, fault.announced_severity = timezone.now(), ""
-    elif _rank(severity) > _rank(fault.severity) or _has_doubled(fault, finding):
+    elif _is_worse(fault, finding):
         action = "worsened" if fault.is_open and not fault.is_shelved else "returned"
         fault.severity = max(severity, fault.severity, key=_rank) if fault.is_open else severity
         fault.state, fault.worsened_at, fault.announced_severity = Fault.State.NEW, timezone.now(), ""
         fault.shelved_until = fault.set_aside_ohm = None
     elif not fault.is_open:
-        Fault.objects.filter(pk=fault.pk).update(last_seen_at=now)
+        if "episodes" in fault.finding:
+            fault.finding["episodes"] = _cases.episodes_so_far(fault, finding)
+        Fault.objects.filter(pk=fault.pk).update(last_seen_at=now, finding=fault.finding)
         return None  # people have dealt with this, and it is no worse
     elif severity != fault.severity and _may_ease(fault, now):
         fault.severity, action = severity, "eased"
     if severity == fault.severity:
         fault.severity_seen_at = now
     # The estimate of the onset improves with the data, until the look-back moves past it.
-    if now - fault.since < timedelta(days=90):
+    if now - fault.since < timedelta(days=90) and since <= fault.detected_at:
         fault.since = since
     fault.detected_at = min(fault.detected_at, detected_at)
     fault.since = min(fault.since, fault.detected_at)

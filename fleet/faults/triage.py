@@ -11,10 +11,10 @@ from django.http import Http404
 from django.utils import timezone
 
 from fleet.access import roles
-from fleet.faults import repairs
+from fleet.faults import _cases, repairs
 from fleet.faults._rules import MAX_REASON_LENGTH as MAX_REASON_LENGTH
 from fleet.faults._rules import Refused as Refused
-from fleet.faults._rules import checked, has_a_successor
+from fleet.faults._rules import checked
 from fleet.faults.notifications import start_reminding
 from fleet.faults.tracking import refresh_status
 from fleet.models import Fault, Pack, Repair, Role
@@ -72,7 +72,7 @@ def act(user: Any, fault_id: int, version: int | None, order: Order) -> Fault:
     reason = checked(order.reason, needed=order.action in _NEED_A_REASON)
     detail = _apply(fault, order)
     if order.action not in ("comment", "assign"):
-        start_reminding(fault, fault.shelved_until or timezone.now())
+        start_reminding(fault, timezone.now())
     fault.version += order.action != "comment"
     fault.save()
     fault.events.create(user=user, action=ACTIONS[order.action][1], severity=fault.severity, detail=detail, text=reason)
@@ -102,8 +102,8 @@ def _apply(fault: Fault, order: Order) -> str:
             fault.state, fault.shelved_until = ACTIONS[order.action][1], None
             fault.set_aside_ohm = fault.finding["short_ohm"]
         case "reopen":
-            if has_a_successor(fault):
-                raise Refused("A newer fault of this cell and kind is already open.")
+            if _cases.successor(fault):
+                raise Refused("A newer fault of this place and kind is already open.")
             fault.state, fault.set_aside_ohm, fault.repaired_at = Fault.State.NEW, None, None
         case "shelve":
             if order.until is None or not timezone.now() < order.until <= timezone.now() + LONGEST_SHELF:

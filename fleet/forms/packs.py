@@ -22,6 +22,8 @@ _THRESHOLD_LABELS = {
     "short_warning_ohm": ["A short is a warning to (ohm)"],
     "parallel_critical_ohm": ["Parallel string: critical to (ohm)"],
     "parallel_warning_ohm": ["Parallel string: reported to (ohm)"],
+    "under_voltage_v": ["A cell is too low under (V)"],
+    "over_voltage_v": ["A cell is too high over (V)"],
     "hot_c": ["Too hot from (\u00b0C)"],
     "runaway_c": ["Thermal event from (\u00b0C)"],
     "hot_spot_c": ["A hot spot from (\u00b0C above its usual)"],
@@ -102,7 +104,13 @@ class PackTypeForm(forms.ModelForm):
             value = getattr(current, name)
             for place, label in enumerate(labels):
                 initial = value[place] if len(labels) > 1 else value
-                self.fields[f"{name}_{place}"] = forms.FloatField(label=label, initial=f"{initial:g}")
+                is_optional = getattr(Thresholds, name) is None
+                self.fields[f"{name}_{place}"] = forms.FloatField(
+                    label=label,
+                    initial=initial and f"{initial:g}",
+                    required=not is_optional,
+                    help_text="Blank: the chemistry's usual limit." if is_optional else "",
+                )
 
     def clean_name(self) -> str:
         name = self.cleaned_data["name"]

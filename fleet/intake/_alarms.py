@@ -1,6 +1,7 @@
 """What an upload shows by itself: heat that cannot wait, a wrong clock, and rows that contradict the stored ones."""
 
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +9,10 @@ from django.db.models import Max
 
 from diagnostics import _likeness, wording
 from diagnostics._elsewhere import seconds
-from diagnostics._first_look import excerpt, misdated_events, redated, thermal_events
+from diagnostics._first_look import excerpt, led_in, misdated_events, redated, thermal_events
 from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.interface import LOOK_BACK_S, Sign
+from diagnostics.quality import GAP_S
 from diagnostics.results import FindingJson
 from diagnostics.segments import REACH_S
 from diagnostics.spec import PackSpec, SpecError
@@ -18,14 +20,25 @@ from diagnostics.telemetry import Telemetry, concatenate
 from diagnostics.verdict import Finding
 from fleet.models import Pack, Repair, Upload
 from fleet.storage import chunks
-from fleet.storage.codec import encode_telemetry
+from fleet.storage.codec import decode_telemetry, encode_telemetry
 
 _LEAST_ROWS = 10  # fewer are a logger's slip, and only a note
 _LEAST_UNSET_S = 600.0  # a logger may start before it knows the time
 _LIVE_SPAN_S = 7 * DAY_S  # a longer log that is long past is an import
 _PATTERN_ROWS = 60
+_LEAD_IN_ROWS, _LEAD_IN_WITHIN = 120, timedelta(hours=1)
 _SET_THE_CLOCK = "Have the logger's clock set. Until then its rows are checked for heat and collapse alone."
 _FIND_THE_WRONG_ONE = "Find out which upload is wrong, and withdraw it. A clock that was ahead can cause this too."
+
+
+def _reaching(events: list[FindingJson], time_s: float) -> list[FindingJson]:
+    return [event for event in events if seconds(event["last_heat_at"]) >= time_s]
+
+
+def _is_a_copy(first: Telemetry, second: Telemetry) -> bool:
+    """As of a file that is sent again under another name. One reading that comes three times has not lasted."""
+    names = ("time_s", "voltage_v", "temperature_c")
+    return all(np.array_equal(getattr(first, name), getattr(second, name), equal_nan=True) for name in names)
 
 
 @dataclass
@@ -34,6 +47,7 @@ class Alarms:
     upload: Upload
     findings: list[FindingJson] = field(default_factory=list)
     samples: Telemetry | None = None
+    last_rows: Telemetry | None = None
 
     @cached_property
     def renewals(self) -> list[Repair]:
@@ -43,26 +57,48 @@ class Alarms:
     def write(self) -> None:
         self.upload.alarms, self.upload.alarms_waiting = self.findings or None, bool(self.findings)
         self.upload.alarm_samples = None if self.samples is None else encode_telemetry(self.samples)
+        self.upload.last_rows = None if self.last_rows is None else encode_telemetry(self.last_rows)
 
     @property
     def _received_s(self) -> float:
         return self.upload.received_at.timestamp()
 
-    def in_unplaced_rows(self, rows: Telemetry) -> None:
-        """They have no time that can be believed, so they are taken to end as they arrived."""
-        if spec := self._spec(rows):
-            self._add(misdated_events(rows, spec, self._received_s), redated(rows, self._received_s))
+    def in_unplaced_rows(self, rows: Telemetry, *, may_be_by_hand: bool = False) -> None:
+        """They have no time that can be believed, so they are taken to end as they arrived.
+
+        A new pack's first file may be a try by hand, which is sent again with its date. A logger sends more.
+        """
+        for each in self._alone_and_led_in(rows)[may_be_by_hand:]:
+            if (spec := self._spec(each)) and (events := misdated_events(each, spec, self._received_s)):
+                new = _reaching(events, self._received_s - np.ptp(rows.time_s) - 1)
+                return self._add(new, redated(each, self._received_s))
 
     def in_unstored_rows(self, rows: Telemetry, why: str) -> None:
-        if spec := self._spec(rows):
-            events = thermal_events(rows, spec)
-            self._add([{**each, "summary": f"{each['summary']} {why}", "found_in": "upload"} for each in events], rows)
+        for each in self._alone_and_led_in(rows):
+            if (spec := self._spec(each)) and (events := thermal_events(each, spec)):
+                new = _reaching(events, rows.time_s[0])
+                return self._add(
+                    [{**own, "summary": f"{own['summary']} {why}", "found_in": "upload"} for own in new], each
+                )
+
+    def _alone_and_led_in(self, rows: Telemetry) -> list[Telemetry]:
+        """A fire can come a row or two at a time. These rows cannot be joined by their clock, so it is by arrival."""
+        self.last_rows, came_at = rows[-_LEAD_IN_ROWS:], self.upload.received_at
+        before = self.pack.uploads.standing().filter(received_at__range=(came_at - _LEAD_IN_WITHIN, came_at))
+        earlier: list[Telemetry] = []
+        for data in before.exclude(pk=self.upload.pk).values_list("last_rows", flat=True)[:_LEAD_IN_ROWS]:
+            if data is not None and sum(map(len, earlier)) < _LEAD_IN_ROWS:
+                earlier.append(decode_telemetry(data))
+        earlier = [
+            part for part in earlier if part.cell_count == rows.cell_count and not _is_a_copy(part, self.last_rows)
+        ]
+        return [rows, led_in(rows, earlier)] if earlier else [rows]
 
     def in_stored_rows(self, log: Telemetry, spec: PackSpec) -> None:
         """With the samples that lead up to them, as the workers will see them. It stands until they have."""
         lead = chunks.stream(self.pack, log.time_s[0] - REACH_S, log.time_s[0] - 1e-4)
         led = concatenate([*(chunks.with_cells(part, log.cell_count) for part in lead), log])
-        self.findings += [each for each in thermal_events(led, spec) if seconds(each["last_heat_at"]) >= log.time_s[0]]
+        self.findings += _reaching(thermal_events(led, spec), log.time_s[0])
 
     def clock_is_ahead(self, rows: Telemetry, is_all: bool) -> None:
         self.in_unplaced_rows(rows)
@@ -93,10 +129,15 @@ class Alarms:
     def against_the_stored(self, log: Telemetry) -> tuple[bool, list[str]]:
         """Before it is stored: whether it contradicts what is, and the notes on how it is unlike this pack."""
         last_s = self.pack.last_sample_at.timestamp() if self.pack.last_sample_at else np.inf
-        overlap = () if log.time_s[0] > last_s + 1e-4 else chunks.stream(self.pack, log.time_s[0], log.time_s[-1])
-        count = sum(_likeness.contradicted_rows(log, chunks.with_cells(part, log.cell_count)) for part in overlap)
+        near = () if log.time_s[0] > last_s + 1e-4 else chunks.stream(self.pack, log.time_s[0], log.time_s[-1] + GAP_S)
+        count, is_among_others = 0, False
+        for part in near:
+            count += _likeness.contradicted_rows(log, chunks.with_cells(part, log.cell_count))
+            is_among_others |= not np.isin(part.time_s, log.time_s).all()
         if count:
             self.in_unstored_rows(log, "Other readings were stored first for those times, and they stay.")
+        elif is_among_others:  # in time order, those would break up its event
+            self.in_unstored_rows(log, "Its rows fall among others that came before, so its clock may be behind.")
         if count >= _LEAST_ROWS or (count and self.findings):
             self._doubt(
                 f"An upload conflicts with the stored readings in {count:,} rows, up to "
@@ -143,7 +184,7 @@ class Alarms:
             self.samples = excerpt(rows.between(since_s - 600, since_s + HOUR_S))
 
     def _doubt(self, summary: str, next_step: str) -> None:
-        sign = Sign("sensor", None, self._received_s, self._received_s, summary)
+        sign = Sign("sensor", None, self._received_s, self._received_s, summary, parts=("logger",))
         self.findings.append(
             {**Finding(sign, "warning", {}, {}).as_json(), "next_step": next_step, "found_in": "upload"}
         )

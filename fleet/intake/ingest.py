@@ -204,8 +204,7 @@ def _placed(pack: Pack, reading: Reading, alarms: Alarms) -> tuple[Reading, Pack
     """The rows that have a place among the pack's. The others can still raise an alarm."""
     log = reading.log
     if not reading.dated:
-        if pack.last_sample_at:  # or it is a first try by hand
-            alarms.in_unplaced_rows(log)
+        alarms.in_unplaced_rows(log, may_be_by_hand=not pack.last_sample_at)
         raise ReadError("The log has no dates, or its clock was never set. Say when it began with the option start.")
     if reading.misdated is not None:
         alarms.clock_is_unset(reading.misdated)

@@ -10,6 +10,8 @@ from diagnostics.verdict import KINDS, SEVERITIES
 from fleet.models.packs import Pack, Status
 
 OPEN_STATES = ("new", "acknowledged", "confirmed")
+# Entries of the audit log that leave a fault's state as it is
+NOTE_ACTIONS = ("commented", "repair_recorded", "repair_corrected", "repair_removed")
 SEVERITY_CHOICES = [(severity, severity.title()) for severity in SEVERITIES]
 
 
@@ -39,7 +41,7 @@ class Fault(models.Model):
         CONFIRMED = "confirmed"
         RESOLVED = "resolved"
         FALSE_ALARM = "false_alarm"
-        WITHDRAWN = "withdrawn"  # with the upload that alone caused it
+        WITHDRAWN = "withdrawn"  # with the upload or the repair that alone caused it
 
     pack = models.ForeignKey(Pack, models.CASCADE, related_name="faults")
     cell = models.PositiveIntegerField(null=True, blank=True)
@@ -80,7 +82,6 @@ class Fault(models.Model):
             models.UniqueConstraint(
                 fields=["pack", "cell", "kind"],
                 condition=models.Q(state__in=OPEN_STATES) & ~models.Q(kind="thermal_event"),
-                nulls_distinct=False,
                 name="one_open_fault_a_cell_and_kind",
             )
         ]
@@ -94,7 +95,8 @@ class Fault(models.Model):
     @property
     def title(self) -> str:
         noun = "module" if self.pack.layout == "modules" else "cell"
-        return self.get_kind_display() + (f", {wording.named(noun, self.cells)}" if self.cells else "")
+        where = wording.named(noun, self.cells) if self.cells else wording.parts(self.finding.get("places", ()))
+        return self.get_kind_display() + (f", {where}" if where not in ("", self.kind) else "")
 
     @property
     def cells(self) -> list[int]:
@@ -103,6 +105,10 @@ class Fault(models.Model):
     @property
     def is_open(self) -> bool:
         return self.state in OPEN_STATES
+
+    def last_change(self) -> str | None:
+        """The last action in its audit log that is more than a note."""
+        return self.events.exclude(action__in=NOTE_ACTIONS).values_list("action", flat=True).last()
 
     @property
     def is_shelved(self) -> bool:
@@ -162,6 +168,8 @@ class Repair(models.Model):
     taken_back_at = models.DateTimeField(null=True, blank=True)
     taken_back_by = models.ForeignKey(settings.AUTH_USER_MODEL, models.PROTECT, null=True, blank=True, related_name="+")
     taken_back_why = models.TextField(blank=True)
+    shelves = models.JSONField(default=dict, blank=True)  # by the id of each shelved fault that it closed, until when
+    undo_waiting = models.BooleanField(default=False)  # taken back, and the pack is not yet judged without it
 
     objects = RepairQuerySet.as_manager()
 

@@ -34,6 +34,7 @@ class Delivery(models.Model):
         WAITING = "waiting"
         SENT = "sent"
         FAILED = "failed"
+        OUTDATED = "outdated", "No longer needed"  # someone has taken its fault up, or a later alarm has arrived
 
     destination = models.ForeignKey(Destination, models.CASCADE, related_name="deliveries")
     created_at = models.DateTimeField(auto_now_add=True)
@@ -46,6 +47,7 @@ class Delivery(models.Model):
     sent_at = models.DateTimeField(null=True, blank=True)
     error = models.TextField(blank=True)
     reached = models.JSONField(default=list, blank=True)  # digests of the recipients that have it
+    is_reminder = models.BooleanField(default=False)
     fault = models.ForeignKey(Fault, models.SET_NULL, null=True, blank=True, related_name="+")
 
     class Meta:

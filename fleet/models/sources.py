@@ -64,7 +64,8 @@ class Source(models.Model):
 
 class Device(models.Model):
     source = models.ForeignKey(Source, models.CASCADE, related_name="devices", db_index=False)
-    name = models.CharField(max_length=64)
+    name = models.CharField(max_length=64)  # as a pack's serial could be
+    topic_name = models.TextField(blank=True)  # as its messages spell it. Blank until one has come
     pack = models.OneToOneField(Pack, models.SET_NULL, null=True, related_name="device")  # one, or rows would double
     heard_at = models.DateTimeField()
     seen = models.JSONField(default=dict)  # for people
@@ -75,7 +76,7 @@ class Device(models.Model):
         constraints = [models.UniqueConstraint(fields=["source", "name"], name="one_device_a_name")]
 
     def __str__(self) -> str:
-        return self.name
+        return self.topic_name or self.name
 
 
 class Inbox(models.Model):

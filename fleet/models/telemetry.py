@@ -16,7 +16,7 @@ class UploadQuerySet(models.QuerySet["Upload"]):
         return self.standing().exclude(state=Upload.State.REJECTED)
 
     def light(self) -> "UploadQuerySet":
-        return self.defer("body", "alarm_samples")
+        return self.defer("body", "alarm_samples", "last_rows")
 
 
 class Upload(models.Model):
@@ -50,6 +50,7 @@ class Upload(models.Model):
     alarms = models.JSONField(null=True, blank=True)
     alarm_samples = models.BinaryField(null=True)
     alarms_waiting = models.BooleanField(default=False)
+    last_rows = models.BinaryField(null=True)  # if its clock is in doubt: they lead in to the next upload's rows
 
     settled_before = models.JSONField(null=True, blank=True)  # the pack's way of reading, if this upload changed it
     undo_waiting = models.BooleanField(default=False)  # withdrawn, and the pack is not yet judged without it

@@ -30,6 +30,18 @@ def stop_all_diagnosing() -> None:
         cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_key(_RESTORING, 0)])
 
 
+@contextmanager
+def _no_restoring() -> Iterator[None]:
+    """Wait for a restore that is under way, and hold off the next."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_lock_shared(%s)", [_key(_RESTORING, 0)])
+    try:
+        yield
+    finally:
+        with suppress(Error), connection.cursor() as cursor:
+            cursor.execute("SELECT pg_advisory_unlock_shared(%s)", [_key(_RESTORING, 0)])
+
+
 def lock_everything(pack_id: int) -> None:
     """Wait until nobody stores or diagnoses, and keep it so until the transaction ends."""
     with connection.cursor() as cursor:

@@ -22,7 +22,7 @@ def prune() -> None:
     if days := settings.KEEP_BODIES_DAYS:
         old = Upload.objects.filter(received_at__lt=timezone.now() - timedelta(days=days), body__isnull=False)
         old = old.exclude(state=Upload.State.STORED).order_by()
-        while Upload.objects.filter(pk__in=old.values("pk")[:_BATCH]).update(body=None, folded=False):
+        while Upload.objects.filter(pk__in=old.values("pk")[:_BATCH]).update(body=None, folded=False, last_rows=None):
             pass
     if days := settings.KEEP_TELEMETRY_DAYS:
         oldest = timezone.now() - timedelta(days=days)

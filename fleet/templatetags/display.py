@@ -100,6 +100,12 @@ def _role_title(role: str) -> str:
     return _ROLES.get(role, words(role))
 
 
+@register.filter(name="part")
+def _part(finding: dict[str, Any]) -> str:
+    """Where a finding with no cells is, unless its kind says that already."""
+    return wording.parts(place for place in finding.get("places", ()) if place != finding["kind"])
+
+
 @register.filter
 def detector_title(name: str) -> str:
     return _TITLES.get(name, name)

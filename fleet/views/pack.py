@@ -17,7 +17,7 @@ from fleet.charts.evidence import evidence_of
 from fleet.charts.faults import against_peers, peers_of, timeline
 from fleet.charts.figure import zone_offset_s
 from fleet.faults import repairs, triage
-from fleet.faults.tracking import _fault_of
+from fleet.faults._cases import fault_of
 from fleet.forms.packs import RepairForm
 from fleet.models import Fault, FaultEvent, Pack, Report, Role
 from fleet.storage.codec import jsonable
@@ -42,7 +42,7 @@ def _cases(pack: Pack, findings: list[FindingJson]) -> Iterator[tuple[FindingJso
     yield from ((fault.finding, fault) for fault in shown)
     every = list(faults.order_by("pk"))
     for finding in findings:
-        if (fault := _fault_of(finding, every)) not in shown:
+        if (fault := fault_of(finding, every)) not in shown:
             yield finding, fault
 
 

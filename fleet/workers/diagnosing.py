@@ -25,7 +25,7 @@ from diagnostics.views import Views
 from fleet.faults.notifications import NEWS_WITHIN
 from fleet.faults.tracking import raise_alarms, track_faults
 from fleet.intake.corrections import apply_correction
-from fleet.models import Pack, Report, Upload
+from fleet.models import Pack, Repair, Report, Upload
 from fleet.models.packs import MAX_ATTEMPTS
 from fleet.running import queues
 from fleet.storage import _evidence
@@ -117,7 +117,10 @@ def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
     versions = [(each.name, each.version) for each in (*DETECTORS, TALLIES)]
     method = hashlib.sha256(repr((spec, versions)).encode()).hexdigest()
     may_glance = in_a_hurry and pack.measured_with == method and _glancing.may_glance(pack, uploads)
-    repairs = repairs_of(pack)
+    taken_back, repairs = (
+        list(pack.repairs.filter(undo_waiting=True)) if pack.rejudge_tries or asked else [],
+        repairs_of(pack),
+    )
     _measure(pack, uploads, undone, method, stopwatch.detectors)
     if may_glance and not _glancing.has_news(pack, spec, stopwatch.detectors):
         with transaction.atomic():
@@ -145,7 +148,7 @@ def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
             own.judge_again()
             return
         if cycles or report["findings"] or undone:
-            _store(pack, report, views, now, uploads, undone)
+            _store(pack, report, views, now, uploads, undone, taken_back)
         # Someone who asked for more while this turn ran has changed these fields, and gets a turn of their own.
         own.filter(measured_with=pack.measured_with).update(
             measured_with=method, **_trend(report, views), **for_lists(report.get("health")), curve_v=_curve(views)
@@ -157,6 +160,7 @@ def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
             own.filter(rejudge_tries=0).judge_again()
         for upload in undone:
             Upload.objects.filter(pk=upload.pk, trail=upload.trail).update(undo_waiting=False)
+        pack.repairs.filter(pk__in=[repair.pk for repair in taken_back]).update(undo_waiting=False)
         _finish(uploads, stopwatch)
 
 
@@ -194,7 +198,13 @@ def _measure(
 
 
 def _store(
-    pack: Pack, report: DiagnosisJson, views: Views, now: datetime, uploads: list[Upload], undone: list[Upload]
+    pack: Pack,
+    report: DiagnosisJson,
+    views: Views,
+    now: datetime,
+    uploads: list[Upload],
+    undone: list[Upload],
+    taken_back: list[Repair],
 ) -> None:
     """The faults, what they rest on, and the report."""
     made_at = timezone.now()
@@ -203,7 +213,9 @@ def _store(
     news = bool(pack.put_off_at) or (not quiet and any((upload.end_s or 0) > news_from_s for upload in uploads))
     imported = any((upload.start_s or 0) < news_from_s for upload in uploads)
     withdrawn = [upload for upload in undone if upload.state == Upload.State.WITHDRAWN]
-    shown = track_faults(pack, report, now, news=news, imported=imported, quiet=quiet, withdrawn=withdrawn)
+    shown = track_faults(
+        pack, report, now, news=news, imported=imported, quiet=quiet, withdrawn=withdrawn, taken_back=taken_back
+    )
     stored = Report(pack=pack, diagnosis=report, views=encode_views(views))
     if not pack.last_sample_at and not report["findings"]:
         Report.objects.filter(pack=pack).delete()

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from diagnostics import wording
+from diagnostics import _forecast, wording
 from diagnostics._chemistries import KNOWN
+from diagnostics._episodes import OVER_AFTER_S, merged
 from diagnostics.arrays import DAY_S, median
 from diagnostics.detectors.charge_drift._rates import critical_ohm
 from diagnostics.detectors.charge_drift._trips import Trip
@@ -76,7 +77,7 @@ def _over_days(
         worse = "is getting worse: it now loses" if one else "are getting worse: they now lose"
         summary = f"{who} {has} been leaking since {began}, and {worse} {rate}, {like}."
         if waits_s := leak.critical_in_s:
-            summary += f" At this rate it turns critical in {waits_s[0] / DAY_S:.0f} to {waits_s[1] / DAY_S:.0f} days."
+            summary += f" {_forecast.in_words(*waits_s)}"
     else:
         summary = f"{who} {has} lost {rate} against the other {noun}s since {began}, {like}."
     if masked and not analysis.balancing_known:
@@ -116,7 +117,8 @@ def trip_sign(pack: Pack, cell: int, trips: list[Trip], detected_s: float, conte
     if len(trips) > 1:
         summary += f" This has happened {len(trips)} times."
     sign = Sign("short", cell + 1, began_s[0], detected_s, summary, leak=leak, measured_s=last.measured_s)
-    return replace(sign, ended_s=ended_s, explanations=contest.as_json())
+    episodes = merged(zip(began_s, (trip.measured_s for trip in trips), strict=True))
+    return replace(sign, ended_s=ended_s, explanations=contest.as_json(), episodes=episodes)
 
 
 def drain_contest(pack: Pack, group: Group, day: int) -> tuple[Contest, list[int]] | None:
@@ -159,4 +161,8 @@ def wire_signs(analysis: Analysis, spec: PackSpec) -> Iterator[Sign]:
             f"{wording.date(wires[-1].until_s)}, as with a loose sense wire between them."
         )
         lasted_s, first = sum(wire.lasted_s for wire in wires), wires[0]
-        yield Sign("sensor", cell + 1, first.from_s, first.until_s, summary, lasted_s, cells=(cell + 1, cell + 2))
+        found = (first.from_s, first.until_s, summary, lasted_s)
+        episodes = merged([(wire.from_s, wire.until_s) for wire in wires], OVER_AFTER_S)
+        yield Sign(
+            "sensor", cell + 1, *found, measured_s=wires[-1].until_s, cells=(cell + 1, cell + 2), episodes=episodes
+        )

@@ -185,4 +185,14 @@ def current_offset(analysis: Analysis, spec: PackSpec) -> list[Sign]:
         f"{'high' if offset > 0 else 'low'}: it counts charge that the voltages do not show. Cells are compared "
         "with each other, so leaks are still found."
     )
-    return [Sign("sensor", None, blocks.time_s[0], analysis.fits.day_s[-1], summary, severity="watch")]
+    return [
+        Sign(
+            "sensor",
+            None,
+            blocks.time_s[0],
+            analysis.fits.day_s[-1],
+            summary,
+            severity="watch",
+            parts=("current sensor",),
+        )
+    ]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diagnostics import wording
+from diagnostics._episodes import merged
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, highest, median, spread
 from diagnostics.detectors.voltage_step import _late
 from diagnostics.detectors.voltage_step.search import Step, find_steps
@@ -290,7 +291,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 shifted[cell] = jump
         if shorts:
             against.pop(cell, None)
-            signs.append(_sign(cell, shorts, spec))
+            signs.append(_sign(cell, shorts, history[-1][0].end_s, spec))
     view: View = NoView()
     for _, record in history:
         if "time_s" in record and any(record["time_s"][0] <= sign.measured_s <= record["time_s"][-1] for sign in signs):
@@ -306,10 +307,11 @@ def _shift_sign(jump: _Jump, spec: PackSpec) -> Sign:
         f"The reading of {spec.element} {jump.cell} dropped by {wording.figure(-1000 * jump.size_v)} mV at "
         f"{wording.clock(jump.at_s)} and stayed there. A short would have drained it since, so its sensor has shifted."
     )
-    return Sign("sensor", jump.cell, jump.at_s, jump.seen_s, summary, severity="watch", measured_s=jump.seen_s)
+    when = (jump.at_s, jump.seen_s)
+    return Sign("sensor", jump.cell, *when, summary, severity="watch", measured_s=jump.seen_s, episodes=merged([when]))
 
 
-def _sign(cell: int, shorts: list[_Opening], spec: PackSpec) -> Sign:
+def _sign(cell: int, shorts: list[_Opening], now_s: float, spec: PackSpec) -> Sign:
     jump, own_ohm, closed_s, closed_unseen = min(
         shorts, key=lambda short: (short.closed_s is not None, short.jump.size_v)
     )
@@ -321,13 +323,16 @@ def _sign(cell: int, shorts: list[_Opening], spec: PackSpec) -> Sign:
     leak, severity = None, None
     if np.isfinite(own_ohm):
         ohm = _ohms(jump, own_ohm, spec)
-        leak = Leak.of(
-            ohm,
-            (low, high),
-            jump.cell_v / spec.cells_per_voltage(jump.cell_v),
-            spec,
-            history=(Sized(jump.seen_s, ohm, low, high),),
+        trend = tuple(
+            Sized(each.seen_s, _ohms(each, each_ohm, spec), *_possible_ohms(each, each_ohm, spec))
+            for each, each_ohm, *_ in shorts
+            if np.isfinite(each_ohm) and each.at_s <= jump.at_s
         )
+        cell_v, growing = (
+            jump.cell_v / spec.cells_per_voltage(jump.cell_v),
+            closed_s is None and high < trend[0].low_ohm,
+        )
+        leak = Leak.of(ohm, (low, high), cell_v, spec, growing=bool(growing), history=trend)
         summary += f", as when a {wording.figure(ohm)} ohm short opens."
     else:
         # The size is not measured, so the severity goes by the middle of what it could be.
@@ -355,6 +360,7 @@ def _sign(cell: int, shorts: list[_Opening], spec: PackSpec) -> Sign:
         severity=severity,
         measured_s=jump.seen_s,
         ended_s=closed_s,
+        episodes=merged((short.jump.at_s, short.closed_s or now_s) for short in shorts),
     )
 
 

@@ -4,6 +4,7 @@ The devices' state is saved now and then, with how far the inbox has been read. 
 That gives the same rows at the same times, and a row that comes twice is stored once.
 """
 
+import hashlib
 import logging
 import math
 import re
@@ -22,6 +23,7 @@ from fleet.intake import ingest
 from fleet.intake.live import _inbox
 from fleet.intake.live._devices import KEPT_READINGS, LiveDevice
 from fleet.models import Device, Pack, Source
+from fleet.storage.locks import _no_restoring
 
 MOST_UNADOPTED = 200
 _SAVE_EVERY_S, _TURN_S = 3.0, 0.3
@@ -36,18 +38,32 @@ def serial_of(name: str) -> str:
 class Assembler:
     def __init__(self, source: Source) -> None:
         self.source, self.format = source, FORMATS[source.format]
-        stored = list(source.devices.values_list("name", "pack_id", "state"))
-        self.devices = {name: LiveDevice.decode(bytes(state)) for name, _, state in stored}
-        self.packs = {name: pack_id for name, pack_id, _ in stored if pack_id}
-        self.counts = Counter(Source.objects.values_list("counts", flat=True).get(pk=source.pk))
+        with _no_restoring():
+            self._load()
+
+    def _load(self) -> None:
+        """All that it holds in memory, from what was last saved."""
+        source, self.generation = self.source, _inbox.generation()
+        self.counts = Counter(Source.objects.values_list("counts", flat=True).get(pk=source.pk, session=source.session))
+        stored = list(source.devices.values_list("name", "pack_id", "topic_name", "state"))
+        self.devices = {name: LiveDevice.decode(bytes(state)) for name, *_, state in stored}
+        self.packs = {name: pack_id for name, pack_id, *_ in stored if pack_id}
         self.busy, self.unsaved = set(self.devices), set[str]()  # with a burst or rows; changed
         self.unadopted = self.devices.keys() - self.packs.keys()  # for which a pack was looked for in vain
         self.saving_s = 0.0
-        self.by_topic_name: dict[str, str | None] = {}
+        self.by_topic_name: dict[str, str | None] = {
+            topic_name: name for name, _, topic_name, _ in stored if topic_name
+        }
         self.read_until, self.saved_until, self.saved_s, self.refusal = 0, 0, 0.0, ""
 
     def turn(self, known_until_s: float, *, is_last: bool = False) -> bool:
         """`known_until_s` is the time up to which all messages were committed. Returns whether there were any."""
+        with _no_restoring():
+            if _inbox.generation() != self.generation:
+                self._load()
+            return self._turn(known_until_s, is_last)
+
+    def _turn(self, known_until_s: float, is_last: bool) -> bool:
         before = self.read_until
         for inbox_id, messages in _inbox.waiting(self.source.pk, before):
             self.read_until = inbox_id
@@ -65,7 +81,9 @@ class Assembler:
             self._save()
         return self.read_until > before
 
-    def _take(self, at_s: float, topic: str, payload: str | None, qos: int, is_retained: bool) -> None:
+    def _take(
+        self, at_s: float, topic: str, payload: str | None, qos: int, is_retained: bool, is_late: bool = False
+    ) -> None:
         if topic == _inbox.RECONNECTED:
             for each in self.devices.values():  # changes may have been missed
                 each.gatherer.held = {} if each.is_lossy else each.gatherer.held
@@ -79,13 +97,14 @@ class Assembler:
             return self._refuse("bad", topic, str(error))
         self.counts["passed_over" if not updates else "retained" if is_retained else "understood"] += 1
         for place, update in enumerate(updates):
-            name = self.by_topic_name.get(update.device) or self._admitted(update.device)
+            topic_name = update.device.replace("\x00", "")
+            name = self.by_topic_name.get(topic_name) or self._admitted(topic_name)
             if name is None:
                 return self._refuse("no_room", topic, f"{MOST_UNADOPTED} devices already wait for a pack.")
             device = self.devices[name]
             if not place and not device.admits(at_s):
                 return self._refuse("too_frequent", topic, "Its device sends too many messages.")
-            device.take(self.format, update, at_s, is_retained)
+            device.take(self.format, update, at_s, is_retained, is_late)
             device.is_lossy = not qos
             self.busy.add(name)
             self.unsaved.add(name)
@@ -98,6 +117,8 @@ class Assembler:
         if topic_name in self.by_topic_name:
             return None  # until the next save, by when there may be room
         name = serial_of(topic_name)
+        if name in self.by_topic_name.values():  # two names that differ only in letters which no serial has
+            name = f"{name[:55]}-{hashlib.sha256(topic_name.encode(errors='replace')).hexdigest()[:8]}"
         has_room = name in self.devices or len(self.devices) - len(self.packs) < MOST_UNADOPTED
         if not has_room and not Pack.objects.filter(fleet=self.source.fleet_id, serial=name).exists():
             self.by_topic_name[topic_name] = None
@@ -111,10 +132,12 @@ class Assembler:
     def _save(self) -> None:
         for name in self.unsaved & self.unadopted:
             self.devices[name].forget_the_oldest()
+        topic_names = {name: topic_name for topic_name, name in self.by_topic_name.items()}
         rows = [
             Device(
                 source=self.source,
                 name=name,
+                topic_name=topic_names.get(name, ""),
                 heard_at=wording.moment(own.gatherer.heard_s or time.time()),
                 seen=own.seen(self.format),
                 state=own.encode(),
@@ -122,7 +145,7 @@ class Assembler:
             for name in self.unsaved
             if (own := self.devices[name])
         ]
-        fields = ["heard_at", "seen", "state"]
+        fields = ["topic_name", "heard_at", "seen", "state"]
         Device.objects.bulk_create(
             rows, 500, update_conflicts=True, update_fields=fields, unique_fields=["source", "name"]
         )

@@ -53,8 +53,8 @@ class LiveDevice:
         self.allowance = min(self.allowance + earned, MESSAGES_AT_ONCE) - 1
         return True
 
-    def take(self, own: Format, update: Update, at_s: float, is_retained: bool) -> None:
-        if rows := self.gatherer.take(own, update, at_s, is_retained):
+    def take(self, own: Format, update: Update, at_s: float, is_retained: bool, is_late: bool = False) -> None:
+        if rows := self.gatherer.take(own, update, at_s, is_retained, is_late):
             self._add(rows, at_s)
 
     def close_burst(self, own: Format, until_s: float) -> None:
@@ -88,6 +88,7 @@ class LiveDevice:
             return None
         log = telemetry(self.rows, max(least_cells, widths([known])["v"], int(known.get("cell_count") or 0)))
         optional = {name for name in OPTIONAL if name in known} | (set() if log.cell_count else {"v_min", "v_max"})
+        optional |= {"backlog"} if log.has("backlog") else set()
         return plain_csv(log, with_soc="soc_percent" in known or "else_soc_percent" in known, optional=optional)
 
     def sent(self, now_s: float) -> None:

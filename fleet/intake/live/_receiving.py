@@ -18,6 +18,7 @@ from fleet.running.brokers import Broker, BrokerError
 _SESSION_S = 7 * 86400
 _IN_FLIGHT = 1000
 _ANSWER_WITHIN_S = 15
+_CATCHES_UP_WITHIN_S = 120  # a busy broker never pauses, and so does not show the end of its backlog
 _KEEPALIVE_S, _EVERYTHING_S, _MOST_ADDRESSEES = 30, 300, 1000
 
 
@@ -33,7 +34,7 @@ class Connection:
     def __init__(self, source: Source, broker: Broker, arrivals: list[Arrival], is_old_broker: bool) -> None:
         """`is_old_broker` asks for MQTT 3.1.1. Version 5 lets more messages share a commit."""
         self.source, self.arrivals, self.keepalive = source, arrivals, FORMATS[source.format].keepalive
-        self.is_subscribed = self.had_session = self.was_answered = self.is_too_new = False
+        self.is_subscribed = self.is_catching_up = self.was_answered = self.is_too_new = False
         self.refusal, self.opened_s = "", time.monotonic()
         self.asked_s: dict[str, tuple[float, float]] = {}  # of each addressee: last asked, and last for everything
         name, options = f"packwarden{source.session.hex[:13]}", dict[str, Any]()
@@ -49,11 +50,11 @@ class Connection:
         broker.connect(self.client, own_network=source.on_own_network, **options)
 
     def _connected(self, client: mqtt.Client, _: Any, flags: Any, reason: Any, properties: Any) -> None:
-        self.was_answered, self.had_session = True, bool(flags.session_present)
+        self.was_answered, self.is_catching_up = True, bool(flags.session_present)
         if reason.is_failure:
             self.refusal, self.is_too_new = f"The broker refused the connection: {reason}.", reason.value == 132
         else:
-            self.arrivals.append(Arrival((round(time.time(), 3), RECONNECTED, "", 0, False)))
+            self.arrivals.append(Arrival((round(time.time(), 3), RECONNECTED, "", 0, False, False)))
             client.subscribe(self.source.topic, qos=1)
             self._note_addressee(self.source.topic)
 
@@ -67,9 +68,9 @@ class Connection:
         except UnicodeDecodeError:
             topic = "?"
         payload = own.payload.decode("latin-1") if len(own.payload) <= MAX_PAYLOAD_BYTES else None
-        message = (round(time.time(), 3), topic[:1000], payload, own.qos, bool(own.retain))
+        message = (round(time.time(), 3), topic[:1000], payload, own.qos, bool(own.retain), self.is_catching_up)
         key = key_of(own.mid, topic, bytes(own.payload)) if own.qos else b""
-        self.arrivals.append(Arrival(message, key, own.mid, self, self.had_session or bool(own.dup)))
+        self.arrivals.append(Arrival(message, key, own.mid, self, bool(own.dup)))
         if self.keepalive:
             self._note_addressee(topic)
 
@@ -94,6 +95,8 @@ class Connection:
             raise BrokerError(self.refusal or "The broker closed the connection.")
         if not self.is_subscribed and time.monotonic() > self.opened_s + _ANSWER_WITHIN_S:
             raise BrokerError("The broker does not answer. Is it the right port, and does it want TLS?")
+        has_paused = self.is_subscribed and not self.arrivals
+        self.is_catching_up &= not has_paused and time.monotonic() < self.opened_s + _CATCHES_UP_WITHIN_S
         self._keep_alive()
 
     def _is_readable(self, wait_s: float) -> bool:

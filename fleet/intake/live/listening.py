@@ -5,10 +5,11 @@ import random
 import threading
 import time
 import uuid
+from collections import ChainMap
 from contextlib import suppress
-from itertools import islice
 
 from django.db import Error, connection
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from fleet.intake.live import _inbox
@@ -33,7 +34,7 @@ class Listener(threading.Thread):
         self.link: Connection | None = None
         self.arrivals: list[Arrival] = []
         self.batch: tuple[uuid.UUID, list[Arrival]] | None = None  # whose commit is not known to have succeeded
-        self.keys: dict[bytes, None] = {}
+        self.keys: dict[bytes, bytes] = {}  # of the latest committed message under each packet id
         self.has_lock, self.is_old_broker, self.error = False, False, ""
         self.wait_s, self.connect_at_s, self.database_at_s, self.reported = _FIRST_WAIT_S, 0.0, 0.0, (0.0, "")
         self.committed, self.known_until_s, self.assembly = 0, 0.0, _Assembly(self)
@@ -90,34 +91,43 @@ class Listener(threading.Thread):
             self.batch, self.arrivals[:] = (uuid.uuid4(), list(self.arrivals)), []
         if self.batch:
             token, arrivals = self.batch
-            new, keys = list[_inbox.Message](), dict[bytes, None]()
-            for each in arrivals:
-                if not (each.key and each.may_be_a_repeat and (each.key in self.keys or each.key in keys)):
-                    new.append(each.message)
-                    keys[each.key] = None
-            keys.pop(b"", None)
-            _inbox.commit(self.source.pk, token, new, list(keys))
-            self.batch, self.committed = None, self.committed + sum(bool(message[1]) for message in new)
-            self.keys |= keys
-            for key in list(islice(self.keys, max(len(self.keys) - _inbox.KEYS_KEPT, 0))):
-                del self.keys[key]
+            new = self._without_repeats(arrivals)
+            keys = [each.key for each in new if each.key]
+            _inbox.commit(self.source.pk, token, [each.message for each in new], keys)
+            self.batch, self.committed = None, self.committed + sum(bool(each.message[1]) for each in new)
+            self.keys |= _inbox.by_packet_id(keys)
             if self.link:
                 self.link.acknowledge(arrivals)
             self.assembly.has_work.set()
         self.known_until_s = self.known_until_s if self.arrivals else now_s
         self._report()
 
+    def _without_repeats(self, arrivals: list[Arrival]) -> list[Arrival]:
+        new, latest = [], ChainMap[bytes, bytes]({}, self.keys)
+        for each in arrivals:
+            if not (each.may_be_a_repeat and _inbox.is_known(each.key, latest)):
+                new.append(each)
+                latest.update(_inbox.by_packet_id([each.key]) if each.key else {})
+        return new
+
+    def _own_source(self) -> QuerySet[Source]:
+        """After a restore, its id may be another source's."""
+        return Source.objects.filter(pk=self.source.pk, session=self.source.session)
+
     def _take_the_lock(self) -> bool:
-        if not Source.objects.filter(pk=self.source.pk).exists():
+        if not self._own_source().exists():
             self.stopping.set()
             return False
         if not try_to_listen(self.source.pk):
             self._disconnect()  # another listener has the session, and gets what was not acknowledged here
             self.arrivals[:], self.batch, self.database_at_s = [], None, time.monotonic() + 1
             return False
-        self.keys, self.has_lock = _inbox.recent_keys(self.source.pk), True
-        for arrivals in (self.arrivals, self.batch[1] if self.batch else []):  # it may have had them meanwhile
-            arrivals[:] = [each._replace(may_be_a_repeat=True) for each in arrivals]
+        own_keys, self.keys, self.has_lock = self.keys, _inbox.recent_keys(self.source.pk), True
+        for arrivals in (self.arrivals, self.batch[1] if self.batch else []):  # another may have had them meanwhile
+            arrivals[:] = [
+                each if _inbox.is_known(each.key, own_keys) else each._replace(may_be_a_repeat=True)
+                for each in arrivals
+            ]
         self.assembly = _Assembly(self)
         self.assembly.start()
         return True
@@ -134,7 +144,7 @@ class Listener(threading.Thread):
         said = "up" if is_up else self.error
         if time.monotonic() > self.reported[0] + _SIGN_OF_LIFE_S or said != self.reported[1]:
             up = {"up_at": timezone.now(), "down_told": False} if is_up else {}
-            if not Source.objects.filter(pk=self.source.pk).update(error=self.error, is_stopped=False, **up):
+            if not self._own_source().update(error=self.error, is_stopped=False, **up):
                 self.stopping.set()  # it was removed
             self.reported = (time.monotonic(), said)
 

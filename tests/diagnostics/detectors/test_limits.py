@@ -4,7 +4,8 @@ import pytest
 from diagnostics import wording
 from diagnostics.arrays import DAY_S
 from diagnostics.pipeline import diagnose
-from diagnostics.spec import PackSpec
+from diagnostics.spec import PackSpec, SpecError, Thresholds
+from diagnostics.telemetry import concatenate
 from simulator.fleets import with_leak
 from tests.logs import START_S, changed, collapsing, report_of, resting, van
 
@@ -122,3 +123,78 @@ def test_no_leak_is_ruled_out_in_a_cell_that_has_read_far_past_empty():
     log.voltage_v[-400:-390, 6] = 0.4 + np.arange(10) / 1000
     report = report_of(scenario, log)
     assert report["smallest_visible_leak"] is None and report["cells_in_doubt"][0]["cells"] == [7]
+
+
+@pytest.mark.parametrize(("chemistry", "volts", "limit_v"), [("nmc", 4.35, 4.4), ("lfp", 3.8, 3.85)])
+def test_a_threshold_moves_the_safe_range(chemistry, volts, limit_v):
+    log, raised = resting(cells=1), Thresholds.of({"over_voltage_v": limit_v})
+    log.voltage_v[:] += volts - 3.8
+    assert findings(log, chemistry=chemistry, thresholds=raised) == []
+    log.voltage_v[:] += 0.1
+    assert [finding["kind"] for finding in findings(log, chemistry=chemistry, thresholds=raised)] == ["limit"]
+
+
+@pytest.mark.parametrize("changes", [{"over_voltage_v": 403}, {"under_voltage_v": 3.5, "over_voltage_v": 3.0}])
+def test_a_limit_that_no_cell_has_is_refused(changes):
+    with pytest.raises(SpecError, match=next(iter(changes))):
+        Thresholds.of(changes)
+
+
+def waking_with(probes_c, rows):
+    """A trip, a night's sleep, and a second trip whose first rows read so."""
+    morning = resting(samples=200, interval_s=20)
+    morning.temperature_c[:rows] = probes_c
+    return concatenate([resting(interval_s=20), changed(morning, time_s=morning.time_s + DAY_S)])
+
+
+@pytest.mark.parametrize("probes_c", [85, [85, 85, 25], [249, 250, 253], [106, 102, 104], 127])
+@pytest.mark.parametrize("rows", [4, 200])
+def test_probes_that_wake_hot_beside_calm_voltages_are_no_fire_at_any_moment(probes_c, rows):
+    log = waking_with(probes_c, rows)
+    for end in (303, 304, 310, 500):
+        assert {finding["kind"] for finding in findings(log[:end])} <= {"sensor"}
+    assert bool(findings(log)) == (rows == 200)
+
+
+def test_probes_that_reset_together_in_mid_trip_do_not_confirm_each_other():
+    log = resting(interval_s=20)
+    log.temperature_c[100:106] = 85
+    assert findings(log) == []
+
+
+@pytest.mark.parametrize("second_sign", ["heat keeps coming", "a cell is down", "no voltage reads"])
+def test_a_pack_that_wakes_on_fire_is_critical(second_sign):
+    log = waking_with(95, 200)[:310]
+    if second_sign == "heat keeps coming":
+        log.temperature_c[300:, 0] += np.arange(10)
+    else:
+        log.voltage_v[300:, 2 if second_sign == "a cell is down" else slice(None)] = 1.5 * (
+            second_sign == "a cell is down"
+        )
+    assert findings(log)[0]["kind"] == "thermal_event"
+
+
+@pytest.mark.parametrize("interval_s", [900, 3600])
+@pytest.mark.parametrize(
+    ("volts", "kind"), [(0.0, "sensor"), (np.nan, "sensor"), (4.45, "limit")], ids=["0 V", "blank", "4.45 V"]
+)
+def test_what_lasts_is_seen_in_sparse_telemetry_too(interval_s, volts, kind):
+    log = resting(samples=200, interval_s=interval_s)
+    log.voltage_v[100:102, 2] = volts
+    assert findings(log) == []
+    log.voltage_v[100:, 2] = volts
+    assert (kind, 3, "warning") in [(each["kind"], each["cell"], each["severity"]) for each in findings(log)]
+
+
+@pytest.mark.parametrize(("heat_c", "cell_v"), [([45, 90, 140, 120, 100], 3.8), ([90, 140, 120], 1.0)])
+def test_a_fire_in_sparse_telemetry_is_critical(heat_c, cell_v):
+    log = resting(samples=50, interval_s=900)
+    log.temperature_c[-len(heat_c) :, 0], log.voltage_v[-3:, 1] = heat_c, cell_v
+    assert findings(log)[0]["kind"] == "thermal_event"
+
+
+@pytest.mark.parametrize("interval_s", [900, 3600])
+def test_a_stuck_probe_in_sparse_telemetry_is_a_sensor_fault(interval_s):
+    log = resting(samples=50, interval_s=interval_s)
+    log.temperature_c[30:, 0] = 127
+    assert [(finding["kind"], finding["places"]) for finding in findings(log)] == [("sensor", ["probe 1"])]

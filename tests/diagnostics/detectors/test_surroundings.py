@@ -32,9 +32,20 @@ def test_a_warm_probe_is_named_dated_and_sized():
     assert "Probe 3 has stood 12 C above" in spot["summary"]
 
 
-def test_it_is_critical_in_a_pack_with_a_short():
-    report = report_of(with_leak(with_hot_spot(SOUND, 3, 8 * DAY_S), 0.5, 3 * DAY_S))
-    assert of_kind(report, "hot_spot")[None]["severity"] == report["status"] == "critical"
+@pytest.mark.parametrize(("percent_per_day", "severity"), [(2.0, "critical"), (0.3, "warning")])
+def test_it_is_critical_beside_a_short_that_could_give_its_heat(percent_per_day, severity):
+    """2% a day of 150 Ah is 0.5 W, and 0.3% is 0.07 W."""
+    report = report_of(with_leak(with_hot_spot(SOUND, 3, 8 * DAY_S), percent_per_day, 3 * DAY_S))
+    assert of_kind(report, "hot_spot")[None]["severity"] == report["status"] == severity
+
+
+def test_one_that_has_ended_is_not_critical_beside_any_short():
+    scenario = with_leak(SOUND, 2.0, 3 * DAY_S)
+    log = scenario.log()
+    day = (log.time_s - EPOCH_S) / DAY_S
+    log.temperature_c[(day > 2) & (day < 5), 2] += 12
+    report = report_of(scenario, log)
+    assert of_kind(report, "hot_spot")[None]["ended_at"] and report["status"] == "warning"
 
 
 @pytest.mark.parametrize(

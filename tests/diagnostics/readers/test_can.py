@@ -1,4 +1,5 @@
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -43,3 +44,21 @@ def test_the_command_line_takes_a_dbc(tmp_path):
     (tmp_path / "van.dbc").write_text(DBC)
     done = packwarden("convert", tmp_path / "van.log", "--dbc", tmp_path / "van.dbc")
     assert (done.returncode, len(done.stdout.splitlines())) == (0, 61)
+
+
+@pytest.mark.parametrize(
+    ("limits", "names", "code", "read_c"),
+    [
+        ("[-40|85]", "", 255, np.nan),
+        ("[0|0]", 'VAL_ 256 PackTemperature 253 "Not available" ;', 253, np.nan),
+        ("[0|0]", 'VAL_ 256 PackTemperature 250 "SNA" 200 "Hot" ;', 200, 60),
+        ("[-40|60]", "", 250, 85),
+    ],
+    ids=["past its range", "named so", "named otherwise", "real heat past its range"],
+)
+def test_only_a_dbcs_codes_for_no_reading_are_left_out(limits, names, code, read_c):
+    dbc = DBC.replace("(1,-40) [-40|215]", f"(0.5,-40) {limits}") + names
+    frames = trace("log").splitlines()
+    frames[90:] = [re.sub(rb"( 100#....)..", rb"\g<1>%02X" % code, frame) for frame in frames[90:]]
+    log = read_log(b"\n".join([*frames, b""]), options=ReadOptions(dbc=dbc)).log
+    np.testing.assert_array_equal(log.temperature_c[[0, -1], 0], [-9.5, read_c])

@@ -115,10 +115,71 @@ def test_reminders_rest_on_the_shelf_and_do_not_pile_up_at_a_destination_that_is
     see(0, "critical", news=True)
     order = triage.Order("shelve", "Booked in", timezone.now() + timedelta(days=1))
     triage.act(admin_user, Fault.objects.get().pk, 1, order)
+    Delivery.objects.update(state="sent")
     for hours, count in ((23, 1), (25, 2), (26, 2)):
         with later(hours=hours):
             notifications.remind()
         assert len(titles()) == count
+
+
+def back_up(closed_port):
+    port = closed_port.getsockname()[1]
+    closed_port.close()
+    return webhook(port)
+
+
+def test_a_new_fire_goes_before_waiting_reminders(pack, destination, closed_port, see):
+    see(0, "critical", news=True)
+    Delivery.objects.update(state="sent")
+    for _ in range(20):
+        notifications.post(
+            [destination], "Still unacknowledged", "", "/", "critical", Fault.objects.get(), is_reminder=True
+        )
+    see(0, "warning", "limit", news=True), see(0, "critical", "thermal_event", news=True)
+    with back_up(closed_port) as (_, messages):
+        delivery.deliver_due()
+    assert [each["title"].partition(":")[0] for each in messages[:3]] == ["Critical", "Warning", "Still unacknowledged"]
+
+
+@pytest.mark.parametrize("alarm_arrived", [False, True])
+def test_after_an_outage_no_reminder_comes_before_its_alarm_or_after_the_acknowledgement(
+    destination, closed_port, see, admin_user, alarm_arrived
+):
+    see(0, "critical", news=True)
+    Delivery.objects.update(**{"state": "sent"} if alarm_arrived else {"attempts": 9})
+    with later(minutes=40):
+        notifications.remind()
+        delivery.deliver_due()
+    triage.act(admin_user, Fault.objects.get().pk, 1, triage.Order("acknowledge"))
+    with back_up(closed_port) as (_, messages), later(minutes=60):
+        delivery.deliver_due()
+    assert [each["title"].partition(":")[0] for each in messages] == ["Critical"] * (not alarm_arrived)
+    assert not Delivery.objects.filter(state="waiting").exists()
+
+
+def test_a_milder_alarm_does_not_arrive_after_the_worse_one(destination, closed_port, see):
+    see(0, "warning", news=True), see(1, "critical", news=True)
+    with back_up(closed_port) as (_, messages):
+        delivery.deliver_due()
+    assert [each["title"].partition(":")[0] for each in messages] == ["Now worse, critical"]
+
+
+@pytest.mark.parametrize("broken", ["its alarms", "its reminder", "its message"])
+def test_one_pack_that_raises_stops_no_others_messages(pack, make_pack, destination, closed_port, see, broken):
+    see(0, "critical", news=True)
+    if broken == "its alarms":
+        pack.uploads.create(digest="x", state="rejected", alarms=[{}], alarms_waiting=True)
+    elif broken == "its reminder":
+        Fault.objects.update(finding={}, remind_at=timezone.now())
+    ingest.receive(make_pack("p2"), plain_csv(ago(collapsing(), 1)))
+    send = delivery._services.send
+
+    def failing(url, title, *rest):
+        return 1 / 0 if broken == "its message" and "p1" in title else send(url, title, *rest)
+
+    with back_up(closed_port) as (_, messages), mock.patch.object(delivery._services, "send", failing):
+        tasks.sweep(), tasks.sweep()
+    assert "Critical: Thermal event, cell 3, in p2" in [each["title"] for each in messages]
 
 
 def test_an_old_warning_waits_for_current_data(destination, see):

@@ -14,11 +14,11 @@ from fleet.faults import notifications
 from fleet.intake.live import _inbox
 from fleet.intake.live._assembling import MOST_UNADOPTED, Assembler
 from fleet.intake.live._devices import KEPT_READINGS
-from fleet.models import Delivery, Pack, Source
+from fleet.models import Delivery, Fault, Pack, Source
 from fleet.running.brokers import is_public
-from fleet.storage import chunks
+from fleet.storage import backups, chunks
 from simulator.messages import Publisher
-from tests.logs import changed, just_now, leaking_van, resting
+from tests.logs import changed, collapsing, just_now, leaking_van, resting
 
 
 @pytest.fixture
@@ -26,8 +26,10 @@ def source(pack):
     return pack.fleet.sources.create(name="Depot", broker="mqtt://127.0.0.1:1", format="plain", topic="#")
 
 
-def arrive(source, messages):
-    given = [(at_s, topic, payload and payload.decode("latin-1"), 1, False) for at_s, topic, payload in messages]
+def arrive(source, messages, is_late=False):
+    given = [
+        (at_s, topic, payload and payload.decode("latin-1"), 1, False, is_late) for at_s, topic, payload in messages
+    ]
     _inbox.commit(source.pk, uuid.uuid4(), given, [])
 
 
@@ -149,3 +151,67 @@ def test_a_source_that_stays_down_is_told_once(source):
         with mock.patch("django.utils.timezone.now", return_value=timezone.now() + timedelta(minutes=minutes)):
             notifications.announce_sources_that_are_down()
         assert Delivery.objects.filter(title="Source down: Depot").count() == count
+
+
+def as_messages(log, topic="x/p1", apart_s=None):
+    """With `apart_s` they have no stamps, and arrive that far apart."""
+    for row, (at_s, _, payload) in enumerate(Publisher("plain", "-").messages(log)):
+        if apart_s:
+            at_s = log.time_s[0] + row * apart_s
+            payload = json.dumps({name: each for name, each in json.loads(payload).items() if name != "time"}).encode()
+        yield at_s, topic, payload
+
+
+def fast_charge():
+    """Half an hour, in which the pack warms by 26 C and its cells part a little."""
+    log, share = resting(samples=180, interval_s=10), np.linspace(0, 1, 180)[:, None]
+    voltage_v = np.round(log.voltage_v - 0.2 + share * np.linspace(0.5, 0.53, 6), 3)
+    heat_c = np.round(log.temperature_c + 26 * share)
+    return just_now(changed(log, current_a=np.full(180, 200.0), voltage_v=voltage_v, temperature_c=heat_c))
+
+
+@pytest.mark.parametrize(
+    ("apart_s", "is_late"), [(0.005, False), (0.5, True)], ids=["in a second", "among other devices' backlog"]
+)
+def test_a_fast_charge_in_a_backlog_is_stored_and_is_no_fire(source, pack, work, apart_s, is_late):
+    arrive(source, as_messages(fast_charge(), apart_s=apart_s), is_late)
+    drain(source), drain(source), work()
+    stored = chunks.load(pack)
+    assert len(stored) == 180 and np.all(stored.backlog[1:] == 1) and not Fault.objects.exists()
+
+
+@pytest.mark.parametrize(("log", "apart_s"), [(collapsing(), 0.005), (fast_charge(), 0.5)], ids=["backlog", "live"])
+def test_a_fire_in_a_backlog_and_fast_heating_that_is_seen_live_both_alarm(source, work, log, apart_s):
+    arrive(source, as_messages(just_now(log), apart_s=apart_s))
+    drain(source), work()
+    assert Fault.objects.get().kind == "thermal_event"
+
+
+@pytest.mark.parametrize("names", [("京A12345", "沪A12345"), ("Bus Ö1", "Bus Ä1"), ("x" * 70 + "1", "x" * 70 + "2")])
+def test_devices_whose_names_differ_in_any_letter_stay_apart(admin_client, source, work, names):
+    logs = just_now(resting()), just_now(collapsing())
+    for rows in (slice(100), slice(100, None)):  # the listener starts again between them
+        for name, log in zip(names, logs, strict=True):
+            arrive(source, as_messages(log[rows], f"x/{name}"))
+        drain(source)
+    page = admin_client.get(source.get_absolute_url()).content.decode()
+    assert source.devices.count() == 2 and all(name in page for name in names)
+    for device in source.devices.all():
+        given = {"adopt": device.pk, "serial": device.name, "chemistry": "nmc", "capacity_ah": 150}
+        admin_client.post(source.get_absolute_url(), given)
+    drain(source), work()
+    assert Fault.objects.get().pack.device.topic_name == names[1]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_fire_that_comes_just_after_a_restore_is_not_dropped(source, pack, work, tmp_path):
+    backups.write_backup(tmp_path / "backup.zip")
+    log, assembler = just_now(collapsing()), Assembler(source)
+    for message in as_messages(log[:20]):
+        arrive(source, [message])
+    assembler.turn(time.time())
+    backups.restore_backup(tmp_path / "backup.zip", replace=True)
+    arrive(source, as_messages(log[20:]))
+    assembler.turn(time.time() + 99, is_last=True)
+    work()
+    assert len(chunks.load(pack)) == 280 and Fault.objects.get().kind == "thermal_event"
