@@ -60,8 +60,7 @@ def joined(findings: list[FindingJson], others: Sequence[FindingJson]) -> list[F
 
 def not_repaired(findings: Iterable[FindingJson], repairs: Sequence[Repair]) -> list[FindingJson]:
     def is_repaired(finding: FindingJson, repair: Repair) -> bool:
-        is_theirs = not repair.cells or (bool(finding["cells"]) and set(finding["cells"]) <= set(repair.cells))
-        return is_theirs and seconds(finding["since"]) <= repair.time_s
+        return repair.mends(finding["cells"], finding.get("places", ())) and seconds(finding["since"]) <= repair.time_s
 
     return [finding for finding in findings if not any(is_repaired(finding, repair) for repair in repairs)]
 

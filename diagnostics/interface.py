@@ -81,6 +81,8 @@ class Leak:
     growing: bool = False
     critical_in_s: tuple[float, float] | None = None  # soonest and latest, if it keeps growing as it has
     history: tuple[Sized, ...] = ()
+    lost_percent: float | None = None  # since it began. None: the verdict adds it up from the history
+    current_ma: float | None = None  # set by the verdict
 
     @classmethod
     def of(cls, ohm: float, ohm_range: tuple[float, float], voltage_v: float, spec: PackSpec, **rest: Any) -> "Leak":

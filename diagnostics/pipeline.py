@@ -22,7 +22,7 @@ from diagnostics.health._usable import with_usable
 from diagnostics.health.capacity import estimate_capacity_ah
 from diagnostics.interface import LOOK_BACK_S, Detector, History, Judgement, Leak, Record, Sign, Skip
 from diagnostics.networks.cards import WeightsError
-from diagnostics.repairs import Repair, latest_by_time, spliced
+from diagnostics.repairs import Repair, _with_parts_repaired, latest_by_time, spliced
 from diagnostics.results import DetectorState, DiagnosisJson, Facts, FindingJson, FloorJson, HealthJson
 from diagnostics.segments import Segment, Span, cut
 from diagnostics.spec import PackSpec
@@ -65,11 +65,21 @@ class Diagnosis:
     elsewhere: Sequence[FindingJson] = ()  # from before the look-back, or from rows that are not among those judged
     last_repair_s: float | None = None  # of the whole pack, or of cells that are not judged yet
     life: Callable[[], HealthJson] | None = field(default=None, repr=False, compare=False)  # judged only if asked for
+    awaits_data: bool = False  # a part was repaired, and no sample has come since
 
     @cached_property
     def health(self) -> HealthJson | None:
         try:
             health = self.life and with_usable(self.life(), self.views.get("charge_drift"), self.spec)
+            if health and "thermal_event" in self._kinds:
+                summary = "After a thermal event, what was measured before says nothing of this pack."
+                return health | {
+                    "summary": summary,
+                    "capacity": None,
+                    "resistance": None,
+                    "usable": None,
+                    "end_of_life": None,
+                }
             if health and self.spec.layout in ("cell", "parallel") and "short" in self._kinds:
                 summary = "Its capacity cannot be measured while a short takes part of the charge that is counted."
                 return health | {"summary": summary, "capacity": None, "end_of_life": None}
@@ -85,7 +95,7 @@ class Diagnosis:
 
     @cached_property
     def _floors(self) -> Floors:
-        judgements = () if "thermal_event" in self._kinds else self.judgements.values()
+        judgements = () if "thermal_event" in self._kinds or self.awaits_data else self.judgements.values()
         return Floors.of(judgements, self.findings)
 
     @cached_property
@@ -134,6 +144,8 @@ class Diagnosis:
         other, noun = "other " * bool(kinds & {"short", "drain"}), self.spec.element
         if "thermal_event" in kinds:
             return "After a thermal event, no leak can be ruled out in any cell."
+        if self.awaits_data:
+            return "The pack has sent no sample since."
         if any(finding.sign.blinds for finding in self.findings):
             return "No leak can be ruled out while the log mixes two packs."
         doubted = [cell for doubt in floors.doubts for cell in doubt["cells"]]
@@ -230,19 +242,26 @@ def judge(
     cycles = _after(cycles, anew_s)
     cycles = _without_cells(cycles, mixed_spans(_drift_history(cycles)))
     change = last_renumbering(_drift_history(cycles))
-    if change and not any(each.time_s > change.before_s - DAY_S for each in repairs):
+    rewired = [each for each in repairs if each.cells or each.mends((), ["cell numbers"])]
+    if change and not any(each.time_s > change.before_s - DAY_S for each in rewired):
         diagnosis = _judged_apart(cycles, spec, detectors, repairs, change)
     else:
         diagnosis = _judged(cycles, spec, detectors, repairs)
     lately = [
         each.time_s for each in repairs if each.time_s == anew_s or set(each.cells) & {*diagnosis.repaired_lately}
     ]
-    return replace(diagnosis, last_repair_s=max(lately, default=None), life=life)
+    untried = [each.time_s for each in repairs if each.parts and cycles and each.time_s >= cycles[-1][0].end_s]
+    return replace(
+        diagnosis, last_repair_s=max([*lately, *untried], default=None), life=life, awaits_data=bool(untried)
+    )
 
 
 def _anew_s(repairs: Iterable[Repair], spec: PackSpec) -> float:
     """When the whole pack was last replaced."""
-    return max((each.time_s for each in repairs if not each.cells or spec.layout == "cell"), default=-np.inf)
+    return max(
+        (each.time_s for each in repairs if each.is_of_the_whole_pack or (each.cells and spec.layout == "cell")),
+        default=-np.inf,
+    )
 
 
 def _period_of(cycles: Iterable[Measured], spec: PackSpec) -> Record:
@@ -310,6 +329,10 @@ def _judged(
             if judgements.pop("gap_drift", None) and "gap_drift" in since:  # any new cell changes the gap
                 judgements["gap_drift"] = since["gap_drift"]
             unjudged |= set() if any(each.floor or each.cell_floors for each in since.values()) else cells
+    for repair in sorted((each for each in repairs if each.parts and cycles), key=lambda each: each.time_s):
+        if repair.time_s > cycles[0][0].start_s:
+            since = _judge_each(_after(cycles, repair.time_s), spec, detectors)[0]
+            judgements = {name: _with_parts_repaired(own, since.get(name), repair) for name, own in judgements.items()}
     for name, judgement in judgements.items():
         leaks = [sign for sign in judgement.signs if sign.kind in ("short", "drain")]
         shorted = {cell for sign in leaks for cell in sign.cells or [sign.cell] if cell}

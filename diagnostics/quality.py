@@ -147,6 +147,10 @@ def _screened(log: Telemetry, spec: PackSpec, *, are_extremes: bool = False, bes
             and is_contradicted(log.time_s, current_a, pack_v / in_series, spec.capacity_ah, GAP_S)
         ):
             leave_out("current_a", "contradicted", np.ones(len(log), bool))
+    elif len(log):  # as in sparse telemetry
+        fell = highest(voltage_v) - lowest(voltage_v) > 0.5 * in_series
+        heat = Heat(log.time_s, temperature_c, median(voltage_v) / in_series, fell)
+        leave_out("temperature_c", "probe", untrue_heat(heat, spec.thresholds.runaway_c))
     whole = len(log) > 1 and not np.isnan(voltage_v).any()
     return Screened(replace(log, soc_percent=soc_percent, **readings), left_out, pack_v if whole else None)
 

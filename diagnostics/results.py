@@ -42,7 +42,9 @@ class FindingJson(TypedDict):
     evidence_against: dict[str, str]
     history: list[SizeJson]
     explanations: NotRequired[list[ExplanationJson]]
-    places: NotRequired[list[str]]  # these two are missing in findings that 0.2.0 stored
+    lost_percent: NotRequired[float | None]  # these four are missing in findings that 0.2.0 stored
+    leak_ma: NotRequired[float | None]
+    places: NotRequired[list[str]]
     episodes: NotRequired[list[EpisodeJson]]
     last_heat_at: NotRequired[str]  # of a thermal event
     found_in: NotRequired[str]  # "earlier data" or "upload", where it is not the samples that are judged now

@@ -8,7 +8,7 @@ from diagnostics import _advice, wording
 from diagnostics._episodes import merged
 from diagnostics._forecast import with_forecast
 from diagnostics.arrays import DAY_S
-from diagnostics.interface import Judgement, Sign
+from diagnostics.interface import Judgement, Leak, Sign
 from diagnostics.results import FindingJson
 from diagnostics.spec import NOMINAL_V, PackSpec
 
@@ -63,6 +63,8 @@ class Finding:
             "short_ohm_range": [short(ohm) for ohm in leak.ohm_range] if leak else None,
             "leak_percent_per_day": short(leak.percent_per_day) if leak and leak.percent_per_day else None,
             "leak_percent_per_day_range": [short(rate) for rate in rates] if rates else None,
+            "lost_percent": short(leak.lost_percent, 2) if leak and leak.lost_percent is not None else None,
+            "leak_ma": short(leak.current_ma) if leak and leak.current_ma else None,
             "growing": bool(leak and leak.growing),
             "critical_between": [wording.iso(round(sign.measured_s + wait_s)) for wait_s in critical_s or ()] or None,
             "size_percent": short(sign.size) if sign.kind in ("low_capacity", "high_resistance", "imbalance") else None,
@@ -149,7 +151,33 @@ def _combine(signs: list[tuple[str, Sign]], judgements: dict[str, Judgement], sp
         sign = replace(sign, summary=f"{sign.summary} {latest.summary}", ended_s=latest.ended_s)
     # A hard short that could not be sized, or that has closed again, is not talked down by a slow leak's figure.
     graded = (sign, *emptied, *(other for other in proofs if other.leak is None or other.ended_s))
-    return Finding(sign, _worst(severity_of(other, spec) for other in graded), evidence, against)
+    return Finding(
+        _with_losses(sign, proofs, spec), _worst(severity_of(other, spec) for other in graded), evidence, against
+    )
+
+
+def _with_losses(sign: Sign, proofs: list[Sign], spec: PackSpec) -> Sign:
+    """With the current through its short, and all the charge that it has lost."""
+    if (leak := sign.leak) is None:
+        return sign
+    if not (leak.percent_per_day and spec.capacity_ah):
+        return replace(sign, leak=replace(leak, current_ma=1000 * NOMINAL_V[spec.chemistry] / leak.ohm))
+    measured = [each.leak.lost_percent for each in proofs if each.leak and each.leak.lost_percent is not None]
+    lost_percent = min(max(measured) if measured else _added_up_percent(sign, leak), 100.0)
+    current_ma = 1000 * spec.capacity_ah * leak.percent_per_day / 100 / 24
+    return replace(sign, leak=replace(leak, lost_percent=lost_percent, current_ma=current_ma))
+
+
+def _added_up_percent(sign: Sign, leak: Leak) -> float:
+    """Each measured resistance is taken to have held since the one before, while the short was open."""
+    until_s = sign.ended_s or max(sign.measured_s, *(episode.until_s for episode in sign.episodes), sign.since_s)
+    open_s = sign.episodes if sign.episodes and sign.episodes[0].since_s <= sign.since_s else [(sign.since_s, until_s)]
+    points = [(each.time_s, each.ohm) for each in leak.history if each.time_s < until_s] + [(until_s, leak.ohm)]
+    total, from_s = 0.0, sign.since_s
+    for time_s, ohm in points:
+        days = sum(max(min(end_s, time_s) - max(start_s, from_s), 0) for start_s, end_s in open_s) / DAY_S
+        total, from_s = total + days * (leak.percent_per_day or 0) * leak.ohm / ohm, max(time_s, from_s)
+    return total
 
 
 def _sizing_short(proofs: list[Sign]) -> Sign:

@@ -51,8 +51,11 @@ MIDDLEWARE = [
     "fleet.middleware.in_users_zone",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
+    "fleet.views._once.only_once",
+    "fleet.views._errors.DeletedMeanwhile",
     "axes.middleware.AxesMiddleware",
 ]
+CSRF_FAILURE_VIEW = "fleet.views._errors.outdated_form"
 TEMPLATES = [
     {
         "BACKEND": "django.template.backends.django.DjangoTemplates",

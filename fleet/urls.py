@@ -12,6 +12,7 @@ from fleet.api.problems import no_such_route
 from fleet.views import (
     _ageing,
     _dropping,
+    _errors,
     _exploring,
     _fault_reports,
     _training,
@@ -56,6 +57,7 @@ _MANAGE = [
     path("notifications/", manage_fleets.destinations, name="manage_notifications"),
     path("settings/", manage_fleets.fleet_settings, name="manage_settings"),
 ]
+handler400 = _errors.bad_request
 _API = api.urls
 for _route in _API[0]:
     login_not_required(_route.callback)  # type: ignore[type-var]
@@ -66,6 +68,7 @@ urlpatterns = [
     path("packs.csv", overview.export, name="export_packs"),
     path("health/", _ageing.fleet, name="health"),
     path("upload/", _dropping.page, name="drop"),
+    path("upload/preview/", _dropping.preview, name="drop_preview"),
     path("faults/", faults.queue, name="faults"),
     path("faults/<int:fault_id>/", faults.detail, name="fault"),
     path("faults/<int:fault_id>/report/", _fault_reports.report, name="fault_report"),

@@ -65,6 +65,7 @@
       if (edges) query.set(name, new Date(places ? unfolded(edges[side]) : 1000 * seconds(edges[side])).toISOString().slice(0, 23));
       else query.delete(name);
     });
+    query.set("zone", document.getElementById(chart.dataset.choice).elements.zone.value);
     history.pushState(null, "", `?${query}`);
     follow(chart);
   }

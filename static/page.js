@@ -48,6 +48,19 @@
     if (target.matches("[data-ticks-all]")) target.form.querySelectorAll("[name=faults]").forEach((box) => { box.checked = target.checked; });
   });
   document.addEventListener("submit", (event) => {
-    if (event.target.dataset.asks && !confirm(event.target.dataset.asks)) event.preventDefault();
+    const question = event.submitter?.dataset.asks ?? event.target.dataset.asks;
+    if (question && !confirm(question)) event.preventDefault();
   });
+
+  // On a phone a table's rows are stacked and its header is hidden, so each figure carries its heading.
+  function labelFigures() {
+    for (const table of document.querySelectorAll("table.stacks")) {
+      const headings = [...table.tHead.rows[0].cells].map((cell) => cell.textContent.trim());
+      for (const cell of table.querySelectorAll("tbody td:not([colspan], .named, .prose, .tick, .breaks, :has(.badge, .state, form))")) {
+        if (cell.cellIndex > 0) cell.dataset.label = headings[cell.cellIndex];
+      }
+    }
+  }
+  document.addEventListener("refreshed", labelFigures);
+  labelFigures();
 })();

@@ -1,17 +1,15 @@
 // Keeps #live current without moving the reader: quickly while work is under way, else twice a minute.
 (() => {
   const live = () => document.getElementById("live");
-  const comparable = (element) => element.outerHTML.replace(/name="csrfmiddlewaretoken" value="\w+"/g, "");
+  const comparable = (element) => element.outerHTML.replace(/name="csrfmiddlewaretoken" value="\w+"/g, "").replace(/ data-label="[^"]*"/g, "");
   let shown = comparable(live());
   let timer;
 
   // A swap would lose what was typed, and hand the form a version that its user has not seen.
   function inUse() {
     const fields = [...live().querySelectorAll("input:not([type=hidden]), textarea, select")];
-    const changed = (field) =>
-      field.options ? field.selectedIndex > 0 && !field.selectedOptions[0].defaultSelected : field.type === "checkbox" ? field.checked : field.value;
     const selecting = !getSelection().isCollapsed && live().contains(getSelection().anchorNode);
-    return selecting || fields.some((field) => changed(field) || field === document.activeElement);
+    return selecting || fields.some((field) => isEdited(field) || field === document.activeElement);
   }
 
   async function refresh() {
@@ -23,6 +21,9 @@
       if (next && comparable(next) !== shown && !inUse()) {
         shown = comparable(next);
         swap(live(), next);
+      } else if (next) {
+        // These hold no field, so they can change while someone types.
+        for (const part of next.querySelectorAll("[data-always-live]")) document.getElementById(part.id).replaceChildren(...part.childNodes);
       }
     }
     schedule();

@@ -1,7 +1,7 @@
 import shutil
 from contextlib import contextmanager
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 
 @contextmanager
@@ -16,3 +16,16 @@ def sign_in(page, name, password):
     page.get_by_label("Username").fill(name)
     page.get_by_label("Password").fill(password)
     page.get_by_role("button", name="Sign in").click()
+
+
+def press(page, name):
+    with page.expect_navigation():
+        page.get_by_role("button", name=name, exact=True).click()
+
+
+def drawn(page, name):
+    """A chart, once Plotly has drawn it."""
+    chart = page.locator(f"#chart-{name}, [data-inline=figure-{name}]")
+    chart.scroll_into_view_if_needed()
+    expect(chart.locator(".main-svg").first).to_be_attached(timeout=30_000)
+    return chart

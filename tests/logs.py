@@ -12,6 +12,7 @@ import numpy as np
 
 from diagnostics.arrays import DAY_S
 from diagnostics.pipeline import diagnose, judge, measure
+from diagnostics.readers.plain import plain_csv
 from diagnostics.segments import Segment, cut
 from diagnostics.telemetry import Telemetry
 from simulator import duty
@@ -134,3 +135,17 @@ def cycled(c_rate, seed=0, faults=()):
     steps = (duty.cc_cv(0.7, 0.05, 10), duty.rest(600, 10), duty.constant_current(-c_rate, 5), duty.rest(600, 10))
     design = Design(OWN_CELL, spread=IDENTICAL)
     return Scenario("own", design, steps, faults=faults, sensors=Sensors(probes=0), soc=0.05, seed=seed).log()
+
+
+def wall_s(times):
+    """The times of a chart's date axis, as seconds on its wall clock."""
+    moments = np.array(times, "datetime64[ms]")
+    return np.where(np.isnat(moments), np.nan, moments.astype(float) / 1000)
+
+
+def in_local_time(log):
+    """As a file with UTC's wall clock and no zone, whose column of the current does not say its sign."""
+    header, *rows = plain_csv(log).decode().splitlines()
+    times = np.datetime_as_string(log.time_s.astype("datetime64[s]"))
+    rows = [f"{when},{row.partition(',')[2]}" for when, row in zip(times, rows, strict=True)]
+    return "\n".join([header.replace("current_a", "amps"), *rows, ""]).encode()

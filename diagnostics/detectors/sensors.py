@@ -114,10 +114,10 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
             rows += _lapses(time_s, step_s, untrue, reading, cause)
             for column in np.flatnonzero(untrue.all(axis=0)).tolist() if is_too_short else ():
                 brief.append(_Lapse(reading, column + 1, cause, time_s[0], time_s[-1], 0.0))
-    for cause in ("sorted", "mixed"):
-        if ("cells", cause) in segment.screened.left_out:
+    for name in ("sorted", "mixed"):
+        if ("cells", name) in segment.screened.left_out:
             rows.append(
-                _Lapse(_READINGS.index("cells"), 1, list(_CAUSES).index(cause), time_s[0], time_s[-1], step_s.sum())
+                _Lapse(_READINGS.index("cells"), 1, list(_CAUSES).index(name), time_s[0], time_s[-1], step_s.sum())
             )
     seen = np.isfinite(pair_v if segment.is_extremes else own.voltage_v)
     return {

@@ -13,6 +13,7 @@ from diagnostics.readers._sample import correlation, usual_of_each_row
 from diagnostics.readers.errors import quoted
 from diagnostics.readers.options import SIGNS
 from diagnostics.readers.roles import Roles
+from diagnostics.telemetry import Telemetry
 
 # A cell's resistance times its capacity, in ohm ampere-hours, from power cells when warm to energy cells in frost.
 _OHM_AH = (0.005, 2.0)
@@ -66,6 +67,15 @@ class _Evidence:
         pace = correlation(np.cumsum(passed), self.cell_v[1:])
         is_far = highest(self.cell_v) - lowest(self.cell_v) > 0.03 * median(self.cell_v)
         return SIGNS[pace < 0] if is_far and abs(pace) > 0.95 else None
+
+
+def sign_shown_by(log: Telemetry) -> str | None:
+    """The convention of samples that are already read, by the voltage's answer or else the state of charge."""
+    cell_v = median(np.where((log.some_cells_v > 0) & (log.some_cells_v < 65.5), log.some_cells_v, np.nan))
+    evidence = _Evidence(log.time_s, log.current_a, cell_v, log.soc_percent)
+    share, capacity = units.voltage_response(log.time_s, log.current_a, cell_v)[0], evidence.counted_capacity()
+    by_voltage = SIGNS[share < 0.5] if np.isfinite(share) else evidence.sign_by_small_steps()
+    return by_voltage or (None if np.isnan(capacity) else SIGNS[capacity < 0])
 
 
 class CurrentReader(ColumnReader):

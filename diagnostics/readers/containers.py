@@ -37,8 +37,8 @@ def is_workbook(data: bytes) -> bool:
         return False
 
 
-def unpack(data: bytes, name: str) -> list[tuple[str, bytes]]:
-    """The names and contents of the files inside, or the file itself."""
+def unpack(data: bytes, name: str, *, with_paths: bool = False) -> list[tuple[str, bytes]]:
+    """The names and contents of the files inside, or the file itself. A path runs through archives and folders."""
     if len(data) > MAX_FILE_BYTES:
         raise TooLarge("The file is larger than 100 MB. Split it, or compress it with gzip.")
     try:
@@ -49,7 +49,7 @@ def unpack(data: bytes, name: str) -> list[tuple[str, bytes]]:
         raise ReadError(f"The archive is damaged, cut short or encrypted: {quoted(error, 100)}.") from None
     if not files:
         raise ReadError("The archive holds no files.")
-    return files
+    return files if with_paths else [(path.rpartition("/")[2], contents) for path, contents in files]
 
 
 def _check_sheet(xml: bytes) -> None:
@@ -91,7 +91,7 @@ class _Unpacker:
             if workbook:
                 _check_sheet(self._drain(archive.open(member)))  # a workbook is held to the same budget
             elif not member.is_dir() and not any(part.startswith((".", "__MACOSX")) for part in path.parts):
-                yield from self.open(self._drain(archive.open(member)), path.name, depth + 1)
+                yield from self.open(self._drain(archive.open(member)), f"{name}/{path}", depth + 1)
         if workbook:
             yield name, data
 

@@ -15,13 +15,13 @@ _zones = cache(available_timezones)
 
 
 def in_users_zone(respond: Callable[[HttpRequest], HttpResponse]) -> Callable[[HttpRequest], HttpResponse]:
-    """The zone that the user chose, or else the one that their browser told in a cookie."""
+    """The zone that the URL names, as a shared link does. Else the user's choice, or what their browser told."""
 
     def middleware(request: HttpRequest) -> HttpResponse:
         zone = None
         if not request.path.startswith(("/api/", "/healthz", "/metrics")) and request.user.is_authenticated:
             chosen = Profile.objects.filter(user=request.user.pk).values_list("timezone", flat=True).first()
-            zone = chosen or unquote(request.COOKIES.get("timezone", ""))
+            zone = request.GET.get("zone") or chosen or unquote(request.COOKIES.get("timezone", ""))
         with timezone.override(zone if zone and zone in _zones() else "UTC"):
             return respond(request)
 

@@ -5,6 +5,7 @@ from ninja import Router
 from ninja.errors import HttpError
 
 from fleet.access import roles
+from fleet.api._filters import refuse_unknown_filters
 from fleet.api.access import find_pack, user_of
 from fleet.api.problems import documented
 from fleet.storage import _surveys
@@ -24,6 +25,7 @@ def get_health(request: HttpRequest, serial: str) -> dict[str, Any]:
 @router.get("/health", response=dict[str, Any], openapi_extra=documented(404))
 def get_fleet_health(request: HttpRequest, fleet: str) -> dict[str, Any]:
     """What the Health page shows."""
+    refuse_unknown_filters(request, ["fleet"])
     if (own := roles.fleets_of(user_of(request)).filter(name=fleet).first()) is None:
         raise HttpError(404, "There is no such fleet.")
     survey = _surveys.survey_of(own)

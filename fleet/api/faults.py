@@ -1,18 +1,19 @@
 from datetime import datetime
 from typing import Any, Literal
 
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from ninja import Field, Router, Schema
 from ninja.pagination import paginate
 from pydantic import AwareDatetime
 
 from fleet.access import roles
+from fleet.api._filters import filters_of, refuse_unknown_filters
 from fleet.api.access import user_of
 from fleet.api.paging import Paging
 from fleet.api.problems import documented
 from fleet.faults import triage
-from fleet.models import Fault
+from fleet.models import Fault, Pack
 from fleet.models.faults import OPEN_STATES
 
 router = Router(tags=["faults"])
@@ -59,10 +60,22 @@ def list_faults(
     state: Fault.State | None = None,
     open: bool | None = None,
     queued: bool = False,
+    cell: int | None = None,
+    depot: str = "",
+    tag: str = "",
+    since: AwareDatetime | None = None,
+    silent: bool | None = None,
 ) -> QuerySet[Fault]:
-    """Worst first. `queued` leaves out closed and shelved ones."""
+    """Worst first. `queued` leaves out closed and shelved ones, and `since` those that were detected before then."""
+    refuse_unknown_filters(request, filters_of(list_faults))
     given = {"pack__serial": pack, "pack__fleet__name": fleet, "kind": kind, "severity": severity, "state": state}
     faults = roles.faults_of(user_of(request)).filter(**{name: value for name, value in given.items() if value})
+    if cell is not None:
+        faults = faults.filter(Q(cell=cell) | Q(finding__cells__contains=[cell]))
+    if depot or tag or silent is not None:
+        faults = faults.filter(pack__in=Pack.objects.matching(depot=depot, tag=tag).silent(silent))
+    if since:
+        faults = faults.filter(detected_at__gte=since)
     if open is not None:
         faults = faults.open() if open else faults.exclude(state__in=OPEN_STATES)
     if queued:

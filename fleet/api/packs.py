@@ -8,16 +8,18 @@ from ninja import Field, Router, Schema
 from ninja import Status as Answer
 from ninja.errors import HttpError
 from ninja.pagination import paginate
-from pydantic import AwareDatetime
+from pydantic import AwareDatetime, create_model
 
 from diagnostics.readers.errors import quoted
 from fleet.access import roles
+from fleet.api._filters import filters_of, refuse_unknown_filters
 from fleet.api.access import find_pack, user_of
 from fleet.api.paging import Paging
 from fleet.api.problems import documented
 from fleet.faults import repairs
-from fleet.models import Pack, Repair, Role, Status, Token
+from fleet.models import Fleet, Pack, PackType, Repair, Role, Status, Token
 from fleet.models.fleets import DEFAULT_FLEET
+from fleet.running import queues
 
 router = Router(tags=["packs"])
 _Chemistry = Literal["nmc", "lfp", "nca", "lmo", "lto"]
@@ -86,6 +88,12 @@ class CreatedPack(PackOut):
     upload_token: str = Field(description="Shown only this once")
 
 
+def _pack_type(fleet: Fleet, name: str | None) -> PackType | None:
+    if name and not fleet.pack_types.filter(name=name).exists():
+        raise HttpError(422, f"The fleet has no pack type {quoted(name)}.")
+    return fleet.pack_types.get(name=name) if name else None
+
+
 @router.post("/packs", response={201: CreatedPack}, openapi_extra=documented(400, 409))
 def create_pack(request: HttpRequest, given: NewPack) -> Answer:
     user = user_of(request)
@@ -94,10 +102,7 @@ def create_pack(request: HttpRequest, given: NewPack) -> Answer:
         with transaction.atomic():
             fleet = roles.fleet_to_add_to(user, (given.fleet or "").strip() or DEFAULT_FLEET)
             pack = Pack(fleet=fleet, **given.model_dump(exclude={"fleet", "pack_type"}, exclude_none=True))
-            if given.pack_type:
-                pack.pack_type = fleet.pack_types.filter(name=given.pack_type).first()
-                if pack.pack_type is None:
-                    raise HttpError(422, f"The fleet has no pack type {quoted(given.pack_type)}.")
+            pack.pack_type = _pack_type(fleet, given.pack_type)
             pack.full_clean(validate_unique=False)
             pack.save()
             pack.upload_token = Token.issue(pack=pack)  # type: ignore[attr-defined]
@@ -117,12 +122,17 @@ def list_packs(
     model: str = "",
     tag: str = "",
     sort: Literal["status", "health"] = "status",
+    since: AwareDatetime | None = None,
+    silent: bool | None = None,
 ) -> QuerySet[Pack]:
-    """Worst first."""
-    filters = {name: value for name, value in (("fleet__name", fleet), ("status", status)) if value}
+    """Worst first. `since` leaves out those with no sample since then."""
+    refuse_unknown_filters(request, filters_of(list_packs))
+    given = {"fleet__name": fleet, "status": status, "last_sample_at__gte": since}
+    filters = {name: value for name, value in given.items() if value}
     return (
         roles.packs_of(user_of(request))
         .matching(search or "", depot, model, tag)
+        .silent(silent)
         .select_related("fleet", "pack_type")
         .filter(**filters)
         .order_by(Status.worst_first("status") if sort == "status" else "health_percent", "serial")
@@ -132,6 +142,30 @@ def list_packs(
 @router.get("/packs/{serial}", response=PackOut, openapi_extra=documented(404))
 def get_pack(request: HttpRequest, serial: str) -> Pack:
     return find_pack(request, serial)
+
+
+# Vehicles upload by the serial, and people's roles go by the fleet, so those stay.
+_CHANGEABLE: dict[str, Any] = {
+    name: (field.annotation | None, Field(None, description=field.description))  # type: ignore[operator]
+    for name, field in NewPack.model_fields.items()
+    if name not in ("serial", "fleet", "simulated")
+}
+_PackChanges = create_model("PackChanges", __config__={"extra": "forbid"}, **_CHANGEABLE)
+
+
+@router.patch("/packs/{serial}", response=PackOut, openapi_extra=documented(400, 404))
+def change_pack(request: HttpRequest, serial: str, given: _PackChanges) -> Pack:  # type: ignore[valid-type]
+    """Only the fields that are sent change, and null clears one. For the fleet's admins."""
+    pack, changes = find_pack(request, serial, Role.ADMIN), given.model_dump(exclude_unset=True)  # type: ignore[attr-defined]
+    for name, value in changes.items():
+        if name == "pack_type":
+            pack.pack_type = _pack_type(pack.fleet, value)
+        else:
+            setattr(pack, name, Pack._meta.get_field(name).get_default() if value is None else value)  # type: ignore[union-attr]
+    pack.full_clean(validate_unique=False, exclude=[each.name for each in Pack._meta.fields if not each.editable])
+    if changes and pack._save_settings(changes):
+        queues.ask_for_diagnosis(pack.pk)
+    return pack
 
 
 @router.get("/packs/{serial}/diagnosis", response=dict[str, Any], openapi_extra=documented(404))
@@ -154,9 +188,10 @@ class NewRepair(Schema):
     model_config = {"extra": "forbid"}
 
     at: AwareDatetime
-    cells: list[int] = Field(max_length=1024, description="From 1. Empty for the whole pack")
+    cells: list[int] = Field(max_length=1024, description="From 1. With no parts either: the whole pack")
     note: str
     new_pack: NewSpecification | None = Field(None, description="What differs, if the whole pack is another")
+    parts: list[str] = Field([], max_length=1024, description="As in a finding's places, such as insulation or probe 3")
 
     def changes(self) -> dict[str, Any]:
         return self.new_pack.model_dump(exclude_unset=True) if self.new_pack else {}
@@ -169,20 +204,23 @@ class RepairOut(Schema):
     note: str
     user: str = Field(validation_alias="user.username")
     recorded_at: datetime
+    parts: list[str] = []
 
 
 @router.post("/packs/{serial}/repairs", response={201: RepairOut}, openapi_extra=documented(400, 404))
 def record_repair(request: HttpRequest, serial: str, given: NewRepair) -> Answer:
     """Resolves those cells' open faults, and starts their baseline anew."""
     pack = find_pack(request, serial, Role.OPERATOR)
-    return Answer(201, repairs.record(user_of(request), pack, given.at, given.cells, given.note, given.changes()))
+    return Answer(
+        201, repairs.record(user_of(request), pack, given.at, given.cells, given.note, given.changes(), given.parts)
+    )
 
 
 @router.put("/packs/{serial}/repairs/{int:repair_id}", response=RepairOut, openapi_extra=documented(400, 404))
 def correct_repair(request: HttpRequest, serial: str, repair_id: int, given: NewRepair) -> Repair:
     """A new record, with a new `id`, takes its place."""
     repair = roles.repair_for(user := user_of(request), serial, repair_id)
-    return repairs.correct(user, repair, given.at, given.cells, given.note, given.changes())
+    return repairs.correct(user, repair, given.at, given.cells, given.note, given.changes(), given.parts)
 
 
 @router.delete("/packs/{serial}/repairs/{int:repair_id}", response={204: None}, openapi_extra=documented(404))
@@ -195,4 +233,5 @@ def take_repair_back(request: HttpRequest, serial: str, repair_id: int, reason: 
 @router.get("/packs/{serial}/repairs", response=list[RepairOut], openapi_extra=documented(404))
 @paginate(Paging)
 def list_repairs(request: HttpRequest, serial: str) -> QuerySet[Repair]:
+    refuse_unknown_filters(request, filters_of(list_repairs))
     return find_pack(request, serial).repairs.standing().select_related("user")

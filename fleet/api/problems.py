@@ -49,6 +49,8 @@ def answer_with_problems(api: NinjaAPI) -> None:
                 return response
             case Http404():
                 return problem(404, str(error))
+            case exceptions.ObjectDoesNotExist():
+                return problem(404, "What this request is about was deleted while it ran.")
             case exceptions.PermissionDenied():
                 return problem(403, str(error))
             case Refused():

@@ -16,6 +16,7 @@ from diagnostics.readers.errors import quoted
 from diagnostics.readers.plain import plain_csv
 from diagnostics.telemetry import concatenate
 from fleet.access import roles
+from fleet.api._filters import refuse_unknown_filters
 from fleet.api.access import find_pack, pack_to_upload_to, token_of, user_of
 from fleet.api.problems import documented, problem
 from fleet.intake import ingest, withdrawals
@@ -24,6 +25,10 @@ from fleet.models import Pack, Role, Upload
 from fleet.storage import chunks
 
 router = Router(tags=["telemetry"])
+_OTHER_OPTIONS = (
+    "This file came before with other options, and these were not used. To read it with them, send it with "
+    "read_again=true, or with --read-again."
+)
 _FILE_AS_BODY = {
     "requestBody": {
         "required": True,
@@ -56,17 +61,30 @@ def upload_telemetry(
     current_sign: str = "",
     map: str = "",
     quiet: bool = Query(False, description="For history: tell nobody of the faults that it shows"),
+    read_again: bool = False,
 ) -> Answer | HttpResponse:
-    """Send a log as the body. 202 once it is committed, 200 for a repeat. Retry on 429 and 503, not on 413 or 422."""
-    pack = pack_to_upload_to(request, serial)
+    """Send a log as the body. 202 once it is committed, 200 for a repeat. Retry on 429 and 503, not on 413 or 422.
+
+    A file that came before stays as it was read, whatever the options. With `read_again`, an operator replaces it.
+    """
+    pack = find_pack(request, serial, Role.OPERATOR) if read_again else pack_to_upload_to(request, serial)
     options = {"start": start, "timezone": timezone, "current_sign": current_sign, "map": map}
     try:
-        upload, repeat = ingest.receive(pack, _body(request), filename, options, quiet=quiet)
+        upload, repeat = ingest.receive(
+            pack, body := _body(request), filename, options, quiet=quiet, attended=read_again
+        )
     except TooLarge as error:
         ingest.note_rejection(pack, str(error))
         raise
     if upload.state == Upload.State.REJECTED:
         return problem(422, upload.detail, id=str(upload.id), state=upload.state)
+    if repeat and read_again:
+        try:
+            upload, repeat = withdrawals.read_anew(user_of(request), upload, options, body), False
+        except ReadError as error:
+            raise HttpError(422, str(error)) from None
+    elif repeat and upload.options != ingest._cleaned(options):
+        upload.notes = [_OTHER_OPTIONS, *upload.notes]
     return Answer(200 if repeat else 202, upload)
 
 
@@ -79,10 +97,15 @@ class SortedOut(Schema):
 
 
 @router.post("/telemetry", response=list[SortedOut], openapi_extra=documented(400, 411, 413) | _FILE_AS_BODY)
-def upload_for_many(request: HttpRequest, filename: str = "", quiet: bool = False) -> list[Sorted]:
-    """An export of many vehicles, or a zip of their logs. Look at each part's `stored`: some may match no pack."""
+def upload_for_many(
+    request: HttpRequest, filename: str = "", quiet: bool = False, dry_run: bool = False
+) -> list[Sorted]:
+    """An export of many vehicles, or a zip of their logs. Look at each part's `stored`: some may match no pack.
+
+    With `dry_run`, nothing is stored, and each part's `pack` says where it would go.
+    """
     packs = Pack.objects.filter(fleet__in=roles.fleets_of(user_of(request), Role.OPERATOR))
-    return sort_in(packs, [(filename, _body(request))], quiet=quiet)
+    return sort_in(packs, [(filename, _body(request))], quiet=quiet, dry_run=dry_run)
 
 
 def _body(request: HttpRequest) -> bytes:
@@ -115,8 +138,13 @@ def get_upload(request: HttpRequest, upload_id: UUID) -> Upload:
 
 
 @router.delete("/uploads/{upload_id}", response=UploadOut, openapi_extra=documented(404, 409))
-def withdraw_upload(request: HttpRequest, upload_id: UUID, reason: str = "") -> Upload:
-    """The pack is judged as if it had never come. It is kept, and can be put back."""
+def withdraw_upload(request: HttpRequest, upload_id: UUID, reason: str = "", for_good: bool = False) -> Upload:
+    """The pack is judged as if it had never come. It can be put back, or else this needs `for_good`."""
+    upload = roles.upload_for(user_of(request), upload_id, Role.OPERATOR)
+    if not for_good and Upload.objects.stored().filter(pk=upload.pk, body=None).exists():
+        raise HttpError(
+            409, "Its file is past its retention, so it could never be put back. To go on, add for_good=true."
+        )
     return _changed(withdrawals.withdraw, request, upload_id, reason)
 
 
@@ -142,6 +170,7 @@ def export_telemetry(
     end: str | None = Query(None, alias="to", description="The same"),
 ) -> StreamingHttpResponse:
     """The stored samples as plain CSV."""
+    refuse_unknown_filters(request, ("from", "to"))
     pack = find_pack(request, serial)
     rows = _csv(pack, _bound_s("from", start, -np.inf), _bound_s("to", end, np.inf))
     return StreamingHttpResponse(

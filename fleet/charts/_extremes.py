@@ -1,6 +1,6 @@
 """What a log of the lowest and the highest cell shows."""
 
-from fleet.charts.figure import _CELL_COLOURS, REFERENCE, Chart, Evidence, Figure, figure, line, milliseconds
+from fleet.charts.figure import _CELL_COLOURS, REFERENCE, Chart, Evidence, Figure, figure, line, wall_times
 
 
 def _gap(evidence: Evidence) -> Figure:
@@ -9,7 +9,7 @@ def _gap(evidence: Evidence) -> Figure:
         "gap_drift" in each["evidence"] for each in evidence.diagnosis["findings"] if each["kind"] == "short"
     )
     colour = _CELL_COLOURS[0] if is_leaking else REFERENCE
-    trace = line(milliseconds(view["time_s"]), view["gap_percent"], "Gap", colour, mode="lines+markers")
+    trace = line(wall_times(view["time_s"]), view["gap_percent"], "Gap", colour, mode="lines+markers")
     drawn = figure([trace], "Highest less lowest (% of charge)", showlegend=False)
     drawn["layout"]["yaxis"]["rangemode"] = "tozero"
     return drawn

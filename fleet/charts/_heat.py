@@ -6,7 +6,7 @@ from diagnostics._elsewhere import seconds
 from diagnostics.arrays import Floats, highest
 from diagnostics.results import FindingJson
 from diagnostics.telemetry import Telemetry
-from fleet.charts.figure import QUIET, REFERENCE, Chart, Evidence, Figure, colour_of, figure, line, milliseconds
+from fleet.charts.figure import QUIET, REFERENCE, Chart, Evidence, Figure, colour_of, figure, line, wall_times
 from fleet.charts.telemetry import BINS, shown_temperatures, thinned
 
 _BEFORE_S, _AFTER_S, _NAMED = 600.0, 3600.0, 3
@@ -43,13 +43,13 @@ def _temperatures(evidence: Evidence) -> Figure:
 
     time_s, values_c = thinned(map(columns, logs), max((logs[-1].time_s[-1] - logs[0].time_s[0]) / BINS, 1e-3))
     names = [f"Probe {number}" for number in range(1, probes + 1)] or ["Hottest probe", "Coldest probe"]
-    x, order = milliseconds(time_s), np.argsort(-np.nan_to_num(highest(values_c, axis=0), nan=-99), kind="stable")
+    x, order = wall_times(time_s), np.argsort(-np.nan_to_num(highest(values_c, axis=0), nan=-99), kind="stable")
     traces = [line(x, values_c[:, probe], names[probe], QUIET, 1, showlegend=False) for probe in order[_NAMED:]]
     traces += [line(x, values_c[:, probe], names[probe], colour_of(rank)) for rank, probe in enumerate(order[:_NAMED])]
     onset = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": {"color": REFERENCE, "dash": "dot", "width": 1}}
-    at = milliseconds([since_s])[0]
+    at = wall_times([since_s])[0]
     drawn = figure(traces, "Temperature (\u00b0C)", shapes=[onset | {"x0": at, "x1": at}], showlegend=True)
-    drawn["layout"]["xaxis"]["autorangeoptions"] = {"include": milliseconds([since_s - _BEFORE_S])}
+    drawn["layout"]["xaxis"]["autorangeoptions"] = {"include": wall_times([since_s - _BEFORE_S])}
     return drawn
 
 

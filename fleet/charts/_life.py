@@ -7,7 +7,7 @@ import numpy as np
 from diagnostics._elsewhere import seconds
 from diagnostics.health._fade import YEAR_S
 from diagnostics.results import DatedJson
-from fleet.charts.figure import OWN, REFERENCE, Chart, Evidence, Figure, error_bars, figure, line, milliseconds
+from fleet.charts.figure import OWN, REFERENCE, Chart, Evidence, Figure, error_bars, figure, line, wall_times
 
 _LEAST_SPAN_S = 30 * 86400
 
@@ -20,12 +20,12 @@ def _points(history: list[DatedJson], y_title: str, least_span: float) -> Figure
     time_s, values = np.array([seconds(each["at"]) for each in history]), [each["value"] for each in history]
     lows, highs = zip(*(each["range"] for each in history), strict=True)
     bars = error_bars(values, lows, highs, OWN)
-    drawn = figure([line(milliseconds(time_s), values, "Each fortnight", OWN, mode="markers", error_y=bars)], y_title)
+    drawn = figure([line(wall_times(time_s), values, "Each fortnight", OWN, mode="markers", error_y=bars)], y_title)
     # An axis that hugs the points would make noise look like ageing.
     pad = max(least_span - (max(highs) - min(lows)), least_span / 4) / 2
     drawn["layout"]["yaxis"]["autorangeoptions"] = {"include": [min(lows) - pad, max(highs) + pad]}
     pad_s = max(_LEAST_SPAN_S - np.ptp(time_s), 0) / 2
-    drawn["layout"]["xaxis"]["autorangeoptions"] = {"include": milliseconds([time_s[0] - pad_s, time_s[-1] + pad_s])}
+    drawn["layout"]["xaxis"]["autorangeoptions"] = {"include": wall_times([time_s[0] - pad_s, time_s[-1] + pad_s])}
     return drawn
 
 
@@ -37,11 +37,11 @@ def _capacity(evidence: Evidence) -> Figure:
     if percent and fade:
         from_s = max(first_s, last_s - YEAR_S)
         course = [percent["value"] + fade["value"] * (last_s - from_s) / YEAR_S, percent["value"]]
-        drawn["data"].append(line(milliseconds([from_s, last_s]), course, "Trend", REFERENCE))
+        drawn["data"].append(line(wall_times([from_s, last_s]), course, "Trend", REFERENCE))
     if percent:
         now: Figure = {"mode": "markers", "marker": {"symbol": "diamond", "size": 9}}
         bars = error_bars([percent["value"]], percent["range"][:1], percent["range"][1:], REFERENCE)
-        at = milliseconds([seconds(_part(evidence, "use")["until"])])
+        at = wall_times([seconds(_part(evidence, "use")["until"])])
         drawn["data"].append(line(at, [percent["value"]], "Now, all errors counted", REFERENCE, error_y=bars, **now))
     return drawn
 

@@ -10,10 +10,10 @@ from diagnostics.arrays import HOUR_S, Floats, highest, lowest, median
 from diagnostics.quality import possible_current_a
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
-from fleet.charts.figure import QUIET, REFERENCE, Figure, colour_of, line, milliseconds
+from fleet.charts.figure import QUIET, REFERENCE, Figure, colour_of, line, milliseconds, wall_times
 from fleet.charts.telemetry import BINS, _unmarked, shown_temperatures, thinned
 
-_COLOURED, _TICKS = 7, 6
+_COLOURS, _DASHES, _TICKS = 7, ("solid", "dot", "dash"), 6
 _PARKED_AFTER_S, _PARKED_SHARE = HOUR_S / 2, 0.08
 
 
@@ -89,8 +89,8 @@ def overlay(logs: Iterable[Telemetry], choice: Choice, spec: PackSpec, fold: tup
         return ((np.interp(log.time_s, edges_s, places), values_of(log, choice, spec)) for log in logs)
 
     place, values = thinned(parts(), max(places[-1] / BINS, 1e-3))
-    clock_ms = milliseconds(np.interp(place, places, edges_s))
-    x: Any = place if choice.folded else clock_ms
+    clock = wall_times(np.interp(place, places, edges_s))
+    x: Any = place if choice.folded else clock
     shown = [
         (column, values[:, at]) for at, column in enumerate(columns) if len(place) and np.isfinite(values[:, at]).any()
     ]
@@ -103,13 +103,18 @@ def overlay(logs: Iterable[Telemetry], choice: Choice, spec: PackSpec, fold: tup
         own, suffix = [each for each in shown if each[0].strip == strip], str(number) * (number > 1)
         layout[f"yaxis{suffix}"] = {"domain": [max(tops[number], 0), tops[number - 1] - 0.03], "title": {"text": strip}}
         is_named = strip not in (columns[-1].strip, columns[-2].strip)
-        for column, readings in own:
-            is_coloured = is_named and len(own) <= _COLOURED
-            colour = colour_of(len(traces)) if is_coloured else QUIET if is_named else REFERENCE
-            traces.append(line(x, readings, column.name, colour, 1.2, yaxis=f"y{suffix}", showlegend=is_coloured))
+        for order, (column, readings) in enumerate(own):
+            style = (
+                _style(order, len(own), len(traces) - order) if is_named else {"colour": REFERENCE, "showlegend": False}
+            )
+            traces.append(line(x, readings, column.name, width=1.2, yaxis=f"y{suffix}", **style))
+        if is_named and traces[-1]["line"]["color"] == QUIET:
+            words = f"{len(own)} {own[0][0].name.split()[0].lower()}s: point at a line for its number"
+            key = line([None], [None], words, QUIET, yaxis=f"y{suffix}", mode="lines")
+            traces.append(key | {"showlegend": True})
     layout["xaxis"] = {"anchor": f"y{len(strips)}" if len(strips) > 1 else "y"} | _time_axis(choice, edges_s, places)
     if choice.folded:
-        times = np.datetime_as_string(clock_ms.astype("datetime64[ms]"), "s").tolist()
+        times = [text[:19] for text in clock.tolist()]
         hover = {"text": times, "hovertemplate": "%{text}: %{y}"} if len(traces) < 20 else {"hoverinfo": "name+y"}
         traces = [trace | hover for trace in traces]
     if not traces:
@@ -125,10 +130,17 @@ def overlay(logs: Iterable[Telemetry], choice: Choice, spec: PackSpec, fold: tup
     return {"data": traces, "layout": layout}
 
 
+def _style(order: int, count: int, first_colour: int) -> dict[str, Any]:
+    """Each line of a strip has its own colour and dash, unless there are too many to tell apart."""
+    if count > _COLOURS * len(_DASHES):
+        return {"colour": QUIET, "showlegend": False}
+    return {"colour": colour_of(first_colour + order), "dash": _DASHES[order // _COLOURS], "showlegend": True}
+
+
 def _time_axis(choice: Choice, edges_s: Floats, places: Floats) -> dict[str, Any]:
     if not choice.folded:
-        return {"type": "date", "range": milliseconds([choice.start_s, choice.end_s])}
+        return {"type": "date", "range": wall_times([choice.start_s, choice.end_s])}
     ticks = (np.arange(_TICKS) + 0.5) * places[-1] / _TICKS
-    times = milliseconds(np.interp(ticks, places, edges_s)).astype("datetime64[ms]")
+    times = wall_times(np.interp(ticks, places, edges_s)).astype("datetime64[ms]")
     texts = np.datetime_as_string(times, "m" if places[-1] > 600 else "s").tolist()
     return {"range": [0, places[-1]], "tickvals": ticks, "ticktext": [text[5:].replace("T", "<br>") for text in texts]}

@@ -3,12 +3,12 @@
 import numpy as np
 
 from diagnostics.arrays import highest
-from fleet.charts.figure import QUIET, REFERENCE, SEVERITY_COLOURS, Chart, Evidence, Figure, figure, line, milliseconds
+from fleet.charts.figure import QUIET, REFERENCE, SEVERITY_COLOURS, Chart, Evidence, Figure, figure, line, wall_times
 
 
 def _hot_spot(evidence: Evidence) -> Figure:
     view = evidence.views["hot_spot"]
-    x, hot = milliseconds(view["time_s"]), highest(view["excess_c"]) >= view["limit_c"]
+    x, hot = wall_times(view["time_s"]), highest(view["excess_c"]) >= view["limit_c"]
     traces = [
         line(
             x,
@@ -25,7 +25,7 @@ def _hot_spot(evidence: Evidence) -> Figure:
 
 def _insulation(evidence: Evidence) -> Figure:
     view = evidence.views["insulation"]
-    x = milliseconds(view["time_s"])
+    x = wall_times(view["time_s"])
     limit = line(x[[0, -1]], [view["limit_kohm"]] * 2, "Limit", REFERENCE, dash="dash")
     return figure([line(x, view["kohm"], "Measured", "#2f81f7"), limit], "Insulation (kohm)", log_y=True)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics.arrays import DAY_S, Floats, block_means, highest, median, starts_of
-from fleet.charts.figure import Chart, Evidence, Figure, figure, milliseconds
+from fleet.charts.figure import Chart, Evidence, Figure, figure, wall_times
 from fleet.charts.telemetry import shown_voltages
 
 _BINS = 120
@@ -47,7 +47,7 @@ def _heat_map(evidence: Evidence) -> Figure:
     reach = float(np.fmax(shown.usual, highest(np.abs(shown.by_cell).ravel())))
     trace = {
         "type": "heatmap",
-        "x": milliseconds(shown.time_s),
+        "x": wall_times(shown.time_s),
         "y": np.arange(1, len(shown.by_cell) + 1),
         "z": shown.by_cell.astype(float).round(2),
         "zmin": -reach,

@@ -4,7 +4,7 @@ from datetime import datetime
 
 from diagnostics import wording
 from diagnostics.results import FindingJson
-from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, error_bars, figure, line, milliseconds
+from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, error_bars, figure, line, wall_times
 
 
 def _ic_curves(evidence: Evidence) -> Figure:
@@ -12,12 +12,15 @@ def _ic_curves(evidence: Evidence) -> Figure:
     every = slice(None, None, 1 + view["curves"].size // 25_000)  # the curves are smooth, and a large pack has many
     grid_v, curves = view["grid_v"][every], view["curves"][:, every]
     reference = line(grid_v, view["median_curve"][every], "Median", REFERENCE, dash="dot")
-    return figure([*cell_lines(evidence, grid_v, curves), reference], "dQ/dV (capacities per V)", "Voltage (V)")
+    is_wide = any(end_s >= view["at_s"] for end_s in view["time_s"])  # only wide charges have a DTW distance
+    when = str(wall_times([view["at_s"]])[0])[:16].replace("T", " ")
+    x_title = f"Voltage (V), in the {'wide' if is_wide else 'partial'} charge of {when}"
+    return figure([*cell_lines(evidence, grid_v, curves), reference], "dQ/dV (capacities per V)", x_title)
 
 
 def _distances(evidence: Evidence) -> Figure:
     view = evidence.views["ic_dtw"]
-    x = milliseconds(view["time_s"])
+    x = wall_times(view["time_s"])
     threshold = line(x, view["threshold"], "Threshold", REFERENCE, dash="dash")
     return figure(
         [*cell_lines(evidence, x, view["distance"], mode="lines+markers"), threshold], "DTW distance", log_y=True
@@ -34,7 +37,7 @@ def _resistance(evidence: Evidence) -> Figure:
     for finding in _shorts(evidence):
         history, cells, noun = finding["history"], finding["cells"], evidence.spec.element
         colour = evidence.colours.get(finding["cell"] or 0, REFERENCE)
-        x = milliseconds([datetime.fromisoformat(point["at"]).timestamp() for point in history])
+        x = wall_times([datetime.fromisoformat(point["at"]).timestamp() for point in history])
         ohms, ranges = [point["short_ohm"] for point in history], [point["short_ohm_range"] for point in history]
         bars = error_bars(ohms, [low for low, _ in ranges], [high for _, high in ranges], colour)
         traces.append(
@@ -56,7 +59,8 @@ CHARTS = [
     Chart(
         "ic-curves",
         "IC curves",
-        "Of the latest wide charge. A shorted cell's curve starts lower; an aged cell's holds less area.",
+        "Of the latest wide charge, or with none, the latest partial one. A shorted cell's curve starts lower; an "
+        "aged cell's holds less area.",
         lambda evidence: evidence.views.get("ic_dtw"),
         _ic_curves,
     ),

@@ -1,12 +1,12 @@
 """Each cell's charge over time."""
 
-from fleet.charts.figure import Chart, Evidence, Figure, cell_lines, figure, milliseconds
+from fleet.charts.figure import Chart, Evidence, Figure, cell_lines, figure, wall_times
 
 
 def _levels(evidence: Evidence) -> Figure:
     view = evidence.views["charge_drift"]
     return figure(
-        cell_lines(evidence, milliseconds(view["time_s"]), view["level_percent"]), "Charge against the median (%)"
+        cell_lines(evidence, wall_times(view["time_s"]), view["level_percent"]), "Charge against the median (%)"
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from diagnostics.telemetry import Telemetry
 from fleet.charts.figure import Evidence
-from fleet.models import Fault, KeptEvidence, Pack, Report
+from fleet.models import EvidenceVersion, Fault, KeptEvidence, Pack, Report
 from fleet.storage import chunks
 from fleet.storage.codec import decode_telemetry, decode_views
 
@@ -26,10 +26,12 @@ def is_live(fault: Fault) -> bool:
     return fault.is_open and fault.present and fault.kind != "thermal_event" and "found_in" not in fault.finding
 
 
-def evidence_of_fault(fault: Fault, window_s: tuple[float, float] | None = None) -> Evidence:
-    """As the pack stands while it shows the fault, and after that as it stood."""
-    picked, kept = (fault.cell,) if fault.cell else (), KeptEvidence.objects.filter(fault=fault).first()
-    if kept is None or is_live(fault):
+def evidence_of_fault(
+    fault: Fault, window_s: tuple[float, float] | None = None, version: EvidenceVersion | None = None
+) -> Evidence:
+    """As the pack stands while it shows the fault, and after that as it stood. Or as one version has it."""
+    picked, kept = (fault.cell,) if fault.cell else (), version or KeptEvidence.objects.filter(fault=fault).first()
+    if kept is None or (is_live(fault) and not version):
         return evidence_of(fault.pack, window_s, picked)
     log = None if kept.samples is None else decode_telemetry(kept.samples)
     span_s = (float(log.time_s[0]), float(log.time_s[-1]) + 1e-3) if log else None

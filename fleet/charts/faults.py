@@ -8,7 +8,7 @@ from django.db.models.functions import Floor, TruncDate
 from django.utils import timezone
 
 from diagnostics.verdict import SEVERITIES
-from fleet.charts.figure import QUIET, REFERENCE, SEVERITY_COLOURS, Figure, figure, line, milliseconds
+from fleet.charts.figure import QUIET, REFERENCE, SEVERITY_COLOURS, Figure, figure, line, wall_times
 from fleet.models import Fault, Pack
 
 DAYS = 60
@@ -46,14 +46,14 @@ def timeline(pack: Pack) -> Figure:
     """Each fault from its onset to when it was last seen, with a mark where it was found."""
     faults, traces = list(pack.faults.order_by("-since")[:20]), []
     for place, fault in enumerate(faults):
-        times = milliseconds([moment.timestamp() for moment in (fault.since, fault.detected_at, fault.last_seen_at)])
+        times = wall_times([moment.timestamp() for moment in (fault.since, fault.detected_at, fault.last_seen_at)])
         colour = SEVERITY_COLOURS[fault.severity] if fault.is_open else REFERENCE
         marker = {"symbol": ["line-ns", "diamond", "line-ns"], "size": 12, "line": {"width": 1, "color": colour}}
         texts = ["Began", "Found", "Last seen"]
         hover: Figure = {"text": texts, "hovertemplate": "%{text} %{x}<extra></extra>", "showlegend": False}
         traces.append(line(times, [place] * 3, fault.title, colour, 5, mode="lines+markers", marker=marker, **hover))
     for repair in pack.repairs.standing()[:20]:
-        at = milliseconds([repair.at.timestamp()] * 2)
+        at = wall_times([repair.at.timestamp()] * 2)
         traces.append(line(at, [-0.5, len(faults) - 0.5], str(repair), "#12a594", dash="dash", showlegend=True))
     drawn = figure(traces, "")
     labels = [f"{fault.title[:32]}<br>{fault.severity}, {fault.get_state_display().lower()}" for fault in faults]

@@ -64,10 +64,22 @@ def zone_offset_s(time_s: float) -> float:
 
 
 def milliseconds(time_s: Any) -> np.ndarray:
-    """On the user's wall clock. Plotly knows no time zones."""
+    """On the user's wall clock, for reckoning. A date axis takes `wall_times`."""
     time_s = np.asarray(time_s, float)
     quarters, place = np.unique(time_s // 900, return_inverse=True)
     return np.round((time_s + np.array([zone_offset_s(900 * each) for each in quarters])[place]) * 1000)
+
+
+def wall_times(time_s: Any) -> np.ndarray:
+    """As text on the user's wall clock, for a date axis. Plotly would move a number by the browser's own zone."""
+    clock_ms = milliseconds(time_s)
+    return np.datetime_as_string(clock_ms.astype("datetime64[ms]"), "ms" if np.any(clock_ms % 1000) else "s")
+
+
+def _unix_s(wall: datetime, *, is_end: bool) -> float:
+    """A wall time of the user's. Where clocks change it can be two times, and a span then takes in both."""
+    times_s = [wall.replace(tzinfo=get_current_timezone(), fold=fold).timestamp() for fold in (0, 1)]
+    return max(times_s) if is_end else min(times_s)
 
 
 def colour_of(place: int) -> str:

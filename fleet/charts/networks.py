@@ -2,14 +2,25 @@
 
 import numpy as np
 
-from fleet.charts.figure import QUIET, REFERENCE, Chart, Evidence, Figure, error_bars, figure, line, milliseconds
+from fleet.charts.figure import (
+    QUIET,
+    REFERENCE,
+    SEVERITY_COLOURS,
+    Chart,
+    Evidence,
+    Figure,
+    error_bars,
+    figure,
+    line,
+    wall_times,
+)
 
 _CLASS_COLOURS = ("#8fa3b8", "#f3d16b", "#f5ad4e", "#ee7f37", "#de4a3c", "#a11d4a")
 
 
 def _classes(evidence: Evidence) -> Figure:
     view = evidence.views["voltage_cnn"]
-    names, x = ["Sound", *(f"{ohm:g} ohm" for ohm in view["class_ohms"])], milliseconds(view["time_s"])
+    names, x = ["Sound", *(f"{ohm:g} ohm" for ohm in view["class_ohms"])], wall_times(view["time_s"])
     traces = [
         {"type": "bar", "x": x, "y": (100 * chances.astype(float)).round(1), "name": name, "marker": {"color": colour}}
         for name, chances, colour in zip(names, view["probabilities"], _CLASS_COLOURS, strict=True)
@@ -19,12 +30,14 @@ def _classes(evidence: Evidence) -> Figure:
 
 def _resistance(evidence: Evidence) -> Figure:
     view = evidence.views["thermal_cnn"]
-    x, colour = milliseconds(view["time_s"]), next(iter(evidence.colours.values()), REFERENCE)
+    x, colour = wall_times(view["time_s"]), next(iter(evidence.colours.values()), REFERENCE)
     bars = error_bars(view["ohm"], view["low_ohm"], view["high_ohm"], colour)
+    warning_ohm = evidence.spec.thresholds.parallel_warning_ohm
     traces = [
         line(x, view["ohm"], "Estimate", colour, mode="markers", error_y=bars, marker={"size": 5}),
-        line(x[[0, -1]], [view["cap_ohm"]] * 2, "Cap: sound", REFERENCE, 1, dash="dot"),
-        line(x[[0, -1]], [view["fault_ohm"]] * 2, "Fault threshold", REFERENCE, dash="dash"),
+        line(x[[0, -1]], [view["cap_ohm"]] * 2, "Cap: healthy", REFERENCE, 1, dash="dot"),
+        line(x[[0, -1]], [view["fault_ohm"]] * 2, "Critical", SEVERITY_COLOURS["critical"], dash="dash"),
+        line(x[[0, -1]], [warning_ohm] * 2, "Warning", SEVERITY_COLOURS["warning"], dash="dash"),
     ]
     return figure(traces, "Short resistance (ohm)", log_y=True)
 

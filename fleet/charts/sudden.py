@@ -1,23 +1,23 @@
 """The evidence of a short as it opens."""
 
-from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, figure, line, milliseconds
+from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, figure, line, wall_times
 
 
 def _event(evidence: Evidence) -> Figure:
     view = evidence.views["voltage_step"]
-    return figure(cell_lines(evidence, milliseconds(view["time_s"]), view["shift_mv"]), "Shift against the median (mV)")
+    return figure(cell_lines(evidence, wall_times(view["time_s"]), view["shift_mv"]), "Shift against the median (mV)")
 
 
 def _divergence(evidence: Evidence) -> Figure:
     view = evidence.views["koopman"]
     return figure(
-        cell_lines(evidence, milliseconds(view["time_s"]), view["divergence"]), "Mean KL divergence, over the median's"
+        cell_lines(evidence, wall_times(view["time_s"]), view["divergence"]), "Mean KL divergence, over the median's"
     )
 
 
 def _residual(evidence: Evidence) -> Figure:
     view = evidence.views["koopman"]
-    x = milliseconds(view["time_s"])
+    x = wall_times(view["time_s"])
     threshold = line(x[[0, -1]], [view["threshold"]] * 2, "Threshold", REFERENCE, dash="dash")
     return figure([*cell_lines(evidence, x, view["residual"]), threshold], "Residual (allowances)")
 

@@ -9,7 +9,7 @@ from diagnostics.arrays import DAY_S, Floats, highest, lowest, median, starts_of
 from diagnostics.quality import _TEMPERATURE_MARKERS, GAP_S, possible_current_a
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
-from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, figure, line, milliseconds
+from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, figure, line, wall_times
 
 BINS = 900
 FIRST_VIEW_S = 30 * DAY_S
@@ -70,7 +70,7 @@ def readings_figure(evidence: Evidence) -> Figure:
         )
 
     time_s, values = thinned(map(columns, evidence.samples(start_s, end_s)), max((end_s - start_s) / BINS, 1e-3))
-    x, other = milliseconds(time_s), " other" if picked else ""
+    x, other = wall_times(time_s), " other" if picked else ""
     traces = []
     if evidence.cell_count != 1:
         traces += [
@@ -102,7 +102,7 @@ def readings_figure(evidence: Evidence) -> Figure:
     margin_s = 0 if evidence.window_s else 0.01 * (end_s - start_s) + 1
     drawn["layout"]["xaxis"] |= {
         "anchor": f"y{len(strips) + 1}" if strips else "y",
-        "range": milliseconds([start_s - margin_s, end_s + margin_s]),
+        "range": wall_times([start_s - margin_s, end_s + margin_s]),
     }
     return drawn
 

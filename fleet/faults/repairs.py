@@ -9,6 +9,7 @@ from django.core.exceptions import ValidationError
 from django.db import transaction
 from django.utils import timezone
 
+from diagnostics import repairs as judging
 from diagnostics import wording
 from diagnostics.telemetry import MAX_CELLS
 from fleet.faults import _cases, _undoing
@@ -24,10 +25,20 @@ NEW_PACK_FIELDS = ("chemistry", "capacity_ah", "cells", "bleed_ohm")
 
 
 @transaction.atomic
-def record(user: Any, pack: Pack, at: datetime, cells: Iterable[int], note: str, new_pack: dict[str, Any]) -> Repair:
+def record(
+    user: Any,
+    pack: Pack,
+    at: datetime,
+    cells: Iterable[int],
+    note: str,
+    new_pack: dict[str, Any],
+    parts: Iterable[str] = (),
+) -> Repair:
     """`new_pack` has those of `NEW_PACK_FIELDS` that a repair of the whole pack changes."""
     _lock(pack)
-    repair = _save(Repair(pack=pack, at=at, cells=sorted(set(cells)), note=note, user=user), new_pack)
+    repair = _save(
+        Repair(pack=pack, at=at, cells=sorted(set(cells)), parts=list(parts), note=note, user=user), new_pack
+    )
     _close_faults(repair)
     return repair
 
@@ -43,12 +54,26 @@ def take_back(user: Any, repair: Repair, why: str) -> None:
 
 @transaction.atomic
 def correct(
-    user: Any, repair: Repair, at: datetime, cells: Iterable[int], note: str, new_pack: dict[str, Any]
+    user: Any,
+    repair: Repair,
+    at: datetime,
+    cells: Iterable[int],
+    note: str,
+    new_pack: dict[str, Any],
+    parts: Iterable[str] = (),
 ) -> Repair:
     """A new record takes its place. Faults that both records mend stay closed, with the evidence that they have."""
     _mark_taken_back(user, repair, "Corrected.")
-    corrected = Repair(pack=repair.pack, at=at, cells=sorted(set(cells)), note=note, user=user, shelves=repair.shelves)
-    is_still_a_new_pack = not corrected.cells and not repair.cells
+    corrected = Repair(
+        pack=repair.pack,
+        at=at,
+        cells=sorted(set(cells)),
+        parts=list(parts),
+        note=note,
+        user=user,
+        shelves=repair.shelves,
+    )
+    is_still_a_new_pack = corrected.is_of_the_whole_pack and repair.is_of_the_whole_pack
     if not is_still_a_new_pack:
         _restore(repair.pack, repair)
     _save(corrected, new_pack)
@@ -65,10 +90,14 @@ def _save(repair: Repair, new_pack: dict[str, Any]) -> Repair:
     most = repair.pack.place_count or MAX_CELLS
     if repair.cells and not 1 <= repair.cells[0] <= repair.cells[-1] <= most:
         raise Refused(f"This pack's cells are numbered 1 to {most}.")
-    if repair.cells and new_pack:
+    try:
+        repair.parts = list(judging._checked_parts(repair.parts))
+    except ValueError as error:
+        raise Refused(str(error)) from None
+    if new_pack and not repair.is_of_the_whole_pack:
         raise Refused("Only a repair of the whole pack can change its specification.")
     repair.note = checked(repair.note, needed=True)
-    if not repair.cells:
+    if repair.is_of_the_whole_pack:
         _renew(repair.pack, repair, new_pack)
     repair.save()
     return repair
@@ -76,7 +105,7 @@ def _save(repair: Repair, new_pack: dict[str, Any]) -> Repair:
 
 def _close_faults(repair: Repair) -> None:
     faults = [fault for fault in repair.pack.faults.filter(repaired_at=None) if _mends(repair, fault)]
-    _evidence.keep_as_they_stand(faults)
+    _evidence.keep_as_they_stand(faults, "when its repair was recorded")
     for fault in faults:
         if fault.shelved_until and fault.is_shelved:
             repair.shelves[str(fault.pk)] = fault.shelved_until.isoformat()
@@ -132,14 +161,16 @@ def _lock(pack: Pack) -> None:
 
 
 def _mends(repair: Repair, fault: Fault) -> bool:
-    theirs = not repair.cells or (bool(fault.cells) and set(fault.cells) <= set(repair.cells))
+    theirs = judging.Repair(repair.at.timestamp(), tuple(repair.cells), tuple(repair.parts)).mends(
+        fault.cells, fault.parts
+    )
     return theirs and fault.since <= repair.at and fault.state != Fault.State.WITHDRAWN
 
 
 def _renew(pack: Pack, repair: Repair, new_pack: dict[str, Any]) -> None:
     """It may be another pack now, so the uploads that did not fit are read again."""
     changes = {name: value for name, value in new_pack.items() if value != getattr(pack, name)}
-    if changes and pack.repairs.standing().filter(cells=[], at__gt=repair.at).exists():
+    if changes and pack.repairs.of_the_whole_pack().filter(at__gt=repair.at).exists():
         raise Refused("A later repair replaced the whole pack, so only that one can change its specification.")
     repair.pack_before = {name: getattr(pack, name) for name in (*changes, "cell_count")}
     if "capacity_ah" in changes or "chemistry" in changes:
@@ -165,7 +196,7 @@ def _restore(pack: Pack, repair: Repair) -> None:
             f"The pack has sent logs of {pack.cell_count} cells since, and had {count}. Withdraw those uploads first, "
             "or correct the repair."
         )
-    if repair.pack_before and not pack.repairs.standing().filter(cells=[], at__gt=repair.at).exists():
+    if repair.pack_before and not pack.repairs.of_the_whole_pack().filter(at__gt=repair.at).exists():
         before = repair.pack_before | {"cell_count": count or pack.cell_count}
         Pack.objects.filter(pk=pack.pk).update(**before)
         pack.refresh_from_db()

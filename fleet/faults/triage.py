@@ -98,13 +98,14 @@ def _apply(fault: Fault, order: Order) -> str:
         case "acknowledge" | "confirm":
             fault.state = ACTIONS[order.action][1]
         case "resolve" | "false_alarm":
-            _evidence.keep_as_they_stand([fault])
+            _evidence.keep_as_they_stand([fault], "when it was closed")
             fault.state, fault.shelved_until = ACTIONS[order.action][1], None
             fault.set_aside_ohm = fault.finding["short_ohm"]
         case "reopen":
             if _cases.successor(fault):
                 raise Refused("A newer fault of this place and kind is already open.")
             fault.state, fault.set_aside_ohm, fault.repaired_at = Fault.State.NEW, None, None
+            fault.present = _evidence.shows(fault.pack.diagnosis(), fault)
         case "shelve":
             if order.until is None or not timezone.now() < order.until <= timezone.now() + LONGEST_SHELF:
                 raise Refused("To shelve a fault, give a date within the coming year.")
@@ -122,7 +123,13 @@ def _apply(fault: Fault, order: Order) -> str:
 
 
 def record_repair(
-    user: Any, pack: Pack, at: datetime, cells: Iterable[int], note: str, new_pack: dict[str, Any] | None = None
+    user: Any,
+    pack: Pack,
+    at: datetime,
+    cells: Iterable[int],
+    note: str,
+    new_pack: dict[str, Any] | None = None,
+    parts: Iterable[str] = (),
 ) -> Repair:
-    """Start these cells' baseline anew, and resolve the faults that they had by then. No cells: the whole pack."""
-    return repairs.record(user, pack, at, cells, note, new_pack or {})
+    """Judge these cells and parts anew, and resolve the faults that they had by then. With neither: the whole pack."""
+    return repairs.record(user, pack, at, cells, note, new_pack or {}, parts)

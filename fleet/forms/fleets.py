@@ -1,10 +1,11 @@
 from django import forms
 
 from fleet.faults.delivery import BadDestination, service_for
+from fleet.forms._later_edits import KeepsLaterEdits
 from fleet.models import Destination, Fleet
 
 
-class FleetForm(forms.ModelForm):
+class FleetForm(KeepsLaterEdits):
     escalate_after_minutes = Fleet._meta.get_field("escalate_after_minutes").formfield(required=False)
     end_of_life_percent = Fleet._meta.get_field("end_of_life_percent").formfield(required=False)
 

@@ -12,27 +12,10 @@ from diagnostics.readers import ReadError
 from diagnostics.readers._can import MAX_DBC_BYTES, dbc_text
 from diagnostics.spec import CHEMISTRIES, SpecError, Thresholds, read_rest_curve
 from diagnostics.telemetry import MAX_CELLS
+from fleet.forms._later_edits import KeepsLaterEdits
 from fleet.models import Dbc, Fleet, Pack, PackType
 from fleet.running import queues
-
-_LABELS = ("vin", "model", "depot", "tags", "in_service_on")  # which no diagnosis reads
-_THRESHOLD_LABELS = {
-    "short_critical_ohm": ["A short is critical to (ohm)"],
-    "short_critical_percent_per_hour": ["A short is also critical from (% an hour)"],
-    "short_warning_ohm": ["A short is a warning to (ohm)"],
-    "parallel_critical_ohm": ["Parallel string: critical to (ohm)"],
-    "parallel_warning_ohm": ["Parallel string: reported to (ohm)"],
-    "under_voltage_v": ["A cell is too low under (V)"],
-    "over_voltage_v": ["A cell is too high over (V)"],
-    "hot_c": ["Too hot from (\u00b0C)"],
-    "runaway_c": ["Thermal event from (\u00b0C)"],
-    "hot_spot_c": ["A hot spot from (\u00b0C above its usual)"],
-    "insulation_ohm_per_v": ["Insulation is too low under (ohm a volt)"],
-    "low_capacity_percent": ["Low capacity: watch from (%)", "Low capacity: warning from (%)"],
-    "high_resistance_percent": ["High resistance: watch from (%)", "High resistance: warning from (%)"],
-    "imbalance_percent": ["Imbalance: watch from (%)", "Imbalance: warning from (%)"],
-    "sensor_s": ["Sensor: watch from (s)", "Sensor: warning from (s)"],
-}
+from fleet.templatetags._field_names import THRESHOLD_LABELS
 
 
 class _Tags(forms.CharField):
@@ -46,7 +29,7 @@ class _Tags(forms.CharField):
         return self.clean(data) != (initial or [])
 
 
-class PackForm(forms.ModelForm):
+class PackForm(KeepsLaterEdits):
     tags = _Tags(required=False, help_text="With commas between them.")
 
     class Meta:
@@ -54,7 +37,7 @@ class PackForm(forms.ModelForm):
         fields = (
             *("serial", "name", "chemistry", "capacity_ah", "layout", "cells", "bleed_ohm", "timezone"),
             *("pack_type", "cell_type", "measured_capacity_ah", "network"),
-            *_LABELS,
+            *("vin", "model", "depot", "tags", "in_service_on"),
             "cells_in_a_module",
         )
 
@@ -67,13 +50,8 @@ class PackForm(forms.ModelForm):
     def save(self, commit: bool = True) -> Pack:
         if self.instance.pk is None:
             return super().save()
-        # The workers write the other fields.
-        changes = {name: getattr(self.instance, name) for name in self.changed_data}
-        if changes and set(changes) <= {"name", *_LABELS}:
-            Pack.objects.filter(pk=self.instance.pk).update(**changes)
-            return self.instance
-        Pack.objects.filter(pk=self.instance.pk).judge_again(**changes)
-        transaction.on_commit(partial(queues.ask_for_diagnosis, self.instance.pk))
+        if self.instance._save_settings(self.changed_data):
+            transaction.on_commit(partial(queues.ask_for_diagnosis, self.instance.pk))
         return self.instance
 
 
@@ -81,7 +59,7 @@ class PackListForm(forms.Form):
     file = forms.FileField(label="List of packs")
 
 
-class PackTypeForm(forms.ModelForm):
+class PackTypeForm(KeepsLaterEdits):
     class Meta:
         model = PackType
         fields = ["name"]
@@ -100,14 +78,14 @@ class PackTypeForm(forms.ModelForm):
             help_text="Volts at even steps from empty to full, from the cell's maker. Health is surer with it.",
         )
         current = Thresholds.of(instance.thresholds)
-        for name, labels in _THRESHOLD_LABELS.items():
+        for name, labels in THRESHOLD_LABELS.items():
             value = getattr(current, name)
             for place, label in enumerate(labels):
                 initial = value[place] if len(labels) > 1 else value
                 is_optional = getattr(Thresholds, name) is None
                 self.fields[f"{name}_{place}"] = forms.FloatField(
                     label=label,
-                    initial=initial and f"{initial:g}",
+                    initial=f"{initial:g}" if initial else "",
                     required=not is_optional,
                     help_text="Blank: the chemistry's usual limit." if is_optional else "",
                 )
@@ -146,7 +124,7 @@ class PackTypeForm(forms.ModelForm):
     def clean(self) -> None:
         given = {
             name: [self.cleaned_data.get(f"{name}_{place}") for place in range(len(labels))]
-            for name, labels in _THRESHOLD_LABELS.items()
+            for name, labels in THRESHOLD_LABELS.items()
         }
         if not self.errors:
             try:
@@ -167,12 +145,15 @@ class WeightsForm(forms.Form):
 
 
 class RepairForm(forms.Form):
-    cells = forms.CharField(max_length=500, help_text="Such as 7, or 13-24 for a module, or all for the whole pack.")
+    cells = forms.CharField(
+        max_length=500, required=False, help_text="Such as 7, or 13-24 for a module, or all for the whole pack."
+    )
+    parts = forms.MultipleChoiceField(label="Other parts", required=False, widget=forms.CheckboxSelectMultiple)
     at = forms.DateTimeField(
         label="When",
         initial=timezone.now,
         widget=forms.DateTimeInput({"type": "datetime-local"}, "%Y-%m-%dT%H:%M"),
-        help_text="Readings from before then no longer count against these cells.",
+        help_text="Readings from before then no longer count against what was repaired.",
     )
     note = forms.CharField(label="What was done", max_length=5000, widget=forms.Textarea({"rows": 3}))
 
@@ -188,6 +169,9 @@ class RepairForm(forms.Form):
     def __init__(self, pack: Pack, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.pack = pack
+        parts = {"insulation", *self.initial.get("repaired_parts", ())}
+        parts |= {part for fault in pack.faults.all() for part in fault.parts}
+        self.fields["parts"].choices = [(part, part.capitalize()) for part in sorted(parts)]  # type: ignore[attr-defined]
 
     def given(self) -> tuple[Any, tuple[int, ...], str, dict[str, Any]]:
         """When, which cells, the note, and what a new pack changes."""
@@ -207,6 +191,9 @@ class RepairForm(forms.Form):
             cells = wording.read_numbers(text, self.pack.place_count or MAX_CELLS)
         except ValueError as error:
             raise forms.ValidationError(str(error)) from None
-        if not cells:
-            raise forms.ValidationError("Name the cells, or write all.")
+        if not cells and not self["parts"].data:
+            raise forms.ValidationError("Name the cells, write all, or tick another part.")
         return cells
+
+    def clean_parts(self) -> list[str]:
+        return [] if (self["cells"].data or "").strip().lower() == "all" else self.cleaned_data["parts"]

@@ -5,13 +5,14 @@ from django import forms
 from django.utils import timezone
 
 from diagnostics.sources import FORMATS
+from fleet.forms._later_edits import KeepsLaterEdits
 from fleet.models import Pack, Source
 from fleet.running.brokers import Broker, BrokerError, check_filter
 
 _KEPT = "It is not shown again. Blank keeps it, while the broker stays the same."
 
 
-class SourceForm(forms.ModelForm):
+class SourceForm(KeepsLaterEdits):
     format = forms.ChoiceField(choices=[(name, each.title) for name, each in FORMATS.items()])
 
     class Meta:

@@ -15,7 +15,9 @@ class OrderFields(forms.Form):
         if action not in ACTIONS:
             raise Refused("Choose what to do.")
         if not self.is_valid():
-            raise Refused(" ".join(f"{name}: {text}" for name, texts in self.errors.items() for text in texts))
+            raise Refused(
+                " ".join(f"{self[name].label}: {text}" for name, texts in self.errors.items() for text in texts)
+            )
         day = self.cleaned_data["until"]
         until = day and datetime.combine(day, time(), timezone.get_current_timezone())
         return Order(action, self.cleaned_data["reason"], until, self.cleaned_data["assignee"])

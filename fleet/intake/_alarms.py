@@ -52,7 +52,7 @@ class Alarms:
     @cached_property
     def renewals(self) -> list[Repair]:
         """The repairs of the whole pack, oldest first."""
-        return list(self.pack.repairs.standing().filter(cells=[]).only("pack", "at", "pack_before").reverse())
+        return list(self.pack.repairs.of_the_whole_pack().only("pack", "at", "pack_before").reverse())
 
     def write(self) -> None:
         self.upload.alarms, self.upload.alarms_waiting = self.findings or None, bool(self.findings)
@@ -70,7 +70,7 @@ class Alarms:
         """
         for each in self._alone_and_led_in(rows)[may_be_by_hand:]:
             if (spec := self._spec(each)) and (events := misdated_events(each, spec, self._received_s)):
-                new = _reaching(events, self._received_s - np.ptp(rows.time_s) - 1)
+                new = _reaching(events, self._received_s - float(np.ptp(rows.time_s)) - 1)
                 return self._add(new, redated(each, self._received_s))
 
     def in_unstored_rows(self, rows: Telemetry, why: str) -> None:
@@ -136,7 +136,7 @@ class Alarms:
             is_among_others |= not np.isin(part.time_s, log.time_s).all()
         if count:
             self.in_unstored_rows(log, "Other readings were stored first for those times, and they stay.")
-        elif is_among_others:  # in time order, those would break up its event
+        elif is_among_others and self._came_after_later_rows(log):  # in time order, those would break up its event
             self.in_unstored_rows(log, "Its rows fall among others that came before, so its clock may be behind.")
         if count >= _LEAST_ROWS or (count and self.findings):
             self._doubt(
@@ -146,6 +146,11 @@ class Alarms:
             )
         ways = [f"it has other readings for {count:,} rows' times"] * (count >= _LEAST_ROWS) + self._unlike(log)
         return bool(count), [f"This log may be another pack's: {', and '.join(ways)}."] if ways else []
+
+    def _came_after_later_rows(self, log: Telemetry) -> bool:
+        """An upload that is read again also lies among stored rows, but those may have come after it."""
+        earlier = self.pack.uploads.stored().filter(received_at__lt=self.upload.received_at)
+        return earlier.filter(end_s__gte=log.time_s[0], start_s__lte=log.time_s[-1] + GAP_S).exists()
 
     def _unlike(self, log: Telemetry) -> list[str]:
         probes, pack = log.temperature_c.shape[1], self.pack

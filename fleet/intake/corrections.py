@@ -2,11 +2,13 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from django.db import transaction
 
 from diagnostics.readers import ReadError, ReadOptions, TooLarge
+from fleet.intake._read_settings import Settings
 from fleet.intake.ingest import kept_body, read_and_store
 from fleet.models import Pack, Upload
 from fleet.models.packs import MAX_ATTEMPTS
@@ -62,7 +64,7 @@ def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
     chunks.remove(pack, -math.inf, math.inf)
     pack.cycles.all().delete()
     pack.checkpoints.update(judged_with="")
-    settled = {key: value for key, value in correction.get("settled", pack.settled_reading).items() if key != "cells"}
+    settled = {key: value for key, value in pack.settled_reading.items() if key != "cells"}
     blank = {
         "cell_count": 0,
         "probe_count": 0,
@@ -83,12 +85,20 @@ def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
         upload = Upload.objects.get(pk=upload_id)
         if upload.body is None and state == Upload.State.REJECTED:
             continue
-        upload.settled_before = None if "settled" in correction else upload.settled_before
-        if "settled" not in correction and (correction["logger"] in ("", upload.logger) or not upload.logger):
+        if correction["logger"] in ("", upload.logger) or not upload.logger:
             upload.options = _overruled(upload.options, correction["options"])
-        read_and_store(upload, kept_body(upload))
+        read_and_store(upload, kept_body(upload), _settings_for(upload, correction))
         if upload.state == Upload.State.REJECTED and state != Upload.State.REJECTED:
             raise ReadError(f"{upload}: {upload.detail}")
+
+
+def _settings_for(upload: Upload, correction: dict[str, Any]) -> Settings | None:
+    """As it was read, but for what was learnt since. None is to read it afresh."""
+    if not correction["logger"] or (settings := Settings.of(upload)) is None:
+        return None
+    if correction["logger"] == upload.logger and "map" in correction["options"]:  # which may choose other cells
+        settings = replace(settings, settled={key: each for key, each in settings.settled.items() if key != "cells"})
+    return settings.having_learnt(correction.get("learnt", {}))
 
 
 def _overruled(options: dict[str, str], correction: dict[str, str]) -> dict[str, str]:
@@ -97,4 +107,5 @@ def _overruled(options: dict[str, str], correction: dict[str, str]) -> dict[str,
     except ReadError:
         kept = {}  # the very reason that it was rejected
     mapping = kept | ReadOptions.parse(map=correction.get("map")).map
-    return options | correction | {"map": ",".join(f"{key}={value}" for key, value in mapping.items())}
+    merged = options | correction | {"map": ",".join(f"{key}={value}" for key, value in mapping.items())}
+    return {name: value for name, value in merged.items() if value}

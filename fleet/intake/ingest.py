@@ -1,7 +1,5 @@
 """The one way in for telemetry: from the API, the upload form and the demo alike."""
 
-import hashlib
-import json
 import time
 from dataclasses import replace
 from functools import partial
@@ -14,13 +12,15 @@ from diagnostics import wording
 from diagnostics._first_look import may_hold_an_event
 from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.networks.cards import WeightsError
-from diagnostics.readers import ReadError, Reading, ReadOptions, TooLarge, read_log
-from diagnostics.readers.times import STAMP_IN_NAME
+from diagnostics.readers import ReadError, Reading, TooLarge, read_log
 from diagnostics.segments import untrusted_notes
 from diagnostics.spec import PackSpec, SpecError
 from diagnostics.telemetry import OPTIONAL, Telemetry
+from fleet.intake import _repeats
 from fleet.intake._alarms import Alarms
-from fleet.models import Dbc, Pack, Repair, Upload
+from fleet.intake._current_sign import settled_across_uploads
+from fleet.intake._read_settings import Settings, newly_settled
+from fleet.models import Pack, Repair, Upload
 from fleet.running import queues
 from fleet.storage import _folding, chunks, codec
 from fleet.storage.locks import lock_for_storing
@@ -41,30 +41,31 @@ def receive(
 ) -> tuple[Upload, bool]:
     """Read and store a log in one transaction. Returns the upload, and whether it is a repeat.
 
+    A file that is stored or withdrawn already is a repeat, even with other options: its readings stay as they are.
     One that cannot be read is kept as rejected. One past the limits raises `TooLarge`, and is not kept. `quiet` is
     for history that should wake nobody, and `attended` for a sender who sees a rejection, so that nobody else must.
     """
-    options = {name: value.replace("\x00", "") for name, value in (options or {}).items() if value}
-    filename = "".join(filter(str.isprintable, filename))[-255:]
-    # The same bytes are another log if the options or a date in the name say so.
-    stamp = STAMP_IN_NAME.search(filename)
-    digest = hashlib.sha256(body)
-    digest.update(json.dumps([stamp and stamp[0], options], sort_keys=True).encode())
+    options, filename = _cleaned(options), "".join(filter(str.isprintable, filename))[-255:]
+    digests = [_repeats.request_digest(body, filename, each) for each in ([options, {}] if options else [{}])]
+    file_digest = _repeats.file_digest(body, filename)
     with transaction.atomic():
         lock_for_storing(pack.pk)
-        same = pack.uploads.filter(digest=digest.hexdigest()).order_by()
-        upload = same.light().first() if same.exists() else None
-        if upload and upload.state != Upload.State.REJECTED:
-            return upload, True
-        upload = upload or Upload(pack=pack, digest=digest.hexdigest(), options=options)
+        repeated, rejected = _repeats.earlier(pack, digests, file_digest, None if attended else options.get("start"))
+        if repeated:
+            return repeated, True
+        upload = rejected or Upload(pack=pack, digest=digests[0], options=options)
         if not upload.alarms:  # which are dated by it
             upload.received_at = timezone.now()
-        upload.filename, upload.quiet = filename, quiet
+        upload.filename, upload.quiet, upload.file_digest = filename, quiet, file_digest
         read_and_store(upload, body)
         if upload.state == Upload.State.REJECTED and not attended:
             is_a_fault = any(finding["kind"] == "sensor" for finding in upload.alarms or ())
             note_rejection(pack, upload.detail, to_tell=not is_a_fault)
     return upload, False
+
+
+def _cleaned(options: dict[str, str] | None) -> dict[str, str]:
+    return {name: value.replace("\x00", "") for name, value in (options or {}).items() if value}
 
 
 def note_rejection(pack: Pack, why: str, *, to_tell: bool = True) -> None:
@@ -95,14 +96,19 @@ def _keep(upload: Upload, body: bytes, stored: Telemetry | None = None) -> None:
     upload.body, upload.folded = folded or codec.compress(body), bool(folded)
 
 
-def read_and_store(upload: Upload, body: bytes) -> None:
-    """Needs the pack's storing lock."""
-    pack = Pack.objects.select_related("fleet", "pack_type").get(
-        pk=upload.pack_id
-    )  # as it stands now that the lock is held
-    alarms = Alarms(pack, upload)
+def read_and_store(
+    upload: Upload, body: bytes, settings: Settings | None = None, within_s: tuple[float, float] | None = None
+) -> None:
+    """Needs the pack's storing lock.
+
+    With `settings` it is read as it was before, and settles nothing for later files. With `within_s`, only its
+    samples between those times are stored.
+    """
+    # As it stands now that the lock is held
+    pack = Pack.objects.select_related("fleet", "pack_type").get(pk=upload.pack_id)
+    alarms, is_first_reading, settings = Alarms(pack, upload), settings is None, settings or Settings.today(pack)
     try:
-        reading, spec = _placed(pack, _read(pack, body, upload.filename, upload.options), alarms)
+        reading, spec = _placed(pack, read_log(body, upload.filename, settings.options(upload.options)), alarms)
     except TooLarge:
         raise
     except ReadError as error:
@@ -122,39 +128,58 @@ def read_and_store(upload: Upload, body: bytes) -> None:
         and (not upload.fresh or pack.rejudge_tries or backlog.exists())
     ):
         alarms.in_stored_rows(log, spec)
-    differing = chunks.store(pack, log)
-    _keep(upload, body, None if differing else log)
+    differing = chunks.store(pack, log.between(*within_s) if within_s else log)
+    _keep(upload, body, None if differing or within_s else log)
     upload.notes = unlike + reading.notes + untrusted_notes(log, spec)
     if differing:
         upload.notes.append(
             f"At {differing:,} instants this upload differs from what was stored before. The earlier readings stay."
         )
-    if reading.settled != _settled(pack) and upload.settled_before is None:
+    if is_first_reading and reading.settled != settings.settled and upload.settled_before is None:
         upload.settled_before = pack.settled_reading
     upload.state, upload.detail, upload.attempts = Upload.State.STORED, "", 0
-    upload.logger = reading.logger
+    upload.logger, upload.read_with_id = reading.logger, settings.keep(pack)
     upload.rows, upload.start_s, upload.end_s = len(log), float(log.time_s[0]), float(log.time_s[-1])
     _save_with(alarms)
     # The same file, rejected before for its options, no longer speaks for rows that are now stored.
     for other in pack.uploads.filter(alarms__isnull=False, state=Upload.State.REJECTED) if upload.options else ():
         if other.body is not None and kept_body(other) == body:
             pack.uploads.filter(pk=other.pk).update(alarms=None)
-    first, last = wording.moment(upload.start_s), wording.moment(upload.end_s)
+    if not is_first_reading:
+        settled = pack.settled_reading | ({"cells": str(log.cell_count)} if log.cell_count else {})
+    else:
+        settled = _settle(pack, reading, settings.settled)
+    _describe(pack, log, spec, settled if is_current else pack.settled_reading, is_current)
+    transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk, fresh=upload.fresh))
+
+
+def _settle(pack: Pack, reading: Reading, before: dict[str, str]) -> dict[str, str]:
+    """What holds for later files. Where that overturns an assumption, the earlier ones are read again."""
+    settled, is_overturned = dict(reading.settled), reading.overturned
+    if proved := settled_across_uploads(pack, reading.logger, settled):
+        assumed = settled.pop(f"{reading.logger}:assumed_current_sign")
+        settled, is_overturned = settled | proved, is_overturned or assumed not in proved.values()
+    if is_overturned:
+        ask_for_correction(pack, reading.logger, {}, newly_settled(before, settled, reading.logger))
+    return settled
+
+
+def _describe(pack: Pack, log: Telemetry, spec: PackSpec, settled: dict[str, str], is_current: bool) -> None:
+    """What the pack's row says of its samples. `is_current` is false for a log of a pack that was replaced since."""
+    first, last = wording.moment(log.time_s[0]), wording.moment(log.time_s[-1])
+    says_the_layout = is_current or not pack.last_sample_at
     Pack.objects.filter(pk=pack.pk).update(
-        **({"layout": spec.layout, "cell_count": log.cell_count or pack.cell_count} if is_current else {}),
+        **({"layout": spec.layout, "cell_count": log.cell_count or pack.cell_count} if says_the_layout else {}),
         **({"rejection": "", "rejection_untold": False} if last >= (pack.last_sample_at or last) else {}),
         probe_count=max(pack.probe_count, log.temperature_c.shape[1]),
         logs_soc=pack.logs_soc or bool(np.isfinite(log.soc_percent).any()),
         logs_balancing=pack.logs_balancing or bool(log.balancing.size),
         optional_columns=[name for name in OPTIONAL if name in pack.optional_columns or log.has(name)],
-        settled_reading=reading.settled if is_current else pack.settled_reading,
+        settled_reading=settled,
         first_sample_at=min(first, pack.first_sample_at or first),
         last_sample_at=max(last, pack.last_sample_at or last),
         **({"reporting": True} if last > timezone.now() - pack.fleet.silent_after else {}),
     )
-    if reading.overturned:
-        ask_for_correction(pack, reading.logger, {})
-    transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk, fresh=upload.fresh))
 
 
 def _save_with(alarms: Alarms) -> None:
@@ -168,11 +193,18 @@ def _save_with(alarms: Alarms) -> None:
         transaction.on_commit(partial(queues.ask_for_diagnosis, upload.pack_id))
 
 
-def ask_for_correction(pack: Pack, logger: str, options: dict[str, str]) -> None:
-    """Have a worker read this logger's kept uploads again, with these options and all that is now settled."""
+def ask_for_correction(pack: Pack, logger: str, options: dict[str, str], learnt: dict[str, str] | None = None) -> None:
+    """Have a worker read this logger's kept uploads again, with these options and what later files have proved.
+
+    All else is read as it was. With no logger, every upload is read afresh, by the pack's settings of today.
+    """
+    waiting = Pack.objects.values_list("correction", flat=True).get(pk=pack.pk) or {}
+    if learnt and "logger" in waiting:  # which keeps its own logger and options
+        logger, options = waiting["logger"], waiting["options"]
     correction = {
         "logger": logger,
         "options": {name: value for name, value in options.items() if value and name != "start"},
+        "learnt": waiting.get("learnt", {}) | (learnt or {}),
     }
     Pack.objects.filter(pk=pack.pk).judge_again(correction=correction, correction_error="")
     transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk))
@@ -181,18 +213,8 @@ def ask_for_correction(pack: Pack, logger: str, options: dict[str, str]) -> None
 def read_for(pack: Pack, body: bytes, filename: str, options: dict[str, str]) -> tuple[Reading, PackSpec]:
     """The log as it would be stored for this pack. Nothing is."""
     alarms = Alarms(pack, Upload(pack=pack))
-    reading, spec = _placed(pack, _read(pack, body, filename, options), alarms)
+    reading, spec = _placed(pack, read_log(body, filename, Settings.today(pack).options(options)), alarms)
     return replace(reading, notes=alarms.against_the_stored(reading.log)[1] + reading.notes), spec
-
-
-def _settled(pack: Pack) -> dict[str, str]:
-    return pack.settled_reading | ({"timezone": pack.timezone} if pack.timezone else {})
-
-
-def _read(pack: Pack, body: bytes, filename: str, options: dict[str, str]) -> Reading:
-    dbcs = Dbc.objects.filter(pack_type=pack.pack_type_id).values_list("text", flat=True)
-    chosen, dbc = ReadOptions.parse(**options, settled=_settled(pack)), dbcs.first() if pack.pack_type_id else None
-    return read_log(body, filename, replace(chosen, capacity_ah=pack.capacity_ah, dbc=dbc))
 
 
 def _later_pack(renewals: list[Repair], log: Telemetry) -> Repair | None:

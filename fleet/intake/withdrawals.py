@@ -1,5 +1,6 @@
-"""Taking an upload out of its pack as if it had never come, and putting it back."""
+"""Taking an upload out of its pack as if it had never come, putting it back, and reading it anew."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,9 +10,11 @@ from django.db.models import Max, Min
 from django.utils import timezone
 
 from diagnostics import wording
-from diagnostics.readers import ReadError
-from diagnostics.telemetry import OPTIONAL
-from fleet.intake.ingest import kept_body, read_and_store
+from diagnostics.readers import ReadError, read_log
+from diagnostics.telemetry import OPTIONAL, Telemetry
+from fleet.intake._read_settings import Settings
+from fleet.intake._repeats import file_digest, request_digest
+from fleet.intake.ingest import _cleaned, kept_body, read_and_store
 from fleet.models import Pack, Upload
 from fleet.running import queues
 from fleet.storage import _evidence, chunks
@@ -30,7 +33,7 @@ def withdraw(user: Any, upload: Upload, reason: str = "") -> None:
     upload.undo_waiting, upload.alarms_waiting, upload.detail = True, False, ""
     _record(upload, user, "withdrawn", reason)
     if was_stored:
-        _evidence.keep_as_they_stand(list(pack.faults.all().open()))
+        _evidence.keep_as_they_stand(list(pack.faults.all().open()), "before an upload was withdrawn")
         _store_its_hours_anew(pack, upload)
         _forget_what_it_settled(pack, upload)
     Pack.objects.filter(pk=pack.pk).retry_rejected()  # it may be why they did not fit
@@ -44,13 +47,38 @@ def put_back(user: Any, upload: Upload, reason: str = "") -> None:
     if upload.state != Upload.State.WITHDRAWN:
         return
     body = kept_body(upload)
+    if any("replaced_by" in step and pack.uploads.stored().filter(pk=step["replaced_by"]) for step in upload.trail):
+        raise ReadError("It cannot be put back while its file stands as it was read again. Withdraw that upload first.")
     _record(upload, user, "put back", reason)
-    read_and_store(upload, body)
+    read_and_store(upload, body, Settings.of(upload))
     if upload.state == Upload.State.REJECTED and upload.rows:
         raise ReadError(f"It cannot be put back. {upload.detail}")
     if upload.state != Upload.State.REJECTED and _overlapping(pack, upload).exclude(pk=upload.pk).exists():
         _store_its_hours_anew(pack, upload)
         upload.refresh_from_db()
+
+
+@transaction.atomic
+def read_anew(user: Any, upload: Upload, options: dict[str, str], body: bytes | None = None) -> Upload:
+    """Withdraw it, and store its file as a new upload, with these options and the pack's settings of today.
+
+    Raises `ReadError`, and changes nothing, if the file cannot be read so.
+    """
+    pack = _locked(upload)
+    if upload.state == Upload.State.WITHDRAWN and any("replaced_by" in step for step in upload.trail[-1:]):
+        raise ReadError("This upload was read again already. Change the one that took its place.")
+    body, options = kept_body(upload) if body is None else body, _cleaned(options)
+    withdraw(user, upload, "Its file was read again.")
+    anew = Upload(pack=pack, filename=upload.filename, options=options, quiet=upload.quiet)
+    anew.digest, anew.file_digest = request_digest(body, anew.filename, options), file_digest(body, anew.filename)
+    for other in pack.uploads.filter(digest=anew.digest).light():  # a request now leads to the new one
+        pack.uploads.filter(pk=other.pk).update(digest=other.pk.hex)
+    read_and_store(anew, body)
+    if anew.state == Upload.State.REJECTED:
+        raise ReadError(f"Nothing was changed. {anew.detail}")
+    upload.trail[-1]["replaced_by"] = str(anew.pk)
+    upload.save(update_fields=["trail"])
+    return anew
 
 
 def _locked(upload: Upload) -> Pack:
@@ -73,7 +101,7 @@ def _overlapping(pack: Pack, upload: Upload) -> Any:
 
 
 def _store_its_hours_anew(pack: Pack, upload: Upload) -> None:
-    """From the standing uploads, in the order they came."""
+    """From the standing uploads, in the order they came, each read as it was. No sample outside those hours changes."""
     assert upload.start_s is not None and upload.end_s is not None
     others = _overlapping(pack, upload)
     if lost := others.filter(body=None).first():
@@ -82,9 +110,33 @@ def _store_its_hours_anew(pack: Pack, upload: Upload) -> None:
     _describe_anew(pack)
     for other_id in list(others.values_list("pk", flat=True)):
         other = Upload.objects.get(pk=other_id)
-        read_and_store(other, kept_body(other))
-        if other.state == Upload.State.REJECTED:
-            raise ReadError(f"{other} covers the same hours, and can no longer be read: {other.detail}")
+        body, rows_before = kept_body(other), (other.rows, other.start_s, other.end_s)
+        read_and_store(
+            other, body, Settings.of(other) or _guessed_settings(pack, other, body), (upload.start_s, upload.end_s)
+        )
+        if other.state == Upload.State.REJECTED or rows_before != (other.rows, other.start_s, other.end_s):
+            cause = other.detail or "it now gives other rows. Read it again first, on its own page."
+            raise ReadError(f"{other} covers the same hours, and can no longer be read as it was: {cause}")
+
+
+def _guessed_settings(pack: Pack, upload: Upload, body: bytes) -> Settings:
+    """For an upload that 0.2.0 stored: today's, with or without the zone and the sign, whichever fit what is stored."""
+    today, stored = Settings.today(pack), chunks.load(pack, upload.start_s or 0, upload.end_s or 0)
+    for left_out in ((), ("timezone",), ("_sign",), ("timezone", "_sign")):
+        settings = replace(
+            today, settled={key: each for key, each in today.settled.items() if not key.endswith(left_out)}
+        )
+        log = read_log(body, upload.filename, settings.options(upload.options)).log
+        if log.time_s[0] == upload.start_s and not (stored and _is_reversed(log, stored)):
+            return settings
+    raise ReadError(
+        f"{upload} covers the same hours, and how it was read is not known. Read it again first, on its own page."
+    )
+
+
+def _is_reversed(log: Telemetry, stored: Telemetry) -> bool:
+    _, rows, stored_rows = np.intersect1d(log.time_s, stored.time_s, return_indices=True)
+    return bool(np.nansum(log.current_a[rows] * stored.current_a[stored_rows]) < 0)
 
 
 def _describe_anew(pack: Pack) -> None:
@@ -111,15 +163,23 @@ def _describe_anew(pack: Pack) -> None:
 
 
 def _forget_what_it_settled(pack: Pack, upload: Upload) -> None:
-    """Its sign or units may have been applied to the same logger's other files, which are then read again."""
+    """For later files. Those that were read by it meanwhile stay as they are, until someone reads them again."""
+    others, own = pack.uploads.stored(), Pack.objects.filter(pk=pack.pk)
     if upload.settled_before is None:
         return
-    own, others = Pack.objects.filter(pk=pack.pk), pack.uploads.stored()
-    settled = {key: value for key, value in own.get().settled_reading.items() if not key.startswith(upload.logger)}
-    settled |= {key: value for key, value in upload.settled_before.items() if key.startswith(upload.logger)}
     if not others.exists():
         own.update(settled_reading=upload.settled_before)
-    elif not others.filter(logger=upload.logger).exists():
-        own.update(settled_reading=settled)
-    elif "logger" not in (pack.correction or {}) and not others.filter(body=None).exists():
-        own.update(correction={"logger": "", "options": {}, "settled": settled}, correction_error="")
+        return
+    later = others.filter(logger=upload.logger, received_at__gt=upload.received_at)
+    if not later.filter(settled_before__isnull=False).exists():
+        its_keys = (upload.logger, *["timezone"] * ("timezone" in upload.options))
+        settled = {key: value for key, value in own.get().settled_reading.items() if not key.startswith(its_keys)}
+        own.update(
+            settled_reading=settled
+            | {key: each for key, each in upload.settled_before.items() if key.startswith(its_keys)}
+        )
+    if count := later.count():
+        upload.notes.append(
+            f"Later uploads were read with the sign and units that this one settled ({count:,}). They stay so."
+        )
+        upload.save(update_fields=["notes"])

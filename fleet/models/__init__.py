@@ -1,11 +1,12 @@
+from fleet.models._submissions import Submission
 from fleet.models.cycles import Cycle, DetectorTally, Record
-from fleet.models.faults import Fault, FaultEvent, KeptEvidence, Repair
+from fleet.models.faults import EvidenceVersion, Fault, FaultEvent, KeptEvidence, Repair
 from fleet.models.fleets import Dbc, Fleet, Membership, Network, PackType, Profile, Role
 from fleet.models.health import Life, Period, Survey
 from fleet.models.notifications import Delivery, Destination
 from fleet.models.packs import Checkpoint, Pack, Report, Status
 from fleet.models.sources import Device, Inbox, Source
-from fleet.models.telemetry import Chunk, Upload
+from fleet.models.telemetry import Chunk, ReadSettings, Upload
 from fleet.models.tokens import Token
 from fleet.models.trainings import Training
 
@@ -18,6 +19,7 @@ __all__ = [
     "Destination",
     "DetectorTally",
     "Device",
+    "EvidenceVersion",
     "Fault",
     "FaultEvent",
     "Fleet",
@@ -30,12 +32,14 @@ __all__ = [
     "PackType",
     "Period",
     "Profile",
+    "ReadSettings",
     "Record",
     "Repair",
     "Report",
     "Role",
     "Source",
     "Status",
+    "Submission",
     "Survey",
     "Token",
     "Training",

@@ -103,6 +103,12 @@ class Fault(models.Model):
         return self.finding.get("cells") or ([self.cell] if self.cell else [])
 
     @property
+    def parts(self) -> list[str]:
+        """The places that are no cells, of those that can be repaired by themselves."""
+        places = self.finding.get("places") or ([self.kind] if self.kind == "insulation" else [])
+        return [] if self.cells else [place for place in places if place != "pack"]
+
+    @property
     def is_open(self) -> bool:
         return self.state in OPEN_STATES
 
@@ -116,7 +122,7 @@ class Fault(models.Model):
 
 
 class KeptEvidence(models.Model):
-    """What a fault's charts are drawn from once the pack has moved on. Nothing prunes it."""
+    """What a fault's charts are drawn from once the pack has moved on. Only newer evidence of it replaces this."""
 
     fault = models.OneToOneField(Fault, models.CASCADE, primary_key=True, related_name="kept_evidence")
     as_of = models.DateTimeField()  # by the vehicle's clock
@@ -129,6 +135,24 @@ class KeptEvidence(models.Model):
 
     def __str__(self) -> str:
         return f"Evidence of {self.fault}"
+
+
+class EvidenceVersion(models.Model):
+    """A fault's evidence as it stood at a turning point. The database refuses to change it, and nothing prunes it."""
+
+    fault = models.ForeignKey(Fault, models.CASCADE, related_name="evidence_versions")
+    kept_at = models.DateTimeField(auto_now_add=True)
+    occasion = models.CharField(max_length=64)
+    as_of = models.DateTimeField()  # by the vehicle's clock
+    diagnosis = models.JSONField()
+    views = models.BinaryField()
+    samples = models.BinaryField(null=True)
+
+    class Meta:
+        ordering = ["id"]
+
+    def __str__(self) -> str:
+        return f"Evidence of {self.fault}, {self.occasion}"
 
 
 class FaultEvent(models.Model):
@@ -154,13 +178,17 @@ class RepairQuerySet(models.QuerySet["Repair"]):
     def standing(self) -> "RepairQuerySet":
         return self.filter(taken_back_at=None)
 
+    def of_the_whole_pack(self) -> "RepairQuerySet":
+        return self.standing().filter(cells=[], parts=[])
+
 
 class Repair(models.Model):
-    """From this time on, these cells are judged as new ones."""
+    """From this time on, these cells and parts are judged as new ones."""
 
     pack = models.ForeignKey(Pack, models.CASCADE, related_name="repairs")
     at = models.DateTimeField()
-    cells = models.JSONField(default=list, blank=True)  # none: the whole pack
+    cells = models.JSONField(default=list, blank=True)  # with no parts either: the whole pack
+    parts = models.JSONField(default=list, blank=True)  # places that are no cells, such as "insulation" or "probe 3"
     note = models.TextField()
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.PROTECT, related_name="+")
     recorded_at = models.DateTimeField(auto_now_add=True)
@@ -177,4 +205,9 @@ class Repair(models.Model):
         ordering = ["-at", "-pk"]
 
     def __str__(self) -> str:
-        return f"Repair of {wording.named('cell', self.cells) if self.cells else 'the whole pack'}"
+        named = (wording.named("cell", self.cells) if self.cells else "", wording.parts(self.parts))
+        return f"Repair of {' and '.join(filter(None, named)) or 'the whole pack'}"
+
+    @property
+    def is_of_the_whole_pack(self) -> bool:
+        return not self.cells and not self.parts

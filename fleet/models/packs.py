@@ -1,3 +1,4 @@
+from collections.abc import Collection
 from datetime import date, timedelta
 from typing import Any
 
@@ -21,6 +22,7 @@ validate_serial = RegexValidator(
     r"^[A-Za-z0-9][A-Za-z0-9_.:-]*\Z", "A serial is letters, digits and _ . : - and starts with a letter or digit."
 )
 _validate_vin = RegexValidator(r"^[A-Za-z0-9]*\Z", "A VIN is letters and digits.")
+_LABELS = {"name", "vin", "model", "depot", "tags", "in_service_on"}  # which no diagnosis reads
 _MOST_TAGS, _LONGEST_TAG = 20, 50
 
 
@@ -57,6 +59,10 @@ class PackQuerySet(models.QuerySet["Pack"]):
             wanted |= models.Q(tags__contains=[search.lower()])
         exact = {"depot": depot, "model": model, "tags__contains": [tag.lower()] if tag else None}
         return self.filter(wanted, **{name: value for name, value in exact.items() if value})
+
+    def silent(self, wanted: bool | None) -> Any:
+        """Those that are silent, those that are not, or with None, all."""
+        return self if wanted is None else self.with_state().filter(is_quiet=wanted)
 
     def judge_again(self, **changes: Any) -> int:
         """Have the workers judge these packs with no new upload, once the transaction ends."""
@@ -179,6 +185,14 @@ class Pack(models.Model):
             )
         if self.in_service_on and not date(1991, 1, 1) <= self.in_service_on <= now().date() + timedelta(days=366):
             raise ValidationError(f"No lithium-ion pack has been in service since {self.in_service_on}.")
+
+    def _save_settings(self, names: Collection[str]) -> bool:
+        """Only these fields, as the workers write the others. Returns whether the pack is to be judged again."""
+        own, changes = Pack.objects.filter(pk=self.pk), {name: getattr(self, name) for name in names}
+        if changes and set(changes) <= _LABELS:
+            own.update(**changes)
+            return False
+        return bool(own.judge_again(**changes))
 
     @property
     def is_silent(self) -> bool:

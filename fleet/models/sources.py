@@ -67,6 +67,7 @@ class Device(models.Model):
     name = models.CharField(max_length=64)  # as a pack's serial could be
     topic_name = models.TextField(blank=True)  # as its messages spell it. Blank until one has come
     pack = models.OneToOneField(Pack, models.SET_NULL, null=True, related_name="device")  # one, or rows would double
+    is_released = models.BooleanField(default=False)  # from a pack, so that its name alone feeds none
     heard_at = models.DateTimeField()
     seen = models.JSONField(default=dict)  # for people
     state = models.BinaryField()  # held values, and rows that are not uploaded yet

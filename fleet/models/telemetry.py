@@ -7,6 +7,22 @@ from django.utils import timezone
 from fleet.models.packs import Pack
 
 
+class ReadSettings(models.Model):
+    """All that decided how a file was read, besides its own options. A pack's uploads share a few of these."""
+
+    digest = models.CharField(max_length=32, primary_key=True)  # of the other fields
+    pack = models.ForeignKey(Pack, models.CASCADE, related_name="+")
+    settled = models.JSONField()  # the zone, and the sign, units and columns that earlier files had settled
+    capacity_ah = models.FloatField()
+    dbc = models.BinaryField(null=True)  # compressed
+
+    class Meta:
+        verbose_name_plural = "read settings"
+
+    def __str__(self) -> str:
+        return self.digest
+
+
 class UploadQuerySet(models.QuerySet["Upload"]):
     def standing(self) -> "UploadQuerySet":
         return self.exclude(state=Upload.State.WITHDRAWN)
@@ -33,6 +49,8 @@ class Upload(models.Model):
     filename = models.CharField(max_length=255, blank=True)
     options = models.JSONField(default=dict, blank=True)  # as the request gave them
     digest = models.CharField(max_length=64)  # of body and options
+    file_digest = models.CharField(max_length=32, blank=True, db_default="")  # of its contents, however it was packed
+    read_with = models.ForeignKey(ReadSettings, models.CASCADE, null=True, blank=True, related_name="+")
     body = models.BinaryField(null=True)  # compressed; kept to be read again, until its retention ends
     folded = models.BooleanField(default=False, db_default=False)  # its body shares its readings with the chunks
     logger = models.CharField(max_length=16, blank=True)  # the same for uploads with the same columns
@@ -63,6 +81,7 @@ class Upload(models.Model):
         constraints = [models.UniqueConstraint(fields=["pack", "digest"], name="one_upload_a_body")]
         indexes = [
             models.Index(fields=["pack", "-received_at"]),
+            models.Index(fields=["pack", "file_digest"], name="uploads_of_a_file"),
             models.Index(fields=["pack"], condition=models.Q(state="stored"), name="waiting_uploads"),
             models.Index(fields=["pack"], condition=models.Q(alarms__isnull=False), name="alarming_uploads"),
             models.Index(fields=["pack"], condition=models.Q(alarms_waiting=True), name="waiting_alarms"),

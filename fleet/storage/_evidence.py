@@ -1,12 +1,16 @@
-"""Keeping what a fault rests on, so that no repair, withdrawal or retention takes it away."""
+"""Keeping what a fault rests on, so that no repair, withdrawal or retention takes it away.
+
+The kept evidence follows the fault while the data shows it. Each turning point leaves a version that never changes.
+"""
 
 from datetime import datetime, timedelta
 
-from diagnostics._elsewhere import seconds
+from diagnostics._elsewhere import are_one_case, seconds
 from diagnostics._first_look import excerpt
 from diagnostics.arrays import DAY_S, HOUR_S
+from diagnostics.results import DiagnosisJson
 from diagnostics.telemetry import concatenate
-from fleet.models import Fault, KeptEvidence, Report
+from fleet.models import EvidenceVersion, Fault, KeptEvidence, Report
 from fleet.storage import chunks
 from fleet.storage.codec import encode_telemetry, encode_views
 
@@ -35,17 +39,36 @@ def keep(fault: Fault, as_of: datetime, report: Report | None, samples: bytes | 
         "views": report.views if report else encode_views({}),
         "samples": samples,
     }
+    _keep_the_first_version(fault)  # which 0.2.0 did not
     KeptEvidence.objects.update_or_create(fault=fault, defaults=kept)
+    _keep_the_first_version(fault)
 
 
-def keep_as_they_stand(faults: list[Fault]) -> None:
-    """Of those that the pack's present diagnosis shows."""
+def _keep_the_first_version(fault: Fault) -> None:
+    if not fault.evidence_versions.exists():
+        _keep_a_version(fault, "as first kept")
+
+
+def _keep_a_version(fault: Fault, occasion: str) -> None:
+    kept = KeptEvidence.objects.filter(fault=fault).values("as_of", "diagnosis", "views", "samples").first()
+    if kept and not fault.evidence_versions.filter(as_of=kept["as_of"], diagnosis=kept["diagnosis"]).exists():
+        EvidenceVersion.objects.create(fault=fault, occasion=occasion, **kept)
+
+
+def shows(diagnosis: DiagnosisJson, fault: Fault) -> bool:
+    return any(each["kind"] == fault.kind and are_one_case(each, fault.finding) for each in diagnosis["findings"])
+
+
+def keep_as_they_stand(faults: list[Fault], occasion: str) -> None:
+    """Before something changes them. Only a diagnosis that shows a fault can renew its evidence."""
     report = Report.objects.filter(pack=faults[0].pack_id).first() if faults else None
     for fault in faults:
         is_kept = KeptEvidence.objects.filter(fault=fault).exists()
         is_current = fault.is_open and fault.present and "found_in" not in fault.finding
+        is_current = bool(is_current and report and shows(report.diagnosis, fault))
         if not is_kept or (is_current and fault.kind != "thermal_event"):
             keep(fault, fault.last_seen_at, report if is_current else None)
+        _keep_a_version(fault, occasion)
 
 
 def keep_up(faults: list[Fault], now: datetime, report: Report, made_at: datetime) -> None:
@@ -64,3 +87,5 @@ def keep_up(faults: list[Fault], now: datetime, report: Report, made_at: datetim
             is_due = is_current and (now - as_of >= timedelta(days=1) or fault.worsened_at >= made_at)
         if is_due:
             keep(fault, now, report if is_current else None)
+        if is_due and fault.worsened_at >= made_at:
+            _keep_a_version(fault, "when it got worse")

@@ -120,7 +120,9 @@ def _figures(rows: list[_Row]) -> Figures:
         "at_limit": limits["reached"],
         "near_limit": limits["near"],
         "axes": {axis: _axis(measured, axis) for axis in AXES},
-        "fastest": faders[:_NAMED],
+        "fastest": [
+            each for kind in (True, False) for each in [own for own in faders if own["is_measured"] == kind][:_NAMED]
+        ],
         "peers": _peers(rows),
     }
 
@@ -137,6 +139,14 @@ def _fader(row: _Row) -> Fader | None:
         return None
     lost, most, least = (round((100 - each) / years, 1) for each in (row.percent, *row.figures["range"]))
     return {"id": row.id, "points_per_year": lost, "range": [least, most], "is_measured": False}
+
+
+def average_fade(pack: Pack) -> Fader | None:
+    """Over its life, for a pack with no measured trend. The fleet's page shows the same."""
+    fader = _fader(
+        _Row(pack.pk, pack.health_percent, pack.health_figures, *(getattr(pack, name) for name in _Row._fields[3:]))
+    )
+    return fader if fader and not fader["is_measured"] else None
 
 
 def _axis(measured: list[_Row], axis: str) -> Axis:

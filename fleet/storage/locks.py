@@ -1,11 +1,11 @@
 """Database locks on one pack. Storing and diagnosing have one each, so a slow diagnosis delays no upload."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from django.db import Error, connection
 
-_STORING, _DIAGNOSING, _TRIAGING, _RESTORING, _LISTENING, _TRAINING = 1, 2, 3, 4, 5, 6
+_STORING, _DIAGNOSING, _TRIAGING, _RESTORING, _LISTENING, _TRAINING, _SUBMITTING = range(1, 8)
 
 
 def _key(purpose: int, pack_id: int) -> int:
@@ -31,15 +31,26 @@ def stop_all_diagnosing() -> None:
 
 
 @contextmanager
-def _no_restoring() -> Iterator[None]:
-    """Wait for a restore that is under way, and hold off the next."""
+def _held(key: int, *, shared: bool = False) -> Iterator[None]:
+    """Wait for a lock, and hold it across transactions."""
+    kind = "_shared" if shared else ""
     with connection.cursor() as cursor:
-        cursor.execute("SELECT pg_advisory_lock_shared(%s)", [_key(_RESTORING, 0)])
+        cursor.execute(f"SELECT pg_advisory_lock{kind}(%s)", [key])
     try:
         yield
     finally:
         with suppress(Error), connection.cursor() as cursor:
-            cursor.execute("SELECT pg_advisory_unlock_shared(%s)", [_key(_RESTORING, 0)])
+            cursor.execute(f"SELECT pg_advisory_unlock{kind}(%s)", [key])
+
+
+def _no_restoring() -> AbstractContextManager[None]:
+    """Wait for a restore that is under way, and hold off the next."""
+    return _held(_key(_RESTORING, 0), shared=True)
+
+
+def _submitting(digest: str) -> AbstractContextManager[None]:
+    """Wait until no other request is working on this very form."""
+    return _held(_key(_SUBMITTING, int(digest[:14], 16)))
 
 
 def lock_everything(pack_id: int) -> None:

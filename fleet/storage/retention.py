@@ -1,4 +1,4 @@
-"""Deleting what is past its retention. By default nothing is."""
+"""Deleting what is past its retention. By default no telemetry is."""
 
 import math
 from datetime import timedelta
@@ -11,14 +11,17 @@ from diagnostics import wording
 from diagnostics.arrays import DAY_S
 from diagnostics.health._periods import number_of
 from diagnostics.interface import LOOK_BACK_S
-from fleet.models import Pack, Upload
+from fleet.models import Pack, Submission, Upload
 from fleet.storage import chunks
 from fleet.storage.locks import diagnosing, lock_for_storing
 
 _BATCH = 5000
+_ANSWERS_KEPT_FOR, _SUBMISSIONS_KEPT_FOR = timedelta(minutes=10), timedelta(days=30)
 
 
 def prune() -> None:
+    Submission.objects.filter(at__lt=timezone.now() - _SUBMISSIONS_KEPT_FOR).delete()
+    Submission.objects.filter(at__lt=timezone.now() - _ANSWERS_KEPT_FOR, answer__isnull=False).update(answer=None)
     if days := settings.KEEP_BODIES_DAYS:
         old = Upload.objects.filter(received_at__lt=timezone.now() - timedelta(days=days), body__isnull=False)
         old = old.exclude(state=Upload.State.STORED).order_by()

@@ -8,6 +8,7 @@ from django.utils.safestring import SafeString
 
 from diagnostics import wording
 from diagnostics.detectors import DETECTORS
+from fleet.templatetags._field_names import field_names
 from fleet.templatetags._grounds import grounds
 
 register = template.Library()
@@ -112,6 +113,7 @@ def detector_title(name: str) -> str:
 
 
 register.filter("percent", lambda share: "" if share is None else f"{100 * share:.1f}%")
+register.filter("field_names", field_names)
 register.filter("grounds", grounds)
 register.filter("lower_first", lambda text: text[:1].lower() + text[1:])
 register.filter("figure", wording.figure)

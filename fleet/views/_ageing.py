@@ -33,6 +33,7 @@ def fleet(request: HttpRequest) -> HttpResponse:
     axis = figures["axes"][name]
     listed: list[Any] = [*axis["outliers"], *figures["fastest"]]
     packs = own.packs.in_bulk([each["id"] for each in listed])
+    faders = [each for each in figures["fastest"] if each["id"] in packs]
     context = {
         "fleets": fleets,
         "fleet": own,
@@ -44,7 +45,8 @@ def fleet(request: HttpRequest) -> HttpResponse:
         "against": name,
         "axis": axis,
         "outliers": [(packs[each["id"]], each) for each in axis["outliers"] if each["id"] in packs],
-        "fastest": [(packs[each["id"]], each) for each in figures["fastest"] if each["id"] in packs],
+        "fastest": [(packs[each["id"]], each) for each in faders if each["is_measured"]],
+        "most_worn": [(packs[each["id"]], each) for each in faders if not each["is_measured"]],
         "spread": jsonable(spread_figure(figures, own.end_of_life_percent)),
         "scatter": jsonable(against_figure(axis, name, {pk: pack.serial for pk, pack in packs.items()})),
     }
@@ -60,6 +62,7 @@ def pack(request: HttpRequest, serial: str) -> HttpResponse:
         "pack": own,
         "spec": evidence.spec,
         "health": health,
+        "average_fade": _surveys.average_fade(own),
         "use": rows,
         "has_peers": bool(peers),
         "habit": next((row for row in rows if row.stands_out), None),

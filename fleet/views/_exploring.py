@@ -1,7 +1,8 @@
 """A free look at one pack's readings. All that is chosen lives in the URL."""
 
+import re
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import urlencode
 
@@ -15,6 +16,7 @@ from diagnostics import wording
 from diagnostics.arrays import DAY_S
 from fleet.access import roles
 from fleet.charts._overlay import Choice, columns_of, folding, overlay, values_of
+from fleet.charts.figure import _unix_s
 from fleet.models import Fault, Pack
 from fleet.storage import chunks
 from fleet.storage._evidence import window_s
@@ -24,16 +26,28 @@ from fleet.views.spreadsheets import csv_response
 _FIRST_VIEW_S = 7 * DAY_S
 
 
-def _moment(label: str) -> forms.DateTimeField:
-    return forms.DateTimeField(
-        label=label, required=False, widget=forms.TextInput({"type": "datetime-local", "step": "any"})
-    )
+class _WallTime(forms.DateTimeField):
+    """A time in the hour that comes twice in autumn is no error here: a zoom can begin or end in it."""
+
+    def __init__(self, label: str, *, is_end: bool) -> None:
+        super().__init__(label=label, required=False, widget=forms.TextInput({"type": "datetime-local", "step": "any"}))
+        self.is_end = is_end
+
+    def to_python(self, value: Any) -> datetime | None:
+        with timezone.override(UTC):
+            moment = super().to_python(value)
+        if moment is None:
+            return None
+        if not 1971 <= moment.year <= 2200:
+            raise forms.ValidationError("Give a time from 1971 to 2200.")
+        has_its_own_zone = re.search(r"\d:\d\d[\d:.]*\s*(Z|[+-][\d:]+)$", value.strip())
+        return moment if has_its_own_zone else wording.moment(_unix_s(moment, is_end=self.is_end))
 
 
 class _ChoiceForm(forms.Form):
     cells = forms.CharField(required=False, max_length=500, widget=forms.TextInput({"placeholder": "3, 7-9 or all"}))
     probes = forms.CharField(required=False, max_length=500, widget=forms.TextInput({"placeholder": "1-4 or all"}))
-    start, end = _moment("From"), _moment("To")
+    start, end = _WallTime("From", is_end=False), _WallTime("To", is_end=True)
     show = forms.ChoiceField(required=False, choices=[("", "Volts"), ("distance", "Distance from the median")])
     fold = forms.BooleanField(label="Fold parked time away", required=False)
 
@@ -58,9 +72,6 @@ class _ChoiceForm(forms.Form):
         return self._numbers("probes", self.pack.probe_count)
 
     def clean(self) -> None:
-        for name in ("start", "end"):
-            if (moment := self.cleaned_data.get(name)) and not 1971 <= moment.year <= 2200:
-                self.add_error(name, "Give a time from 1971 to 2200.")
         start, end = self.cleaned_data.get("start"), self.cleaned_data.get("end")
         if start and end and start >= end:
             self.add_error("end", "This must be later than the start.")
@@ -81,11 +92,12 @@ def _wall(time_s: float) -> str:
 def query_for(fault: Fault) -> str:
     """An event with all probes, or a slow fault's cells against the median since before it began."""
     cells = ",".join(str(cell) for cell in fault.cells[:12] if cell <= fault.pack.cell_count)
+    asked = {"cells": cells, "zone": timezone.get_current_timezone_name()}
     if fault.kind == "thermal_event":
         start_s, end_s = window_s(fault)
-        return urlencode({"cells": cells, "probes": "all", "start": _wall(start_s // 1), "end": _wall(end_s // 1)})
+        return urlencode(asked | {"probes": "all", "start": _wall(start_s // 1), "end": _wall(end_s // 1)})
     start_s = max(fault.since.timestamp() - _FIRST_VIEW_S, fault.last_seen_at.timestamp() - 90 * DAY_S)
-    return urlencode({"cells": cells, "show": "distance", "fold": "on", "start": _wall(start_s // 1)})
+    return urlencode(asked | {"show": "distance", "fold": "on", "start": _wall(start_s // 1)})
 
 
 def page(request: HttpRequest, serial: str) -> HttpResponse:
@@ -97,7 +109,7 @@ def page(request: HttpRequest, serial: str) -> HttpResponse:
 
 
 def _refusal(form: _ChoiceForm) -> HttpResponse:
-    said = " ".join(f"{name}: {text}" for name, texts in form.errors.items() for text in texts)
+    said = " ".join(f"{form[name].label}: {text}" for name, texts in form.errors.items() for text in texts)
     return HttpResponse(said, content_type="text/plain; charset=utf-8", status=400)
 
 
@@ -116,7 +128,7 @@ def download(request: HttpRequest, serial: str) -> HttpResponseBase:
     """Every sample of what is shown, not the thinned ones."""
     pack = roles.pack_for(request.user, serial)
     if not (form := _ChoiceForm(pack, request.GET)).is_valid():
-        return _refusal(form)
+        return render(request, "explore.html", {"pack": pack, "form": form}, status=400)
     choice, spec = form.choice(), pack.spec()
 
     def rows() -> Iterator[list[Any]]:

@@ -1,15 +1,17 @@
 """A fault's own charts and report. They outlast its repair, and the telemetry's retention."""
 
 from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
+from django.shortcuts import get_object_or_404
 from django.utils.http import content_disposition_header
 
 from fleet.access import roles
 from fleet.charts import CHARTS
 from fleet.charts.evidence import evidence_of, evidence_of_fault
 from fleet.charts.figure import Chart, Evidence
-from fleet.models import Fault
+from fleet.models import EvidenceVersion, Fault
 from fleet.storage.codec import jsonable
 from fleet.views.pack import _window_s
+from fleet.views.paging import number_in
 from fleet.views.reports import _drawn, _paper
 
 _LEAK_CHARTS = ("drift", "gap", "resistance", "classes", "string-resistance", "coolant-path", "event", "voltages")
@@ -24,9 +26,14 @@ def charts_of(fault: Fault, evidence: Evidence) -> list[Chart]:
     return [chart for name in _OWN_CHARTS.get(fault.kind, _LEAK_CHARTS) if (chart := CHARTS[name]).applies(evidence)]
 
 
+def version_asked(request: HttpRequest, fault: Fault) -> EvidenceVersion | None:
+    asked = number_in(request.GET.get("evidence", ""))
+    return get_object_or_404(fault.evidence_versions, pk=asked) if asked else None
+
+
 def chart(request: HttpRequest, fault_id: int, name: str) -> HttpResponse:
     fault = roles.fault_for(request.user, fault_id)
-    evidence = evidence_of_fault(fault, _window_s(request))
+    evidence = evidence_of_fault(fault, _window_s(request), version_asked(request, fault))
     if (shown := next((each for each in charts_of(fault, evidence) if each.name == name), None)) is None:
         raise Http404
     return JsonResponse(jsonable(shown.draw(evidence)))

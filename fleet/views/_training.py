@@ -1,5 +1,6 @@
 """An admin trains a pack type's network, reads its card, and chooses whether to use it."""
 
+from collections import Counter
 from functools import partial
 
 from django.contrib import messages
@@ -14,6 +15,7 @@ from fleet.views.paging import number_in
 from fleet.workers._training import MOST_PACKS, sound_packs, unfinished
 
 _OFFERED = 200
+_WAITING = "Waiting for a worker"
 
 
 def page(request: HttpRequest, fleet_id: int, type_id: int) -> HttpResponse:
@@ -25,7 +27,9 @@ def page(request: HttpRequest, fleet_id: int, type_id: int) -> HttpResponse:
         trainings = own.trainings.select_related("network").defer("network__data")[:10]
         in_use = set(own.packs.order_by().values_list("network", flat=True).distinct())
         context = {"fleet": fleet, "type": own, "packs": offered, "trainings": trainings, "in_use": in_use}
-        return render(request, "manage/train.html", context | {"busy": is_busy, "most": MOST_PACKS})
+        outcomes = _outcomes(own)
+        context |= {"outcomes": outcomes.most_common(), "busy": is_busy or _WAITING in outcomes, "most": MOST_PACKS}
+        return render(request, "manage/train.html", context)
     if "use" in request.POST:
         _use(request, own, get_object_or_404(fleet.networks.defer("data"), pk=number_in(request.POST["use"]) or 0))
     elif "stop_using" in request.POST:
@@ -45,6 +49,23 @@ def page(request: HttpRequest, fleet_id: int, type_id: int) -> HttpResponse:
     return redirect(request.path)
 
 
+def _outcomes(own: PackType) -> Counter[str]:
+    """What its networks have made of the packs that they are set for."""
+    packs, outcomes = own.packs.filter(network__isnull=False), Counter[str]()
+    for network, tries, states in packs.values_list(
+        "network__card__network", "rejudge_tries", "report__diagnosis__detectors"
+    ):
+        state = (states or {}).get(network, {"state": "skipped", "reason": "has no telemetry to judge"})
+        outcomes[
+            _WAITING
+            if tries
+            else "Judged"
+            if state["state"] == "ran"
+            else f"{state['state'].title()}: it {state['reason']}"
+        ] += 1
+    return outcomes
+
+
 def _use(request: HttpRequest, own: PackType, network: Network) -> None:
     weights, rows = (
         Network.weights_of(network.pk),
@@ -54,4 +75,4 @@ def _use(request: HttpRequest, own: PackType, network: Network) -> None:
     Pack.objects.filter(pk__in=fitting).judge_again(network=network)
     transaction.on_commit(partial(queues.hint, "sweep", queues.CHORES))
     left = f" It does not fit {len(rows) - len(fitting):,} of this type." if len(fitting) < len(rows) else ""
-    messages.success(request, f"It now judges {len(fitting):,} pack{'s' * (len(fitting) != 1)}.{left}")
+    messages.success(request, f"It is set for {len(fitting):,} pack{'s' * (len(fitting) != 1)}.{left}")

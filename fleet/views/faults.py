@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from typing import Any
+from urllib.parse import urlencode
 
 from django.contrib import messages
 from django.db.models import Count, Q
@@ -9,16 +10,18 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.shortcuts import redirect, render
 from django.utils import timezone
 
+from diagnostics import wording
 from diagnostics.detectors import DETECTORS
 from diagnostics.verdict import KINDS, SEVERITIES
 from fleet.access import roles
 from fleet.charts.evidence import evidence_of_fault, is_live
 from fleet.faults import triage
+from fleet.faults._cases import alike
 from fleet.forms.triage import OrderFields
 from fleet.models import Fault, KeptEvidence, Role
 from fleet.models.faults import OPEN_STATES, FaultQuerySet
 from fleet.views import _exploring
-from fleet.views._fault_reports import charts_of
+from fleet.views._fault_reports import charts_of, version_asked
 from fleet.views.paging import number_in, page_of, text_asked
 from fleet.views.spreadsheets import csv_response
 
@@ -87,7 +90,8 @@ def report_outcomes(request: HttpRequest, outcomes: dict[int, str | None], order
     for refusal, count in Counter(outcomes.values()).items():
         faults = f"{count} fault{'s' * (count > 1)}"
         if refusal:
-            messages.error(request, f"{faults} not changed. {refusal}")
+            ids = " ".join(str(fault_id) for fault_id, own in outcomes.items() if own == refusal)
+            messages.error(request, f"{faults} not changed. {refusal}", extra_tags=ids)
         else:
             messages.success(request, f"{faults}: {triage.ACTIONS[order.action][1].replace('_', ' ')}.")
 
@@ -104,7 +108,8 @@ def detail(request: HttpRequest, fault_id: int) -> HttpResponse:
             fault, status = roles.fault_for(request.user, fault_id), 409 if isinstance(error, triage.Conflict) else 200
         else:
             return redirect(fault)
-    evidence = evidence_of_fault(fault)
+    kept = version_asked(request, fault)
+    evidence = evidence_of_fault(fault, version=kept)
     context = {
         "fault": fault,
         "pack": fault.pack,
@@ -116,7 +121,11 @@ def detail(request: HttpRequest, fault_id: int) -> HttpResponse:
         "charts": charts_of(fault, evidence)[: 3 if fault.kind == "thermal_event" else 2],
         "picked": fault.cell,
         "explored": _exploring.query_for(fault),
-        "own_charts": not is_live(fault) and KeptEvidence.objects.filter(fault=fault).exists(),
+        "own_charts": kept or (not is_live(fault) and KeptEvidence.objects.filter(fault=fault).exists()),
+        "kept": kept,
+        "kept_finding": kept and next((each for each in kept.diagnosis["findings"] if alike(each, [fault])), None),
+        "versions": fault.evidence_versions.only("fault", "occasion", "as_of"),
+        "repaired": urlencode({"cells": wording.numbers(fault.cells), "parts": fault.parts}, doseq=True),
         "version": fault.last_seen_at,
     }
     return render(request, "fault.html", context, status=status)

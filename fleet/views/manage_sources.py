@@ -19,6 +19,7 @@ from fleet.views.paging import number_in, page_of
 _COUNTS = {
     "received": "Messages",
     "rows": "Rows stored",
+    "rejected_rows": "Rows that their pack rejected",
     "passed_over": "Other topics",
     "retained": "Retained, so not used",
     "bad": "Bad",
@@ -55,6 +56,10 @@ def source(request: HttpRequest, fleet_id: int, source_id: int) -> HttpResponse:
         if "remove" in request.POST:
             own.delete()
             return redirect(reverse("manage_sources", args=[fleet.pk]))
+        if own.devices.filter(pk=number_in(request.POST.get("release", "")) or 0).update(pack=None, is_released=True):
+            messages.success(
+                request, "It feeds no pack now. What it has sent stays: withdraw those uploads if they are wrong."
+            )
         waiting = own.devices.filter(pack=None).defer("state")
         waiting.filter(pk=number_in(request.POST.get("forget", "")) or 0).delete()
         if device := waiting.filter(pk=number_in(request.POST.get("adopt", "")) or 0).first():
@@ -97,5 +102,5 @@ def _adopt(request: HttpRequest, source: Source, device: Device) -> None:
     form = AdoptionForm(request.POST, instance=Pack(fleet=source.fleet))
     if pack is None and not form.is_valid():
         return messages.error(request, " ".join(str(text) for texts in form.errors.values() for text in texts))
-    Device.objects.filter(pk=device.pk).update(pack=(pack := pack or form.save()))
+    Device.objects.filter(pk=device.pk).update(pack=(pack := pack or form.save()), is_released=False)
     messages.success(request, f"{device} now feeds {pack}, beginning with the rows that were kept.")

@@ -1,8 +1,9 @@
 """The first screen: which vehicles to pull today, and why."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from datetime import timedelta
 from typing import Any
+from urllib.parse import urlencode
 
 from django.db.models import Count, F, Q
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, JsonResponse
@@ -14,7 +15,7 @@ from diagnostics.results import UseJson
 from fleet.access import roles
 from fleet.charts.faults import over_time
 from fleet.intake import demo
-from fleet.models import Destination, Role, Status
+from fleet.models import Destination, Fault, Pack, Role, Status
 from fleet.models.faults import FaultQuerySet
 from fleet.models.packs import SILENT, STATES, PackQuerySet
 from fleet.running import monitoring
@@ -23,7 +24,7 @@ from fleet.views.paging import number_in, page_of, text_asked
 from fleet.views.spreadsheets import csv_response
 
 SOON = timedelta(days=7)
-_LISTED, _CHOICES = 5, 200
+_LISTED, _MOST_TO_PULL, _CHOICES = 5, 100, 200
 _LABELS = ("depot", "model", "tag")
 _USE = tuple(UseJson.__annotations__)[2:]
 _SORTS: dict[str, Any] = {
@@ -48,14 +49,33 @@ def _to_pull(faults: FaultQuerySet) -> FaultQuerySet:
     return faults.queued().filter(Q(severity="critical") | growing).worst_first()
 
 
+def _by_vehicle(faults: FaultQuerySet) -> list[list[Fault]]:
+    """Each pack's faults together, with the packs in the order of their worst."""
+    by_pack = defaultdict(list)
+    for fault in faults:
+        by_pack[fault.pack_id].append(fault)
+    return list(by_pack.values())
+
+
 def _in_state(packs: Any, state: str) -> Any:
-    """A pack with a fault can be silent too, and then has both badges."""
-    return packs.filter(is_quiet=True) if state == SILENT else packs.filter(state=state) if state in STATES else packs
+    """A silent pack can also have a fault or be not judged, and then counts under both."""
+    if state == SILENT:
+        return packs.filter(is_quiet=True)
+    return packs.filter(**{"state" if state == Status.OK else "status": state}) if state in STATES else packs
+
+
+def _asked(request: HttpRequest) -> dict[str, str]:
+    return {name: text for name in ("search", *_LABELS) if (text := text_asked(request, name))}
+
+
+def _faults_asked(request: HttpRequest) -> FaultQuerySet:
+    faults = roles.faults_of(request.user).filter(_in_chosen_fleet(request, "pack__fleet"))
+    return faults.filter(pack__in=Pack.objects.matching(**asked)) if (asked := _asked(request)) else faults
 
 
 def _listed(request: HttpRequest, visible: PackQuerySet) -> tuple[Any, dict[str, str], str]:
     """The packs that the URL asks for, what it searches by, and their order."""
-    asked = {name: text for name in ("search", *_LABELS) if (text := text_asked(request, name))}
+    asked = _asked(request)
     packs = _in_state(visible.matching(**asked).with_state(), request.GET.get("status", ""))
     sort = sort if (sort := request.GET.get("sort", "")).removeprefix("-") in _SORTS else "status"
     key = _SORTS[sort.removeprefix("-")]
@@ -101,17 +121,15 @@ def export(request: HttpRequest) -> HttpResponseBase:
 
 def fleet(request: HttpRequest) -> HttpResponse:
     visible = roles.packs_of(request.user).filter(_in_chosen_fleet(request, "fleet"))
-    faults = (
-        roles.faults_of(request.user)
-        .filter(_in_chosen_fleet(request, "pack__fleet"))
-        .select_related("pack", "assignee")
-    )
+    faults = _faults_asked(request).select_related("pack", "assignee")
     (packs, asked, sort), state, counts = _listed(request, visible), request.GET.get("status", ""), Counter[str]()
-    tallied = list(visible.with_state().order_by().values_list("state", "is_quiet").annotate(Count("pk")))
-    for own, is_quiet, count in tallied:
-        counts.update(dict.fromkeys({own, SILENT} if is_quiet else {own}, count))
-    total = sum(count for *_, count in tallied)
-    known = None if asked else counts[state] if state in STATES else total
+    tallied = list(
+        visible.matching(**asked).with_state().order_by().values_list("status", "is_quiet").annotate(Count("pk"))
+    )
+    for status, is_quiet, count in tallied:
+        counts.update(dict.fromkeys({status, SILENT} - {Status.OK} if is_quiet else {status}, count))
+    matching = sum(count for *_, count in tallied)
+    total, known = visible.count() if asked else matching, counts[state] if state in STATES else matching
     # Sorting whole rows would cost more than all else in a large fleet.
     page = page_of(request, packs.values_list("pk", flat=True), count=known)
     rows = packs.filter(pk__in=list(page)).select_related("fleet")
@@ -121,10 +139,10 @@ def fleet(request: HttpRequest) -> HttpResponse:
     context = {
         "tiles": [(value, counts.get(value, 0)) for value in STATES],
         "total": total,
-        "unwatched": counts[SILENT] + counts["unknown"],
+        "unwatched": sum(count for status, is_quiet, count in tallied if is_quiet or status == Status.UNKNOWN),
         "page": page,
         "packs": rows,
-        "to_pull": page_of(request, _to_pull(faults), "pull", _LISTED),
+        "to_pull": page_of(request, _by_vehicle(_to_pull(faults)), "pull", _MOST_TO_PULL),
         "worse": page_of(request, worse, "worse", _LISTED),
         "fleets": list(roles.fleets_of(request.user)),
         "chosen_fleet": number_in(request.GET.get("fleet", "")),
@@ -132,7 +150,7 @@ def fleet(request: HttpRequest) -> HttpResponse:
         "may_upload": request.user.is_superuser or roles.fleets_of(request.user, Role.OPERATOR).exists(),
         "status": state,
         "search": asked.get("search", ""),
-        "is_filtered": bool(asked or state),
+        "narrowed": urlencode(asked),
         "labels": _label_choices(visible, asked),
         "sort": sort,
         "demo": seeding,
@@ -145,5 +163,4 @@ def fleet(request: HttpRequest) -> HttpResponse:
 
 
 def faults_over_time(request: HttpRequest) -> HttpResponse:
-    faults = roles.faults_of(request.user).filter(_in_chosen_fleet(request, "pack__fleet"))
-    return JsonResponse(jsonable(over_time(faults)))
+    return JsonResponse(jsonable(over_time(_faults_asked(request))))

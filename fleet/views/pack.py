@@ -15,11 +15,12 @@ from fleet.access import roles
 from fleet.charts import CHARTS
 from fleet.charts.evidence import evidence_of
 from fleet.charts.faults import against_peers, peers_of, timeline
-from fleet.charts.figure import zone_offset_s
+from fleet.charts.figure import _unix_s
 from fleet.faults import repairs, triage
 from fleet.faults._cases import fault_of
 from fleet.forms.packs import RepairForm
 from fleet.models import Fault, FaultEvent, Pack, Report, Role
+from fleet.storage import _surveys
 from fleet.storage.codec import jsonable
 from fleet.views.paging import number_in, page_of
 from fleet.views.reports import report_html, verdict_context
@@ -81,7 +82,7 @@ def _window_s(request: HttpRequest) -> tuple[float, float] | None:
     if not (math.isfinite(start_s + end_s) and 1e6 <= start_s <= end_s < 1e10):
         return None
     if "wall" in request.GET:
-        start_s, end_s = (edge_s - zone_offset_s(edge_s - zone_offset_s(edge_s)) for edge_s in (start_s, end_s))
+        start_s, end_s = _unix_s(wording.moment(start_s), is_end=False), _unix_s(wording.moment(end_s), is_end=True)
     return start_s, max(end_s, start_s + 1e-3)
 
 
@@ -132,6 +133,7 @@ def report(request: HttpRequest, serial: str) -> HttpResponse:
         "cases": cases,
         "repaired": mended.exclude(state=Fault.State.FALSE_ALARM).select_related("assignee").worst_first()[:20],
         "repairs": pack.repairs.standing().select_related("user"),
+        "average_fade": _surveys.average_fade(pack),
     }
     html = report_html(evidence, pack.serial, self_contained=download, pack=pack, **more)
     return HttpResponse(html, headers={"Content-Disposition": content_disposition_header(download, f"{serial}.html")})
@@ -139,23 +141,30 @@ def report(request: HttpRequest, serial: str) -> HttpResponse:
 
 def repair(request: HttpRequest, serial: str) -> HttpResponse:
     pack = roles.pack_for(request.user, serial, Role.OPERATOR)
-    form = RepairForm(pack, request.POST or None, initial={"cells": request.GET.get("cells")})
+    form = RepairForm(
+        pack, request.POST or None, initial={"cells": request.GET.get("cells"), "parts": request.GET.getlist("parts")}
+    )
     if form.is_valid():
         try:
-            recorded = repairs.record(request.user, pack, *form.given())
+            recorded = repairs.record(request.user, pack, *form.given(), form.cleaned_data["parts"])
         except triage.Refused as error:
             form.add_error(None, str(error))
         else:
             messages.success(request, f"{recorded} is recorded.")
             return redirect(pack)
     context = {"form": form, "heading": f"Record a repair of {pack.serial}", "button": "Record the repair"}
-    note = "This resolves those cells' open faults, and starts their baseline anew."
+    note = "This resolves the open faults of those cells and parts. From then on, only later data counts for them."
     return render(request, "form.html", context | {"note": note, "back": pack.get_absolute_url()})
 
 
 def change_repair(request: HttpRequest, serial: str, repair_id: int) -> HttpResponse:
     own = roles.repair_for(request.user, serial, repair_id)
-    initial = {"cells": wording.numbers(own.cells) if own.cells else "all", "at": own.at, "note": own.note}
+    initial = {
+        "cells": "all" if own.is_of_the_whole_pack else wording.numbers(own.cells),
+        "at": own.at,
+        "note": own.note,
+    }
+    initial |= {"parts": own.parts, "repaired_parts": own.parts}
     form = RepairForm(own.pack, request.POST if "note" in request.POST else None, initial=initial)
     try:
         if "why" in request.POST:
@@ -163,7 +172,8 @@ def change_repair(request: HttpRequest, serial: str, repair_id: int) -> HttpResp
             messages.success(request, f"{own} is taken back.")
             return redirect(own.pack)
         if form.is_valid():
-            messages.success(request, f"{repairs.correct(request.user, own, *form.given())} is corrected.")
+            corrected = repairs.correct(request.user, own, *form.given(), form.cleaned_data["parts"])
+            messages.success(request, f"{corrected} is corrected.")
             return redirect(own.pack)
     except triage.Refused as error:
         messages.error(request, str(error))

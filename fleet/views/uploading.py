@@ -1,5 +1,6 @@
 """Dropping a log in by hand, with a look at how it is understood."""
 
+from urllib.parse import urlencode
 from uuid import UUID
 
 from django.contrib import messages
@@ -12,7 +13,7 @@ from diagnostics.segments import trusted
 from fleet.access import roles
 from fleet.charts.figure import Evidence
 from fleet.charts.telemetry import readings_figure
-from fleet.forms.uploads import UploadForm
+from fleet.forms.uploads import UploadForm, _CorrectionsForm
 from fleet.intake import ingest, withdrawals
 from fleet.models import Role, Upload
 from fleet.storage.codec import jsonable
@@ -31,18 +32,27 @@ def upload(request: HttpRequest, serial: str) -> HttpResponse:
         except TooLarge as error:
             form.add_error("file", str(error))
         else:
-            if stored.state == Upload.State.WITHDRAWN:
-                messages.error(request, "This file was uploaded before, and withdrawn. You can put it back here.")
-                return redirect(stored)
+            if repeat:
+                return _offer_to_read_again(request, stored, options)
             if stored.state != Upload.State.REJECTED:
                 if form.cleaned_data["earlier_too"]:
                     ingest.ask_for_correction(pack, stored.logger, options)
-                messages.success(
-                    request, "This file was uploaded before." if repeat else f"Stored {stored.rows:,} samples."
-                )
+                messages.success(request, f"Stored {stored.rows:,} samples.")
                 return redirect(pack)
             form.add_error("file", stored.detail)
     return render(request, "upload.html", {"pack": pack, "form": form})
+
+
+def _offer_to_read_again(request: HttpRequest, earlier: Upload, options: dict[str, str]) -> HttpResponse:
+    if earlier.state == Upload.State.WITHDRAWN:
+        messages.error(request, "This file was uploaded before, and withdrawn. You can put it back, or read it again.")
+    elif (options := ingest._cleaned(options)) != earlier.options:
+        messages.error(
+            request, "This file was uploaded before with other corrections. To use these, read it again below."
+        )
+    else:
+        messages.info(request, "This file was uploaded before, so nothing has changed.")
+    return redirect(f"{earlier.get_absolute_url()}?{urlencode(options | {'again': 1})}")
 
 
 @require_POST
@@ -64,18 +74,30 @@ def preview(request: HttpRequest, serial: str) -> HttpResponse:
 
 
 def detail(request: HttpRequest, upload_id: UUID) -> HttpResponse:
-    """One upload, which an operator can withdraw or put back."""
+    """One upload, which an operator can withdraw, put back or read again."""
     own = roles.upload_for(request.user, upload_id, Role.OPERATOR if request.method == "POST" else Role.VIEWER)
-    changes = {"withdraw": withdrawals.withdraw, "put_back": withdrawals.put_back}
-    if change := changes.get(request.POST.get("action", "")):
-        try:
-            change(request.user, own, request.POST.get("reason", ""))
-        except ReadError as error:
-            messages.error(request, str(error))
-        return redirect(own)
+    changes, action = (
+        {"withdraw": withdrawals.withdraw, "put_back": withdrawals.put_back},
+        request.POST.get("action", ""),
+    )
+    offered = request.GET.dict() if "again" in request.GET else own.options
+    form = _CorrectionsForm(request.POST) if action == "read_again" else _CorrectionsForm.filled_from(offered)
+    try:
+        if action in changes:
+            changes[action](request.user, own, request.POST.get("reason", ""))
+            return redirect(own)
+        if form.is_valid():
+            anew = withdrawals.read_anew(request.user, own, form.options())
+            messages.success(request, f"It was read again, as {anew.rows:,} samples. The first reading is withdrawn.")
+            return redirect(anew)
+    except ReadError as error:
+        messages.error(request, str(error))
+        own = roles.upload_for(request.user, upload_id)
     context = {
         "upload": own,
         "pack": own.pack,
+        "form": form,
+        "is_offered": form.is_bound or "again" in request.GET,
         "is_kept": Upload.objects.filter(pk=own.pk, body__isnull=False).exists(),
         "may_act": roles.may(request.user, Role.OPERATOR, own.pack.fleet_id),
     }

@@ -32,7 +32,8 @@ _CYCLES = """SELECT c.kind, c.start_s, c.end_s, r.* FROM fleet_cycle c, LATERAL 
 
 
 def repairs_of(pack: Pack) -> list[Repair]:
-    return [Repair(at.timestamp(), tuple(cells)) for at, cells in pack.repairs.standing().values_list("at", "cells")]
+    rows = pack.repairs.standing().values_list("at", "cells", "parts")
+    return [Repair(at.timestamp(), tuple(cells), tuple(parts)) for at, cells, parts in rows]
 
 
 def judged(pack: Pack, cycles: list[pipeline.Measured], detectors: tuple[Detector, ...]) -> pipeline.Diagnosis:

@@ -41,7 +41,7 @@ def earlier_findings(
     )
     first_s = pack.cycles.order_by("start_s").values_list("end_s", flat=True)[:1]
     wanted_s = _elsewhere.checkpoints_s([*first_s, *ends_s], now_s, reach_s)
-    digest = hashlib.sha256(repr((method, repairs_of(pack))).encode()).hexdigest()
+    digest = hashlib.sha256(repr((method, pack.network_id, repairs_of(pack))).encode()).hexdigest()
     kept = {each.until_s: each for each in pack.checkpoints.all()}
     stale_s = [until_s for until_s in wanted_s if until_s not in kept or kept[until_s].judged_with != digest]
     for until_s in () if in_a_hurry else stale_s:

@@ -34,7 +34,7 @@ def remeasure(pack: Pack, start_s: float, end_s: float, detectors: Sequence[Dete
     if restart and restart.end_s >= from_s - GAP_S:
         from_s = restart.start_s
     stored = {span for span in before if span.start_s >= from_s and span.end_s < start_s}
-    renewed = pack.repairs.standing().filter(cells=[]).values_list("at", flat=True).first()
+    renewed = pack.repairs.of_the_whole_pack().values_list("at", flat=True).first()
     renewed_s = renewed.timestamp() if renewed else math.inf
     batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]] = []
     for span, log in _spans(pack, from_s):

@@ -4,7 +4,7 @@ import uuid
 
 from django.utils import timezone
 
-from fleet.models import Dbc, Life, Pack, PackType
+from fleet.models import Dbc, Life, Pack, PackType, Submission
 from fleet.storage._surveys import survey_of
 
 
@@ -20,3 +20,4 @@ def fill_the_newer_tables():
     source = pack.fleet.sources.create(name="Depot", broker="mqtt://127.0.0.1:1", format="plain", **credentials)
     source.devices.create(name="van", heard_at=timezone.now(), state=b"{}")
     source.inbox.create(token=uuid.uuid4(), messages=b"[]", keys=b"\0" * 8)
+    Submission.objects.create(pk="0" * 64, answer=b"sealed")

@@ -10,7 +10,7 @@ from fleet.faults import triage
 from fleet.intake import ingest, withdrawals
 from fleet.intake.live import _inbox
 from fleet.intake.live._assembling import Assembler
-from fleet.models import Dbc
+from fleet.models import Dbc, Submission
 from fleet.storage._surveys import survey_of
 from fleet.workers import diagnosing
 from simulator.fleets import logged_as
@@ -27,6 +27,7 @@ def fill(fleet, pack_type, user):
     _add_a_thin_pack_with_a_past(fleet, user)
     _add_a_source(fleet)
     survey_of(fleet)
+    Submission.objects.create(pk="0" * 64, answer=b"sealed")
 
 
 def _add_a_thin_pack_with_a_past(fleet, user):

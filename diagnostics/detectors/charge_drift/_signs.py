@@ -8,7 +8,7 @@ import numpy as np
 from diagnostics import _forecast, wording
 from diagnostics._chemistries import KNOWN
 from diagnostics._episodes import OVER_AFTER_S, merged
-from diagnostics.arrays import DAY_S, median
+from diagnostics.arrays import DAY_S, Floats, median
 from diagnostics.detectors.charge_drift._rates import critical_ohm
 from diagnostics.detectors.charge_drift._trips import Trip
 from diagnostics.detectors.charge_drift.analysis import Analysis
@@ -21,6 +21,7 @@ from diagnostics.interface import Leak, Sign, Sized
 from diagnostics.spec import PackSpec
 
 HISTORY_POINTS = 8
+_STEADY_WITHIN = 1.4  # of the loss: its rate times its length may be this much, and still describe it
 
 
 def _scale_error(pack: Pack) -> float:
@@ -40,7 +41,8 @@ def sized(at_one_ohm: float, spec: PackSpec, courses: dict[float, Course], maske
         soonest, latest = (max(np.log(ohm / critical), 0) * DAY_S for ohm in (now.low_ohm, now.high_ohm))
         critical_in_s = (float(soonest / growth[1]), float(latest / growth[0]))
     rates = (100 * course.rate_range[0], 100 * (course.rate_range[1] + masked))
-    return Leak(now.ohm, (now.low_ohm, now.high_ohm), 100 * course.rate, rates, bool(growth), critical_in_s, history)
+    leak = Leak(now.ohm, (now.low_ohm, now.high_ohm), 100 * course.rate, rates, bool(growth), critical_in_s, history)
+    return replace(leak, lost_percent=None if course.lost is None else 100 * course.lost)
 
 
 def first_clear(seen: np.ndarray, was_clear: Callable[[int], object]) -> int:
@@ -52,37 +54,73 @@ def first_clear(seen: np.ndarray, was_clear: Callable[[int], object]) -> int:
     return high
 
 
+def _lost_before(levels: Floats, day_s: Floats, since_s: float, onset_s: float) -> float:
+    """What a cell lost between its first signs and the later onset of the faster loss that its course describes."""
+    between = (day_s >= since_s) & (day_s <= onset_s) & np.isfinite(levels)
+    if between.sum() < 2:
+        return 0.0
+    return max(float(-np.polyfit(day_s[between] - since_s, levels[between], 1)[0] * (onset_s - since_s)), 0.0)
+
+
+def _has_sped_up(leak: Leak, courses: dict[float, Course], onset_s: float) -> bool:
+    """A short that was seen to grow, or was seen before its present course began, and is surely faster than then.
+
+    On the day that its rate jumps, a steady course from that day fits best, and that alone shows no growth.
+    """
+    return any(
+        then.low_ohm >= leak.ohm_range[1] and (course.growth_per_day or then.time_s < onset_s)
+        for then, course in zip(leak.history, courses.values(), strict=True)
+    )
+
+
+def _in_words(leak: Leak, who: str, their: str, began: str, ended_s: float | None, days: float, noun: str) -> str:
+    """`days` is how long it has gone on."""
+    one, lost_percent, percent_per_day = their == "its", leak.lost_percent or 0, leak.percent_per_day or 0
+    has, lost, rate = (
+        "has" if one else "have",
+        f"{wording.figure(lost_percent)}%",
+        wording.leak_rate(percent_per_day, ""),
+    )
+    like = f"as a {wording.figure(leak.ohm)} ohm short{'' if one else ' in each'} would"
+    if days * percent_per_day < _STEADY_WITHIN * lost_percent or leak.growing:
+        pace = f"at {rate}"
+    else:
+        pace = f"mostly within {wording.duration(lost_percent / percent_per_day * DAY_S)} at {rate}"
+    if ended_s is not None:
+        return (
+            f"{who} lost {lost} of {their} charge from {began} to {wording.date(ended_s)}, {pace}, {like}. That has "
+            "stopped, but such shorts can return."
+        )
+    summary = f"{who} {has} lost {lost} of {their} charge against the other {noun}s since {began}"
+    if not leak.growing:
+        return f"{summary}, {pace}, {like}."
+    forecast = f" {_forecast.in_words(*leak.critical_in_s)}" if leak.critical_in_s else ""
+    return f"{summary}, and {'is' if one else 'are'} getting worse: now {rate}, {like}.{forecast}"
+
+
 def _over_days(
-    pack: Pack, cell: int, seen: np.ndarray, first: int, course_on: Callable[[int], Course], who: str, their: str
+    pack: Pack, cell: int, levels: Floats, first: int, course_on: Callable[[int], Course], who: str, their: str
 ) -> Sign:
-    analysis, noun = pack.analysis, pack.spec.element
+    analysis, seen = pack.analysis, np.flatnonzero(np.isfinite(levels))
     day_s, masked = analysis.fits.day_s, masked_rate(pack, cell)
     replayed = seen[np.unique(np.linspace(len(seen) - 1, first, HISTORY_POINTS).round().astype(int))]
     courses = {float(day_s[day]): course_on(int(day)) for day in replayed}
     course, leak = [*courses.values()][-1], sized(pack.at_one_ohm, pack.spec, courses, masked)
     detected_s = float(analysis.blocks.time_s[analysis.blocks.day == seen[first]][-1])
-    since_s = min(day_s[-1] + course.onset_day * DAY_S, detected_s)
+    onsets_s = [day_s[-1] + each.onset_day * DAY_S for each in courses.values()]
+    # When its rate has just jumped, the latest course begins there. The short began where the others did.
+    since_s, onset_s = next((each for each in onsets_s[::-1] if each <= detected_s), detected_s), onsets_s[-1]
     ended_s = None if course.ended_day is None else day_s[-1] + course.ended_day * DAY_S
+    leak = replace(
+        leak,
+        lost_percent=(leak.lost_percent or 0) + 100 * _lost_before(levels, day_s, since_s, onset_s),
+        growing=leak.growing or (ended_s is None and _has_sped_up(leak, courses, onset_s)),
+    )
     began = "the record's start on " * bool(since_s <= day_s[seen[0]] + DAY_S / 2) + wording.date(since_s)
-    one = their == "its"
-    rate = wording.leak_rate(100 * course.rate, f" of {their} charge")
-    like = f"as a {wording.figure(leak.ohm)} ohm short{'' if one else ' in each'} would"
-    has = "has" if one else "have"
-    if ended_s is not None:
-        summary = (
-            f"{who} lost {rate} from {began} to {wording.date(ended_s)}, {like}. The leak has stopped, but such "
-            "shorts can return."
-        )
-    elif leak.growing:
-        worse = "is getting worse: it now loses" if one else "are getting worse: they now lose"
-        summary = f"{who} {has} been leaking since {began}, and {worse} {rate}, {like}."
-        if waits_s := leak.critical_in_s:
-            summary += f" {_forecast.in_words(*waits_s)}"
-    else:
-        summary = f"{who} {has} lost {rate} against the other {noun}s since {began}, {like}."
+    measured_s = ended_s or day_s[seen[-1]]
+    summary = _in_words(leak, who, their, began, ended_s, (measured_s - since_s) / DAY_S, pack.spec.element)
     if masked and not analysis.balancing_known:
         summary += " This pack's balancing is not logged and may hide part of the leak."
-    measured_s = ended_s or day_s[seen[-1]]
     return Sign("short", cell + 1, since_s, detected_s, summary, leak=leak, measured_s=measured_s, ended_s=ended_s)
 
 
@@ -92,7 +130,9 @@ def leak_sign(pack: Pack, cell: int, contest: Contest, last_day: int) -> Sign:
     seen = np.flatnonzero(np.isfinite(analysis.drift[:, cell]))
     first = first_clear(seen[seen <= last_day], lambda day: leak_on(pack, cell, day))
     who = f"{pack.spec.element.title()} {cell + 1}"
-    sign = _over_days(pack, cell, seen, first, lambda day: analysis.course(cell, day, error), who, "its")
+    sign = _over_days(
+        pack, cell, analysis.drift[:, cell], first, lambda day: analysis.course(cell, day, error), who, "its"
+    )
     return replace(sign, explanations=contest.as_json())
 
 
@@ -146,7 +186,7 @@ def drain_sign(pack: Pack, group: Group, contest: Contest, members: list[int]) -
 
     cells = tuple(cell + 1 for cell in members)
     who = wording.named(pack.spec.element, cells).capitalize()
-    sign = _over_days(pack, members[0], seen, first_clear(seen, was_clear), course_on, who, "their")
+    sign = _over_days(pack, members[0], group.course, first_clear(seen, was_clear), course_on, who, "their")
     causes = " Neighbours lose charge together through their monitor board, or through shorts from one cause."
     return replace(
         sign, kind="drain", cell=None, cells=cells, summary=sign.summary + causes, explanations=contest.as_json()

@@ -4,7 +4,7 @@ In daily levels such a leak is one step, and so is a jump in a sensor's offset. 
 a leak goes on falling. Levels are in rated capacities, and times in days before the last level.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -143,4 +143,5 @@ class Hours:
         variance, rate = SETTINGS.hours_alike * ramps.own_variance, np.maximum(ramps.sigmas * ramps.error, 1e-9)
         weight = np.exp((np.maximum(ramps.sigmas, 0) ** 2 - ramps.sigmas.max() ** 2) / (2 * variance))
         doubt = np.hypot(ramps.error * np.sqrt(variance), SETTINGS.relative_error * rate)
-        return Course.weighed(ramps.onsets + (self.end_s - now_s) / DAY_S, rate, doubt, weight)
+        course = Course.weighed(ramps.onsets + (self.end_s - now_s) / DAY_S, rate, doubt, weight)
+        return replace(course, lost=float(np.average(rate * -ramps.onsets, weights=weight)))

@@ -116,6 +116,7 @@ class Course:
     rate: float
     rate_range: tuple[float, float]
     growth_per_day: tuple[float, float] | None  # of the rate's logarithm; None unless it is surely growing
+    lost: float | None = None  # since its onset, in capacities
 
     @classmethod
     def weighed(cls, onset: Floats, rate: Floats, doubt: Floats, weight: Floats) -> "Course":
@@ -188,6 +189,7 @@ def fit_course(days: Floats, levels: Floats, whitener: Floats, relative_error: f
     has_ended = weight[stopped].sum() > 0.9 * weight.sum()
     weight = np.where(stopped == has_ended, weight, 0.0)
     likely = np.flatnonzero(weight > 1e-4 * weight.max())
+    lost = _quantiles(rate[likely] * shapes[-1, likely], weight[likely])[1]
     weight, rate, onset, end, growth = (
         weight[likely],
         np.maximum(rate[likely], 1e-9),
@@ -201,6 +203,7 @@ def fit_course(days: Floats, levels: Floats, whitener: Floats, relative_error: f
         Course.weighed(onset, rate, doubt, weight),
         ended_day=_quantiles(end, weight)[1] if has_ended else None,
         growth_per_day=(0.7 * slowest, 1.3 * fastest) if slowest > 0 else None,  # the grid of doubling times is coarse
+        lost=max(lost, 0.0),
     )
 
 

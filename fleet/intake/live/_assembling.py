@@ -22,7 +22,7 @@ from diagnostics.sources.format import BadPayload
 from fleet.intake import ingest
 from fleet.intake.live import _inbox
 from fleet.intake.live._devices import KEPT_READINGS, LiveDevice
-from fleet.models import Device, Pack, Source
+from fleet.models import Device, Pack, Source, Upload
 from fleet.storage.locks import _no_restoring
 
 MOST_UNADOPTED = 200
@@ -161,7 +161,7 @@ class Assembler:
         """A device feeds the pack of its name, in its source's fleet alone, unless another device does."""
         own, fleet_id = self.source.devices.all(), self.source.fleet_id
         own.filter(pack__isnull=False).exclude(pack__fleet=fleet_id).update(pack=None)
-        names = list(own.filter(pack=None).values_list("name", flat=True))
+        names = list(own.filter(pack=None, is_released=False).values_list("name", flat=True))
         other = self.format.other_serial or str
         free = Pack.objects.filter(fleet=fleet_id, serial__in=[*names, *map(other, names)])
         found = dict(free.exclude(Exists(Device.objects.filter(pack=OuterRef("pk")))).values_list("serial", "pk"))
@@ -198,7 +198,8 @@ class Assembler:
                 break
 
     def _send(self, name: str, device: LiveDevice) -> None:
-        pack = Pack.objects.filter(pk=self.packs[name], fleet=self.source.fleet_id).first()
+        still_fed = Pack.objects.filter(pk=self.packs[name], device__source=self.source, device__name=name)
+        pack = still_fed.filter(fleet=self.source.fleet_id).first()
         if pack is None:
             return
         if body := device.body(pack.cell_count):
@@ -209,6 +210,6 @@ class Assembler:
             if is_reversed and not device.is_reversed and not is_told and device.sent_s:
                 ingest.ask_for_correction(pack, upload.logger, options)  # the earlier batches were too short to tell
             device.is_reversed = is_reversed
-            self.counts["rows"] += len(device.rows)
+            self.counts["rejected_rows" if upload.state == Upload.State.REJECTED else "rows"] += len(device.rows)
         device.sent(time.time())
         self.unsaved.add(name)

@@ -11,7 +11,7 @@ from diagnostics import wording
 from diagnostics._first_look import misdated_events
 from diagnostics.networks.cards import Weights, WeightsError
 from diagnostics.pipeline import Diagnosis, diagnose
-from diagnostics.repairs import Repair
+from diagnostics.repairs import Repair, _checked_parts
 from diagnostics.results import DiagnosisJson
 from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, Thresholds, apparent_chemistry, read_rest_curve
 from diagnostics.telemetry import MAX_CELLS, Telemetry
@@ -36,9 +36,12 @@ def _repair(text: str) -> Repair:
     when, _, cells = text.partition("=")
     try:
         at = datetime.fromisoformat(when)
-        return Repair(at.replace(tzinfo=at.tzinfo or UTC).timestamp(), wording.read_numbers(cells, MAX_CELLS))
+        time_s = at.replace(tzinfo=at.tzinfo or UTC).timestamp()
+        if cells[:1].isalpha():
+            return Repair(time_s, parts=_checked_parts(map(str.strip, cells.split(","))))
+        return Repair(time_s, wording.read_numbers(cells, MAX_CELLS))
     except ValueError as error:
-        raise SpecError(f"--repair takes a time in ISO 8601, and after = its cells. {error}") from None
+        raise SpecError(f"--repair takes a time in ISO 8601, and after = its cells or parts. {error}") from None
 
 
 def _write_report(path: Path, logs: list[Path], log: Telemetry, diagnosis: Diagnosis) -> None:
@@ -79,7 +82,9 @@ class Command(StandaloneCommand):
         spec.add_argument("--cells-in-a-module", type=int, help="for what one new module would win back")
         many: dict[str, Any] = {"action": "append", "default": []}
         spec.add_argument("--threshold", **many, metavar="NAME=VALUE", help="such as parallel_critical_ohm=2")
-        spec.add_argument("--repair", **many, metavar="TIME[=CELLS]", help="such as 2026-03-10T12:00Z=13-24")
+        spec.add_argument(
+            "--repair", **many, metavar="TIME[=CELLS]", help="such as 2026-03-10T12:00Z=13-24, or =insulation"
+        )
         add_reading_arguments(parser)
 
     def handle(self, *args: Any, **options: Any) -> None:

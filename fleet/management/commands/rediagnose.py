@@ -5,7 +5,7 @@ from django.core.management.base import BaseCommand, CommandError
 from django.db import transaction
 
 from fleet.management.base import BAD_INPUT, with_progress
-from fleet.models import Pack
+from fleet.models import Checkpoint, Pack
 from fleet.storage.locks import lock_everything
 from fleet.workers import diagnosing
 
@@ -31,6 +31,7 @@ class Command(BaseCommand):
             with transaction.atomic():
                 lock_everything(pack_id)
                 packs.filter(pk=pack_id).judge_again(measured_with=diagnosing.MEASURE_ALL)
+                Checkpoint.objects.filter(pack=pack_id).update(judged_with="")
             if not options["background"]:
                 diagnosing.take_turn(pack_id, wait=True)
         if options["background"]:

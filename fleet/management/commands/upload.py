@@ -34,6 +34,7 @@ class Command(StandaloneCommand):
         parser.add_argument("--pack", required=True, metavar="SERIAL")
         parser.add_argument("--attempts", type=int, default=8, help="for each file (default: 8)")
         parser.add_argument("--quiet", action="store_true", help="for history: tell nobody of the faults that it shows")
+        parser.add_argument("--read-again", action="store_true", help="replace a file that was sent before")
         add_reading_arguments(parser, with_dbc=False)  # on the server it belongs to the pack type
 
     def handle(self, *args: Any, **options: Any) -> None:
@@ -63,7 +64,7 @@ class Command(StandaloneCommand):
         if (size := path.stat().st_size) > _MAX_BYTES:
             raise ApiError("It is larger than 100 MB. Split it, or compress it with gzip.", 413)
         query = {name: options[name] for name in ("current_sign", "timezone", "start", "map") if options[name]}
-        query |= {"quiet": "true"} if options["quiet"] else {}
+        query |= {name: "true" for name in ("quiet", "read_again") if options[name]}
         columns, console = (*Progress.get_default_columns(), DownloadColumn()), Console(stderr=True)
         with Progress(*columns, console=console, transient=True, disable=not sys.stderr.isatty()) as progress:
             return client.post(

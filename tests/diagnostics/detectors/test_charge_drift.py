@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from diagnostics import wording
 from diagnostics.arrays import DAY_S
 from diagnostics.detectors.charge_drift.neighbours import falls_with_neighbours
 from simulator.battery import joined, ohm_for_leak
@@ -235,3 +236,21 @@ def test_a_leaks_range_allows_for_balancing_that_the_logger_slept_through():
         low, high = the_short(with_sensors(scenario, logs_balancing=True))["short_ohm_range"]
         holds.append(low <= scenario.faults[0].ohm <= high)
     assert sum(holds) >= 3
+
+
+def test_what_is_lost_in_all_agrees_with_the_rate_and_the_sentence():
+    scenario, log = leaking_van()
+    short = the_short(scenario, log)
+    assert short["lost_percent"] == pytest.approx(0.4 * 10, rel=0.2)
+    assert short["leak_ma"] == pytest.approx(0.4 / 100 * 150_000 / 24, rel=0.15)
+    assert f"has lost {wording.figure(short['lost_percent'])}% of its charge" in short["summary"]
+
+
+def test_a_short_whose_rate_jumps_says_so_from_that_day_on_and_sums_its_loss():
+    slow = with_leak(van(3, days=34), 0.15, 4 * DAY_S)
+    cell, ohm = slow.faults[-1].cell, slow.faults[-1].ohm
+    scenario = replace(slow, faults=(*slow.faults, Short(cell, ohm / 7, from_s=28 * DAY_S)))
+    for day, report in zip((31, 32, 34), reports_on((31, 32, 34), scenario), strict=True):
+        short = of_kind(report, "short")[cell]
+        assert short["growing"] and "getting worse" in short["summary"]
+        assert short["lost_percent"] == pytest.approx(0.15 * (day - 4) + 1.05 * (day - 28), rel=0.25)

@@ -27,6 +27,7 @@ def test_it_is_found_dated_and_sized_on_the_day_that_it_begins(seed):
     assert found[5]["short_ohm"] == pytest.approx(short.ohm, rel=0.35)
     began_s = datetime.fromisoformat(found[5]["since"]).timestamp()
     assert began_s == pytest.approx(EPOCH_S + 10.05 * DAY_S, abs=6 * HOUR_S)  # it opens while the logger sleeps
+    assert found[5]["lost_percent"] == pytest.approx(0.8, rel=0.4)
 
 
 @pytest.mark.parametrize("hour", [2, 7, 11, 15])

@@ -8,7 +8,7 @@ from fleet.models import Fleet, Membership, Pack, Token
 
 ROLES = ("stranger", "outsider", "viewer", "operator", "admin", "site admin")  # an outsider is another fleet's admin
 PACK, MANAGE, API = "/packs/p1", "/manage/{fleet}", "/api/v1"
-# Each route, and the least role that may get it, post to it, and where it has those, put and delete
+# Each route, and the least role that may get it, post to it, and where it has those, put, delete and patch
 ROUTES = {
     "/accounts/login/": ("stranger", "stranger"),
     "/accounts/oidc/": ("stranger", None),
@@ -22,6 +22,7 @@ ROUTES = {
     "/packs.csv": ("outsider", None),
     "/health/?fleet={fleet}": ("viewer", None),
     "/upload/": ("any operator", "any operator"),
+    "/upload/preview/": (None, "any operator"),
     **{f"{PACK}/{rest}": ("viewer", None) for rest in ("health/", "explore/", "explore.json", "explore.csv")},
     f"{API}/packs/p1/health": ("viewer", None),
     f"{API}/health?fleet=Vans": ("viewer", None),
@@ -57,7 +58,7 @@ ROUTES = {
     f"{API}/docs": ("stranger", None),
     f"{API}/openapi.json": ("stranger", None),
     f"{API}/packs": ("outsider", "admin"),
-    f"{API}/packs/p1": ("viewer", None),
+    f"{API}/packs/p1": ("viewer", None, None, None, "admin"),
     f"{API}/packs/p1/diagnosis": ("viewer", None),
     f"{API}/packs/p1/repairs": ("viewer", "operator"),
     f"{API}/packs/p1/telemetry": ("viewer", "operator"),
@@ -104,11 +105,11 @@ def client_of(user):
 def answers(client, ids):
     """For each route and method: the role that it needs, whether it let this client in, and what it said."""
     for route, needs in ROUTES.items():
-        for method, least in zip(("get", "post", "put", "delete"), needs, strict=False):
+        for method, least in zip(("get", "post", "put", "delete", "patch"), needs, strict=False):
             if least:
                 body = {"data": BODIES.get(route, {}), "content_type": "application/json"}
                 response = getattr(client, method)(
-                    route.format(**ids), **body if method in ("post", "put") and API in route else {}
+                    route.format(**ids), **body if method in ("post", "put", "patch") and API in route else {}
                 )
                 assert response.status_code < 500 or route == "/healthz", route
                 sent_away = "login/?next=" in response.get("Location", "")

@@ -1,6 +1,11 @@
 """A repair can be corrected or taken back, is not believed until data clears it, and wipes no evidence."""
 
+from datetime import timedelta
+
+import numpy as np
 import pytest
+from django.db import DatabaseError, transaction
+from django.utils import timezone
 from django.utils.html import escape
 
 from diagnostics import wording
@@ -9,7 +14,7 @@ from diagnostics.readers.plain import plain_csv
 from fleet.faults import repairs, triage
 from fleet.intake import ingest
 from fleet.models import Fault, Pack
-from tests.logs import ago, ending, leaking_van, resting, van
+from tests.logs import ago, changed, ending, leaking_van, resting, van
 
 
 @pytest.fixture
@@ -107,3 +112,65 @@ def test_a_faults_evidence_is_renewed_once_a_day_and_not_with_every_upload(pack,
     first_s = kept_after(slice(earlier + 1))
     assert kept_after(slice(earlier, earlier + 2)) == first_s
     assert kept_after(slice(earlier, None)) == pytest.approx(log.time_s[-1], abs=1)
+
+
+def act(user, fault, action, **given):
+    fault.refresh_from_db()
+    triage.act(user, fault.pk, fault.version, triage.Order(action, "Seen", **given))
+
+
+def test_nothing_overwrites_the_evidence_that_was_kept(admin_client, admin_user, pack, leaking, work):
+    fault, at, cell = leaking
+    chart = f"/faults/{fault.pk}/charts/drift.json"
+    trend = admin_client.get(chart).json()
+    repair = triage.record_repair(admin_user, pack, at, [cell], "Replaced")
+    work()
+    repairs.correct(admin_user, repair, at, [cell], "Replaced, with its neighbours' bolts", {})
+    for action in ("reopen", "resolve"):
+        act(admin_user, fault, action)
+        work()
+    assert admin_client.get(chart).json() == trend
+    assert admin_client.get(f"{chart}?evidence={fault.evidence_versions.first().pk}").json() == trend
+    with pytest.raises(DatabaseError), transaction.atomic():
+        fault.evidence_versions.update(diagnosis={})
+
+
+def test_taking_back_a_wrongly_dated_repair_leaves_one_fault_with_its_notes(admin_user, pack, leaking, work):
+    fault, at, cell = leaking
+    act(admin_user, fault, "confirm")
+    repair = triage.record_repair(admin_user, pack, at - timedelta(days=8), [cell], "Replaced")
+    work()
+    assert Fault.objects.filter(kind="short").count() == 2  # it seems to leak again
+    repairs.take_back(admin_user, repair, "The wrong date")
+    work()
+    assert list(Fault.objects.filter(kind="short").open().values_list("pk", "state")) == [(fault.pk, "confirmed")]
+
+
+def test_a_repair_after_resolve_is_in_the_audit_log(admin_user, pack, leaking):
+    fault, at, cell = leaking
+    act(admin_user, fault, "resolve")
+    triage.record_repair(admin_user, pack, at, [cell], "A new module")
+    assert (fault.events.last().user, "A new module" in fault.events.last().text) == (admin_user, True)
+
+
+def test_a_repair_takes_the_fault_off_its_shelf(admin_user, pack, leaking):
+    fault, at, cell = leaking
+    act(admin_user, fault, "shelve", until=(until := timezone.now() + timedelta(days=30)))
+    repair = triage.record_repair(admin_user, pack, at, [cell], "Replaced")
+    assert Fault.objects.get(pk=fault.pk).shelved_until is None
+    repairs.take_back(admin_user, repair, "Another van")
+    assert Fault.objects.get(pk=fault.pk).shelved_until == until
+
+
+def test_the_insulation_is_repaired_by_itself(api, pack, work):
+    log = ago(resting(samples=900, interval_s=10), 1)
+    log.voltage_v[:, 1] = np.linspace(2.45, 2.3, 900)
+    ingest.receive(pack, plain_csv(changed(log, insulation_kohm=np.full(900, 0.5))))
+    work()
+    others = set(Fault.objects.exclude(kind="insulation").open())
+    assert others and Fault.objects.get(kind="insulation").is_open
+    given = {"at": timezone.now().isoformat(), "cells": [], "parts": ["insulation"], "note": "A new cable"}
+    repair = api.post("/api/v1/packs/p1/repairs", given, content_type="application/json").json()
+    assert repair["parts"] == ["insulation"]
+    work()
+    assert set(Fault.objects.all().open()) == others

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 from django.utils import timezone
 
+from diagnostics.readers.plain import plain_csv
 from fleet.faults import notifications
+from fleet.intake import ingest
 from fleet.intake.live import _inbox
 from fleet.intake.live._assembling import MOST_UNADOPTED, Assembler
 from fleet.intake.live._devices import KEPT_READINGS
@@ -215,3 +217,17 @@ def test_a_fire_that_comes_just_after_a_restore_is_not_dropped(source, pack, wor
     assembler.turn(time.time() + 99, is_last=True)
     work()
     assert len(chunks.load(pack)) == 280 and Fault.objects.get().kind == "thermal_event"
+
+
+def test_a_wrongly_adopted_device_is_released_and_its_rejected_rows_are_not_counted_as_stored(
+    admin_client, source, pack
+):
+    ingest.receive(pack, plain_csv(resting(cells=8)))
+    log = just_now(resting(samples=80))
+    arrive(source, as_messages(log[:40]))
+    drain(source)
+    assert (source.counts.get("rows", 0), source.counts["rejected_rows"]) == (0, 40)
+    admin_client.post(source.get_absolute_url(), {"release": source.devices.get().pk})
+    arrive(source, as_messages(log[40:]))
+    drain(source)
+    assert (source.devices.get().pack, pack.uploads.count()) == (None, 2)

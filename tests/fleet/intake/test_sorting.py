@@ -92,3 +92,34 @@ def test_a_zip_is_sorted_but_only_into_the_users_own_fleets(packs, make_pack, me
     assert dict(Upload.objects.values_list("pack__serial", "state")) == {"van-1": "stored", "van-12": "rejected"}
     answer = api.post("/api/v1/telemetry", out.getvalue(), content_type="application/zip").json()
     assert [(each["pack"], each["stored"]) for each in answer] == [("bus-1", True), ("van-1", True)]
+
+
+def zipped(paths):
+    with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
+        for seed, path in enumerate(paths):
+            archive.writestr(path, plain_csv(resting(samples=40, seed=seed)))
+    return out.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "members", "serials"),
+    [
+        ("bus-1-50.zip", ["bus-2.csv", "bus-77.csv"], ["bus-2", None]),
+        ("bus-1.zip", ["bus-1/log.csv", "bus-2/log.csv"], ["bus-1", "bus-2"]),
+        ("bus-1.zip", ["monday.csv", "tuesday.csv"], ["bus-1", "bus-1"]),
+        ("depot.zip", ["bus-1/bus-2.csv", "bus-2/2026-03-15.csv"], [None, "bus-2"]),
+        ("rack-1.2.csv", [], [None]),
+        ("rack-1.csv", [], ["rack-1"]),
+        ("tram-5 (1).csv", [], ["tram-5"]),
+        ("1001_2026-03-15.csv", [], ["1001"]),
+    ],
+)
+def test_a_path_names_its_own_pack_or_none(make_pack, name, members, serials):
+    for serial in ("bus-1", "bus-2", "rack-1", "tram-5", "tram-5-1", "1001"):
+        make_pack(serial)
+    files = [(name, zipped(members) if members else plain_csv(resting(samples=40)))]
+    shown = sort_in(Pack.objects.all(), files, dry_run=True)
+    assert [each.pack and each.pack.serial for each in shown] == serials and not Upload.objects.exists()
+    stored = sort_in(Pack.objects.all(), files)
+    assert [each.upload and each.upload.pack.serial for each in stored] == serials
+    assert all(each.detail.startswith("Not stored") for each in stored if not each.upload)

@@ -1,6 +1,7 @@
 """An upload that is withdrawn is as if it had never come."""
 
 import time
+from datetime import timedelta
 from functools import cache
 
 import numpy as np
@@ -13,10 +14,10 @@ from diagnostics.readers import ReadError
 from diagnostics.readers.plain import plain_csv
 from fleet.faults import repairs, triage
 from fleet.intake import ingest, withdrawals
-from fleet.models import Delivery, Fault, Pack, Token, Upload
+from fleet.models import Delivery, EvidenceVersion, Fault, Pack, Token, Upload
 from fleet.storage import chunks
 from simulator.fleets import with_look_alikes
-from tests.logs import ago, changed, collapsing, ending, leaking_van, resting, run_flat, van
+from tests.logs import ago, changed, collapsing, ending, in_local_time, leaking_van, resting, run_flat, van
 
 
 def send(pack, log):
@@ -127,7 +128,7 @@ class Story:
 
     def __init__(self, seed, pack, user):
         self.random, self.pack, self.user = np.random.default_rng([seed, 17]), pack, user
-        self.now_s, self.sent, self.collapses = int(time.time()) - HOUR_S, [], {}
+        self.now_s, self.collapses, self.evidence = int(time.time()) - HOUR_S, {}, {}
 
     def pick(self, rows):
         rows = list(rows)
@@ -138,7 +139,6 @@ class Story:
         log = make(seed=int(self.random.integers(9))) if make is resting else make()
         end_s = self.now_s - self.pick([0, 1, 3, 9, 40, 130, 200]) * DAY_S - self.pick([0, 0, 100, 3 * HOUR_S])
         upload = send(self.pack, log := ending(log, end_s))
-        self.sent += [upload.pk] * (upload.pk not in self.sent)
         if make is collapsing:
             self.collapses[upload.pk] = log.time_s[200]
 
@@ -158,6 +158,16 @@ class Story:
     def repair(self):
         at = wording.moment(self.now_s - self.pick([0.5, 2, 20, 150]) * DAY_S)
         triage.record_repair(self.user, self.pack, at, self.pick([(), (3,), (2,)]), "Replaced")
+
+    def correct(self):
+        if repair := self.pick(self.pack.repairs.standing()):
+            at = repair.at - self.pick([0, 0, 10]) * timedelta(days=1)
+            repairs.correct(self.user, repair, at, repair.cells, "Corrected", {})
+
+    def check_that_no_kept_evidence_changed(self):
+        now = {each["id"]: each for each in EvidenceVersion.objects.values()}
+        assert {key: now.get(key) for key in self.evidence} == self.evidence
+        self.evidence = now
 
     def take_back(self):
         if repair := self.pick(self.pack.repairs.standing()):
@@ -187,15 +197,37 @@ def test_any_story_announces_every_collapse_and_ends_as_if_the_withdrawn_had_nev
 ):
     pack.fleet.destinations.create(name="Never sent to", url="json://127.0.0.1:9")
     story = Story(seed, pack, admin_user)
-    steps = ["upload"] * 6 + ["withdraw"] * 3 + ["put_back", "triage", "triage", "repair", "take_back"]
+    steps = ["upload"] * 6 + ["withdraw"] * 3 + ["put_back", "triage", "triage", "repair", "correct", "take_back"]
     for _ in range(16):
         getattr(story, story.pick(steps))()
         if story.random.random() < 0.7:
             work()
             story.check_that_every_collapse_was_announced()
+        story.check_that_no_kept_evidence_changed()
     work()
     twin = story.without_the_withdrawn(make_pack("twin"))
     work()
     assert stored(pack) == stored(twin)
     unfounded = pack.faults.all().open().filter(kind="thermal_event", present=False, events__action="opened")
     assert not unfounded.exclude(events__action="repair_taken_back").exists()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_whatever_zones_and_signs_come_between_a_withdrawal_changes_no_other_uploads_samples(seed, pack, admin_user):
+    story, own_rows = Story(seed, pack, admin_user), {}
+    whole = ending(resting(samples=4000, interval_s=10), story.now_s - 2 * DAY_S)
+    for number in range(1, 21):
+        Pack.objects.update(timezone=(zone := story.pick(["UTC", "Etc/GMT-2", "Etc/GMT+1"])))
+        if (step := story.pick(["upload", "upload", "withdraw", "withdraw", "put_back"])) == "upload":
+            part, sign = whole[story.pick(range(3000)) :][:1000], story.pick([1, -1])
+            body = in_local_time(changed(part, current_a=np.full(len(part), number / 100)))
+            options = {"current_sign": "charge-positive" if sign > 0 else "discharge-positive"}
+            time_s = part.time_s + int(zone[7:] or 0) * HOUR_S
+            own_rows[ingest.receive(pack, body, "", options)[0].pk] = dict.fromkeys(time_s, sign * number)
+        else:
+            getattr(story, step)()
+        expected = {}
+        for upload in pack.uploads.standing().order_by("-received_at"):  # the earlier readings stay
+            expected |= own_rows[upload.pk]
+        log = chunks.load(Pack.objects.get())
+        assert (dict(zip(log.time_s, np.round(100 * log.current_a), strict=True)) if log else {}) == expected

@@ -5,7 +5,7 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
 from diagnostics.readers.plain import plain_csv
-from tests.browsers import chromium, sign_in
+from tests.browsers import chromium, press, sign_in
 from tests.logs import collapsing, just_now, leaking_van, packwarden
 from tests.receivers import webhook
 from tests.servers import outside_urls
@@ -54,11 +54,6 @@ def assert_usable(page):
 def follow(page, name):
     page.get_by_role("link", name=name, exact=True).first.click()
     assert_usable(page)
-
-
-def press(page, name):
-    with page.expect_navigation():
-        page.get_by_role("button", name=name, exact=True).click()
 
 
 def set_up_a_fleet(server, page):
@@ -237,6 +232,7 @@ def test_a_manager_finds_the_worn_pack_and_an_engineer_looks_into_it(server, pag
             {"name": f"{name}.csv", "mimeType": "text/csv", "buffer": plain_csv(log)} for name in ("worn", "fresh")
         ]
         page.get_by_label("Log files").set_input_files(files)
+        expect(page.locator("#preview")).to_contain_text("2 of 2 parts would be stored", timeout=60_000)
         press(page, "Upload")
         expect(page.get_by_role("status")).to_have_text("2 of 2 parts stored")
         server.wait_for(lambda: api.get("/health?fleet=Ageing").json()["measured"] == 2)

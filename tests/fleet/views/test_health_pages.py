@@ -17,7 +17,7 @@ from fleet.intake import ingest, withdrawals
 from fleet.models import Fleet, Pack, Survey
 from fleet.storage import _surveys, retention
 from fleet.workers import _health
-from tests.logs import START_S, ago, changed, collapsing, leaking_van, resting
+from tests.logs import START_S, ago, changed, collapsing, leaking_van, resting, wall_s
 
 
 def table(response):
@@ -84,7 +84,7 @@ def aged_fleet(db):
 def test_the_health_page_and_the_api_name_the_outlier_and_its_habit(aged_fleet, admin_client, api):
     page = admin_client.get("/health/").context
     assert [pack.serial for pack, _ in page["outliers"]] == ["van-05"] == page["scatter"]["data"][-1]["text"]
-    assert (page["fastest"][0][0].serial, page["unmeasured"]) == ("van-05", 1)
+    assert (page["fastest"], page["most_worn"][0][0].serial, page["unmeasured"]) == ([], "van-05", 1)
     survey = api.get("/api/v1/health?fleet=Vans").json()
     assert survey["fastest"][0] == {"pack": "van-05", "points_per_year": 4.9, "range": [4.5, 5.3], "is_measured": False}
     assert survey["axes"]["age"]["outliers"][0]["expected_percent"] == pytest.approx(90, abs=1)
@@ -137,7 +137,8 @@ def test_a_spike_survives_thinning_and_folding(spiked, admin_client, fold):
     figure = admin_client.get(f"/packs/p1/explore.json?cells=2,4&probes=all&show=distance&fold={fold}").json()
     traces = {each["name"]: each for each in figure["data"]}
     assert list(traces) == ["Cell 2", "Cell 4", "Probe 1", "Probe 2", "Probe 3", "Current"]
-    x, y = (np.array(traces["Cell 2"][name], float) for name in "xy")
+    x, y = traces["Cell 2"]["x"], np.array(traces["Cell 2"]["y"], float)
+    x = np.array(x, float) if fold else wall_s(x)
     assert len(y) < 2000 and np.nanmin(y) == pytest.approx(-500, abs=4)
     first_drive = np.argmax(np.isnan(y) | (np.array(traces["Current"]["y"], float) == 0)) - 1
     assert (x[first_drive] - x[0]) / np.ptp(x) == pytest.approx(0.46 if fold else 0.034, abs=0.01)
@@ -165,7 +166,7 @@ def test_a_thermal_events_page_shows_the_heat_and_the_minutes_before(faulty, adm
     assert "As above" not in page and "<dt>Detected</dt>" in page and "chart-temperatures" in page
     hottest = admin_client.get(f"{path}charts/temperatures.json").json()["data"][0]
     assert (hottest["name"], hottest["y"][0], max(hottest["y"])) == ("Probe 2", 25, 130)
-    assert hottest["x"][0] == 1000 * collapsing().time_s[0]
+    assert wall_s(hottest["x"])[0] == collapsing().time_s[0]
 
 
 def test_a_cell_that_stopped_reading_is_in_no_legend(pack, work, admin_client):

@@ -24,7 +24,7 @@ from fleet.models import Fleet, Network, Pack, Profile, Token
 from simulator.experiments import ghosh_pack, seo_cell, working_string, zhang_staged
 from simulator.fleets import logged_as, with_failing_insulation, with_hot_spot
 from tests.fleet.tables import fill_the_newer_tables
-from tests.logs import START_S, collapsing, leaking_van, resting, van
+from tests.logs import START_S, collapsing, leaking_van, resting, van, wall_s
 
 
 def serials(client, query=""):
@@ -49,9 +49,6 @@ def test_the_fleet_table_lives_in_the_url(admin_client, faulty, make_pack):
 
 
 def test_the_first_screen_names_what_to_pull_and_what_is_new(admin_client, pack, see):
-    def listed(name):
-        return [fault.cell for fault in admin_client.get("/").context[name]]
-
     for cell, severity in enumerate(("warning", "critical", "warning", "critical", "warning"), 1):
         see(0, severity, cell=cell, ohm=100 - cell)
     for cell, days in ((3, 2), (5, 30)):
@@ -59,7 +56,9 @@ def test_the_first_screen_names_what_to_pull_and_what_is_new(admin_client, pack,
         pack.faults.filter(cell=cell).update(finding=fault.finding | {"growing": True, "critical_between": dates})
     pack.faults.filter(cell=2).update(shelved_until=timezone.now() + timedelta(1))
     pack.faults.filter(cell=1).update(worsened_at=timezone.now() - timedelta(2))
-    assert (listed("to_pull"), listed("worse")) == ([4, 3], [4, 5, 3])
+    page = admin_client.get("/").context
+    assert [[fault.cell for fault in faults] for faults in page["to_pull"]] == [[4, 3]]
+    assert [fault.cell for fault in page["worse"]] == [4, 5, 3]
 
 
 def test_query_counts_do_not_grow_with_the_fleet(client, api, faulty, make_pack, member, work):
@@ -96,7 +95,7 @@ def test_query_counts_do_not_grow_with_the_fleet(client, api, faulty, make_pack,
 def test_times_follow_the_users_zone_on_pages_and_in_charts(admin_client, admin_user, faulty):
     def shown(query=""):
         figure = admin_client.get(f"/packs/p1/charts/voltages.json{query}").json()
-        return figure["data"][0]["x"][0] / 1000 - START_S, admin_client.get("/packs/p1/").content.decode()
+        return wall_s(figure["data"][0]["x"])[0] - START_S, admin_client.get("/packs/p1/").content.decode()
 
     assert shown()[0] == 0 and "2026-02-02 02:43" in shown()[1]
     admin_client.cookies["timezone"] = "Asia%2FKolkata"
@@ -151,6 +150,9 @@ def test_every_chart_is_drawn_where_its_detector_has_evidence(admin_client, make
             assert all(
                 len(trace["x"]) == len(trace["z"][0] if "z" in trace else trace["y"]) for trace in figure["data"]
             )
+            for trace in figure["data"]:  # Plotly would move a number by the browser's zone
+                if figure["layout"].get(trace.get("xaxis", "x").replace("x", "xaxis"), {}).get("type") == "date":
+                    assert all(each is None or isinstance(each, str) for each in trace["x"]), chart.name
             drawn.add(chart.name)
     assert drawn == set(CHARTS) - {"temperatures"}  # which an event's own test draws
 

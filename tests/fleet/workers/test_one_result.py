@@ -5,6 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from django.core.management import call_command
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,7 +18,7 @@ from fleet.models import Upload
 from fleet.storage import chunks, codec
 from fleet.workers import diagnosing
 from simulator.experiments import ghosh_pack, zhang_staged
-from tests.logs import START_S, leaking_van, resting
+from tests.logs import START_S, ago, collapsing, leaking_van, resting
 
 
 def assert_same(first, second):
@@ -120,3 +121,14 @@ def test_an_upload_that_breaks_diagnosis_is_set_aside_and_blocks_nothing(pack, w
     ):
         work()
     assert dict(Upload.objects.values_list("pk", "state")) == {bad.pk: "failed", good.pk: "diagnosed"}
+
+
+def test_rediagnose_judges_the_distant_past_again_too(pack, work):
+    for log in (ago(collapsing(), 400), ago(resting(), 1)):
+        ingest.receive(pack, plain_csv(log))
+    work()
+    found = list(pack.checkpoints.values_list("findings", flat=True))
+    assert found[0][0]["kind"] == "thermal_event"
+    pack.checkpoints.update(findings=[])  # as other weights or detectors might have left them
+    call_command("rediagnose")
+    assert list(pack.checkpoints.values_list("findings", flat=True)) == found

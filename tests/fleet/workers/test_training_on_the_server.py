@@ -36,7 +36,9 @@ def test_an_admin_trains_reads_the_card_and_only_then_uses_it(path, admin_client
     assert "0 of 1 log" in admin_client.get(path).content.decode() and not shorted.faults.exists()
     page = admin_client.post(path, {"use": training.network_id}, follow=True).content.decode()
     work()
-    assert "It now judges 4 packs. It does not fit 1" in page
+    assert "It is set for 4 packs. It does not fit 1" in page
+    outcomes = [(words.partition(":")[0], count) for words, count in admin_client.get(path).context["outcomes"]]
+    assert outcomes == [("Skipped", 3), ("Judged", 1)]  # only one has a measured capacity
     assert shorted.faults.get().finding["detectors"] == ["voltage_cnn"]
     assert [pack.serial for pack in admin_client.get(path).context["packs"]].count("shorted") == 0
     admin_client.post(path, {"stop_using": training.network_id})

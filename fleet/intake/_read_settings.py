@@ -1,0 +1,62 @@
+"""An upload remembers how it was read, so that reading it again gives the same samples."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+
+from diagnostics.readers import ReadOptions
+from fleet.models import Dbc, Pack, ReadSettings, Upload
+from fleet.storage import codec
+
+_ASSUMED = "assumed_"
+
+
+@dataclass(frozen=True)
+class Settings:
+    settled: dict[str, str]
+    capacity_ah: float
+    dbc: str | None
+
+    @classmethod
+    def today(cls, pack: Pack) -> "Settings":
+        dbcs = Dbc.objects.filter(pack_type=pack.pack_type_id).values_list("text", flat=True)
+        return cls(settled_today(pack), pack.capacity_ah, dbcs.first() if pack.pack_type_id else None)
+
+    @classmethod
+    def of(cls, upload: Upload) -> "Settings | None":
+        """None for an upload that was never stored, or was stored by 0.2.0."""
+        if (kept := upload.read_with) is None:
+            return None
+        return cls(kept.settled, kept.capacity_ah, None if kept.dbc is None else codec.decompress(kept.dbc).decode())
+
+    def options(self, given: dict[str, str]) -> ReadOptions:
+        return replace(ReadOptions.parse(**given, settled=self.settled), capacity_ah=self.capacity_ah, dbc=self.dbc)
+
+    def having_learnt(self, learnt: dict[str, str]) -> "Settings":
+        """With what later files have proved in the place of what was only assumed. All else stays."""
+        overturned = {key.replace(_ASSUMED, "") for key in learnt}
+        kept = {
+            key: value
+            for key, value in self.settled.items()
+            if not (_ASSUMED in key and key.replace(_ASSUMED, "") in overturned)
+        }
+        return replace(self, settled=learnt | kept)
+
+    def keep(self, pack: Pack) -> str:
+        """Returns its row's key. Needs the pack's storing lock."""
+        text = json.dumps([pack.pk, self.settled, self.capacity_ah, self.dbc], sort_keys=True)
+        digest = hashlib.sha256(text.encode()).hexdigest()[:32]
+        if not ReadSettings.objects.filter(pk=digest).exists():
+            dbc = None if self.dbc is None else codec.compress(self.dbc.encode())
+            ReadSettings.objects.create(
+                pk=digest, pack=pack, settled=self.settled, capacity_ah=self.capacity_ah, dbc=dbc
+            )
+        return digest
+
+
+def settled_today(pack: Pack) -> dict[str, str]:
+    return pack.settled_reading | ({"timezone": pack.timezone} if pack.timezone else {})
+
+
+def newly_settled(before: dict[str, str], after: dict[str, str], logger: str) -> dict[str, str]:
+    return {key: value for key, value in after.items() if key.startswith(f"{logger}:") and before.get(key) != value}
