@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import Figures
-from diagnostics import _glance, pipeline
+from diagnostics import fast_check, pipeline
 from diagnostics.arrays import DAY_S, HOUR_S, starts_of
+from diagnostics.features.segments import Segment, cut
 from diagnostics.readers import read_log
-from diagnostics.segments import Segment, cut
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 from simulator.faults import Short
@@ -23,9 +23,9 @@ SEEDS = range(1000, 1048)
 STORIES = {"shorts of 0.5 to 5 ohm": (0.5, 1.0, 2.0, 5.0), "leaks of 0.5 to 2% a day": (0.5, 1.0, 2.0)}
 
 
-def _uploads(log: Telemetry, spec: PackSpec, from_s: float) -> Iterator[list[pipeline.Measured]]:
+def _uploads(log: Telemetry, spec: PackSpec, from_s: float) -> Iterator[list[pipeline.Extracted]]:
     """The cycles as they stand after each upload."""
-    measured = cache(lambda span: (span, pipeline.measure(Segment.of(log, span, spec), spec)))
+    measured = cache(lambda span: (span, pipeline.extract_features(Segment.of(log, span, spec), spec)))
     for stop in starts_of(log.time_s // 900):
         if log.time_s[stop] > from_s:
             yield [measured(span) for span in cut(log[:stop], spec)]
@@ -35,10 +35,10 @@ def replay(log: Telemetry, spec: PackSpec, from_s: float, onset_s: float = np.in
     """Which uploads before the onset were judged whole, and by how many hours glances delayed the leak's finding."""
     whole, report, since_s, shown_s = [], None, 0.0, None
     for cycles in _uploads(log, spec, from_s):
-        now_s, judged = cycles[-1][0].end_s, cache(partial(pipeline.judge, cycles, spec))
-        recent = [each for each in cycles if each[0].end_s > since_s - _glance.LEARNS_FROM_S]
-        may_wait = report and _glance.can_stand(report) and now_s - since_s < _glance.STANDS_FOR_S
-        if is_whole := not may_wait or _glance.has_news(recent, since_s, spec, partial(report.get, "findings")):
+        now_s, judged = cycles[-1][0].end_s, cache(partial(pipeline.evaluate, cycles, spec))
+        recent = [each for each in cycles if each[0].end_s > since_s - fast_check.LEARNS_FROM_S]
+        may_wait = report and fast_check.can_stand(report) and now_s - since_s < fast_check.STANDS_FOR_S
+        if is_whole := not may_wait or fast_check.has_news(recent, since_s, spec, partial(report.get, "findings")):
             report, since_s = replace(judged(), life=None).as_json(), now_s
         if now_s < onset_s:
             whole.append(is_whole)

@@ -1,75 +1,41 @@
-"""Modules under the names that a release gave them. An old name imports the very module that the new one does.
-
-The table covers `fleet` too. It lies here because every package may import this one, and it holds only names.
-"""
+"""Keeps every released name importable. `_moved.toml` lists the old names, for `fleet` too, as all may import this."""
 
 import sys
+import tomllib
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-MOVED = {
-    "diagnostics.capacity": "diagnostics.health.capacity",
-    "diagnostics.detectors.base": "diagnostics.interface",
-    "diagnostics.detectors.charge_curves": "diagnostics.signals.charge_curves",
-    "diagnostics.detectors.fast_blocks": "diagnostics.signals.fast_blocks",
-    "diagnostics.detectors.koopman_modes": "diagnostics.detectors.koopman.modes",
-    "diagnostics.detectors.step_search": "diagnostics.detectors.voltage_step.search",
-    "diagnostics.drift": "diagnostics.detectors.charge_drift",
-    "diagnostics.drift.analysis": "diagnostics.detectors.charge_drift.analysis",
-    "diagnostics.drift.blocks": "diagnostics.detectors.charge_drift.blocks",
-    "diagnostics.drift.cell_fit": "diagnostics.detectors.charge_drift.cell_fit",
-    "diagnostics.drift.fresh": "diagnostics.detectors.charge_drift.fresh",
-    "diagnostics.drift.leaks": "diagnostics.detectors.charge_drift.leaks",
-    "diagnostics.drift.neighbours": "diagnostics.detectors.charge_drift.neighbours",
-    "diagnostics.drift.pack_curve": "diagnostics.detectors.charge_drift.pack_curve",
-    "diagnostics.drift.trends": "diagnostics.detectors.charge_drift.trends",
-    "diagnostics.drift.wear": "diagnostics.detectors.charge_drift.wear",
-    "diagnostics.plain": "diagnostics.readers.plain",
-    "fleet.accounts": "fleet.access.accounts",
-    "fleet.assets": "fleet.running.assets",
-    "fleet.backups": "fleet.storage.backups",
-    "fleet.chunks": "fleet.storage.chunks",
-    "fleet.codec": "fleet.storage.codec",
-    "fleet.connections": "fleet.running.connections",
-    "fleet.corrections": "fleet.intake.corrections",
-    "fleet.delivery": "fleet.faults.delivery",
-    "fleet.demo": "fleet.intake.demo",
-    "fleet.diagnosing": "fleet.workers.diagnosing",
-    "fleet.embedded": "fleet.running.embedded",
-    "fleet.embedded.application": "fleet.running.embedded.application",
-    "fleet.embedded.postgres": "fleet.running.embedded.postgres",
-    "fleet.embedded.process": "fleet.running.embedded.process",
-    "fleet.embedded.valkey": "fleet.running.embedded.valkey",
-    "fleet.environment": "fleet.running.environment",
-    "fleet.evidence": "fleet.charts.evidence",
-    "fleet.fault_tracking": "fleet.faults.tracking",
-    "fleet.home": "fleet.running.home",
-    "fleet.ingest": "fleet.intake.ingest",
-    "fleet.locks": "fleet.storage.locks",
-    "fleet.logs": "fleet.running.logs",
-    "fleet.measuring": "fleet.workers.measuring",
-    "fleet.middleware": "fleet.access.middleware",
-    "fleet.monitoring": "fleet.running.monitoring",
-    "fleet.notifications": "fleet.faults.notifications",
-    "fleet.pack_lists": "fleet.forms.pack_lists",
-    "fleet.queues": "fleet.running.queues",
-    "fleet.reports": "fleet.views.reports",
-    "fleet.retention": "fleet.storage.retention",
-    "fleet.roles": "fleet.access.roles",
-    "fleet.scheduler": "fleet.workers.scheduler",
-    "fleet.site": "fleet.access.site",
-    "fleet.spreadsheets": "fleet.views.spreadsheets",
-    "fleet.sso": "fleet.access.sso",
-    "fleet.tallies": "fleet.workers.tallies",
-    "fleet.triage": "fleet.faults.triage",
-}
+_OLD = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
+MOVED: dict[str, str] = _OLD["modules"]
 
 
-class _OldNames(MetaPathFinder, Loader):
+def _old_attribute(module: ModuleType, name: str) -> Any:
+    names = _OLD["names"][module.__name__]
+    if name == "__all__":  # for `import *`
+        return [*names, *(each for each in vars(module) if not each.startswith("_"))]
+    if name not in names:
+        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+    elsewhere, _, new_name = names[name].rpartition(":")
+    return getattr(import_module(elsewhere) if elsewhere else module, new_name)
+
+
+class _WithOldNames(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = partial(_old_attribute, module)
+        super().exec_module(module)
+
+
+class _OldModules(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name in _OLD["names"] and (spec := PathFinder.find_spec(name, path)) and spec.origin:
+            spec.loader = _WithOldNames(name, spec.origin)
+            return spec
         return ModuleSpec(name, self) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
@@ -77,4 +43,4 @@ class _OldNames(MetaPathFinder, Loader):
 
 
 # First, or a moved package's modules would be found in its new folder and loaded a second time.
-sys.meta_path.insert(0, _OldNames())
+sys.meta_path.insert(0, _OldModules())

@@ -36,7 +36,7 @@ def median(values: Floats, axis: int = -1) -> Floats:
     return ((low + high) / 2).squeeze(axis)
 
 
-def spread(values: Floats, axis: int = -1) -> Floats:
+def robust_sigma(values: Floats, axis: int = -1) -> Floats:
     """A standard deviation that a minority of outliers cannot move."""
     middle = median(values, axis)
     middle = middle if values.ndim == 1 or axis == 0 else np.expand_dims(middle, axis)

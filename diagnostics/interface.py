@@ -1,67 +1,35 @@
-"""The two-stage interface: `measure` reduces a segment to a small record, `judge` looks across records."""
+"""What a detector declares, and what it hands to the verdict.
 
-from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+A detector works in two stages. It extracts a small record from each segment, or reads a shared feature's records.
+Then it evaluates the records of its look-back, and gives evidence of faults and a detection limit.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from diagnostics import wording
-from diagnostics._episodes import Episode
-from diagnostics.arrays import DAY_S, Floats
+from diagnostics.arrays import DAY_S
+from diagnostics.chart_data import NoView, View
+from diagnostics.episodes import Episode
+from diagnostics.features.rates import critical_ohm
+from diagnostics.features.records import Feature, History, Record
+from diagnostics.features.segments import Segment
+from diagnostics.features.trends import Trend
 from diagnostics.results import ExplanationJson, Facts
-from diagnostics.segments import Segment, Span
 from diagnostics.spec import PackSpec
-from diagnostics.views import NoView, View
+from diagnostics.telemetry import Telemetry
 
-Record = dict[str, np.ndarray]
-History = Sequence[tuple[Span, Record]]  # oldest first, never empty
+_CHECKS = ("fast_check", "may_alarm")
 LOOK_BACK_S = 120 * DAY_S
 ONE_EVENT_WITHIN_S = 1800.0  # two spells of heat that are no further apart are one thermal event
-LASTING_SAMPLES = 3  # fewer may be a glitch
 
 
-_Row = TypeVar("_Row", bound=tuple)
-
-
-def as_rows(rows: Sequence[_Row], kind: type[_Row]) -> Floats:
-    """Named tuples of numbers as one array of a record. The order of their fields is part of the stored format."""
-    return np.array(rows, float).reshape(-1, len(kind.__annotations__))
-
-
-def stored_rows(history: History, name: str, kind: type[_Row]) -> list[_Row]:
-    """The reverse of `as_rows`, over all records that have this array."""
-    types = kind.__annotations__.values()
-    return [
-        kind(*(type_(value) for type_, value in zip(types, row, strict=True)))
-        for _, record in history
-        if name in record
-        for row in record[name].tolist()
-    ]
-
-
-def lasting_across(history: History, name: str, kind: type[_Row], key: Callable[[_Row], Hashable]) -> list[list[_Row]]:
-    """The runs of rows that have one key in `LASTING_SAMPLES` or more records running.
-
-    In sparse telemetry each sample is a segment of its own, so no one record can show that something lasts.
-    """
-    found, going_on = list[list[_Row]](), dict[Hashable, list[_Row]]()
-    for entry in history:
-        if going_on or name in entry[1]:
-            rows = {key(row): row for row in stored_rows([entry], name, kind)}
-            going_on = {own: going_on.get(own, []) for own in rows}
-            for own, run in going_on.items():
-                run.append(rows[own])
-                if len(run) == LASTING_SAMPLES:
-                    found.append(run)  # and it goes on growing there
-    return found
-
-
-class Skip(Exception):
-    """The detector cannot judge this data. The message says what it lacks."""
-
-
-class Sized(NamedTuple):
+class DatedSize(NamedTuple):
     """A short's resistance as it was measured at one time, with its 90% range."""
 
     time_s: float
@@ -71,7 +39,7 @@ class Sized(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Leak:
+class ShortSize:
     """The size of a short. The ranges are 90% ranges."""
 
     ohm: float
@@ -80,16 +48,34 @@ class Leak:
     percent_per_day_range: tuple[float, float] | None = None
     growing: bool = False
     critical_in_s: tuple[float, float] | None = None  # soonest and latest, if it keeps growing as it has
-    history: tuple[Sized, ...] = ()
+    history: tuple[DatedSize, ...] = ()
     lost_percent: float | None = None  # since it began. None: the verdict adds it up from the history
     current_ma: float | None = None  # set by the verdict
 
     @classmethod
-    def of(cls, ohm: float, ohm_range: tuple[float, float], voltage_v: float, spec: PackSpec, **rest: Any) -> "Leak":
+    def of(
+        cls, ohm: float, ohm_range: tuple[float, float], voltage_v: float, spec: PackSpec, **rest: Any
+    ) -> "ShortSize":
         if not spec.capacity_ah:
             return cls(ohm, ohm_range, **rest)
         at_one_ohm = 100 * 24 * voltage_v / spec.capacity_ah
         return cls(ohm, ohm_range, at_one_ohm / ohm, (at_one_ohm / ohm_range[1], at_one_ohm / ohm_range[0]), **rest)
+
+    @classmethod
+    def of_trends(cls, at_one_ohm: float, spec: PackSpec, trends: dict[float, Trend], masked: float) -> "ShortSize":
+        """From its trend as it looked at each time, oldest first. `masked` is the rate that balancing may hide."""
+        history = tuple(
+            DatedSize(at_s, *(at_one_ohm / rate for rate in (own.rate, own.rate_range[1] + masked, own.rate_range[0])))
+            for at_s, own in trends.items()
+        )
+        trend, now, critical_in_s = [*trends.values()][-1], history[-1], None
+        growth = trend.growth_per_day if trend.ended_day is None else None
+        if growth and now.ohm > (critical := critical_ohm(at_one_ohm, spec)):
+            soonest, latest = (max(np.log(ohm / critical), 0) * DAY_S for ohm in (now.low_ohm, now.high_ohm))
+            critical_in_s = (float(soonest / growth[1]), float(latest / growth[0]))
+        rates = (100 * trend.rate_range[0], 100 * (trend.rate_range[1] + masked))
+        size = cls(now.ohm, (now.low_ohm, now.high_ohm), 100 * trend.rate, rates, bool(growth), critical_in_s, history)
+        return replace(size, lost_percent=None if trend.lost is None else 100 * trend.lost)
 
     def is_critical(self, spec: PackSpec) -> bool:
         """By its heat, or by how fast it drains the cell."""
@@ -99,22 +85,22 @@ class Leak:
 
 
 @dataclass(frozen=True)
-class CellFloor:
+class DetectionLimit:
     """The fastest steady leak that one cell could have without a finding."""
 
-    leak: Leak | None  # None: any
+    leak: ShortSize | None  # None: any
     explanation: str = "leak"  # what could hide it
     reason: str = ""  # the same in words
 
 
-def worst_floor(floors: Sequence[CellFloor], reported: Collection[int] = ()) -> Leak | None:
+def worst_limit(floors: Sequence[DetectionLimit], reported: Collection[int] = ()) -> ShortSize | None:
     """Of the cells that have no finding of a leak. None if one of them has no floor."""
     leaks = [floor.leak for cell, floor in enumerate(floors, 1) if cell not in reported]
     return min(filter(None, leaks), key=lambda leak: leak.ohm, default=None) if all(leaks) else None
 
 
 @dataclass(frozen=True)
-class Sign:
+class Evidence:
     """One detector's evidence of one fault. Cells count from 1."""
 
     kind: str
@@ -123,7 +109,7 @@ class Sign:
     detected_s: float
     summary: str
     size: float = 0.0  # percent for look-alikes, seconds for sensors
-    leak: Leak | None = None
+    leak: ShortSize | None = None
     severity: str | None = None  # None: the verdict grades it by its size
     measured_s: float = 0.0  # how recent the data behind its size is
     ended_s: float | None = None
@@ -135,6 +121,7 @@ class Sign:
     parts: tuple[str, ...] = ()  # where it is, if that is no cell: "probe 3", "current sensor"
     episodes: tuple[Episode, ...] = ()  # each time that it happened, for a fault that comes and goes
     may_follow_a_short: bool = False  # a short in its cell would bring it about
+    is_unrepeated: bool = False  # it was measured only once, so a count of charge can overrule it
 
     @property
     def members(self) -> tuple[int, ...]:
@@ -151,41 +138,65 @@ class Sign:
 
 
 @dataclass(frozen=True)
-class Judgement:
-    signs: Sequence[Sign] = ()
+class Evaluation:
+    signs: Sequence[Evidence] = ()
     flagged: Sequence[int] | None = None  # None: the cells of its shorts and thermal events
     against: dict[int, str] = field(default_factory=dict)  # by cell, why it sees no short there
-    floor: Leak | None = None  # the smallest steady leak that it would have found; None if it rules out none
+    floor: ShortSize | None = None  # the smallest steady leak that it would have found; None if it rules out none
     floor_span_s: float | None = None  # how long that leak would have had to last
     floor_until_s: float = 0.0  # how recent the data behind it is, where a later sign could be set against it
     facts: Facts = field(default_factory=Facts)  # more entries for the diagnosis
     view: View = field(default_factory=NoView)  # what the pack page draws
-    cell_floors: tuple[CellFloor, ...] = ()  # one a cell, where they differ; `floor` is then the worst
+    cell_floors: tuple[DetectionLimit, ...] = ()  # one a cell, where they differ; `floor` is then the worst
+
+
+class Basis(Enum):
+    """What a detector's evidence rests on. `verdict.corroboration` weighs it by that."""
+
+    PATTERN = auto()  # a curve looks like a faulty cell's. A count of charge overrules it
+    MEASUREMENT = auto()
+    CHARGE_COUNT = auto()  # it follows the charge that each cell holds, through all use
+    SENSOR_CHECK = auto()  # faults of the log itself are reported under its name
 
 
 @dataclass(frozen=True)
 class Detector:
     name: str
     title: str
-    version: int  # raise it when `measure` changes, so that stored records are made again
-    measure: Callable[[Segment, PackSpec], Record | None]  # None: nothing in this segment concerns it
-    judge: Callable[[History, PackSpec], Judgement]
+    version: int  # raise it when the extraction changes, so that stored records are made again
+    measure: Callable[[Segment, PackSpec], Record | None]  # the extraction. None: the segment does not concern it
+    judge: Callable[[History, PackSpec], Evaluation]  # the evaluation
     needs: str  # the reason for skipping when no segment concerned it
     look_back_s: float = LOOK_BACK_S
-    reads_backlog: bool = False  # whether it can use samples whose times are only those of their arrival
+    method: str = ""  # for the pack page: how it comes by its evidence, in one sentence
+    parameters: Any = None  # a dataclass of its tuned numbers, which its stages take as `parameters`
+    evaluation_version: int = 1  # raise it when the evaluation changes, so that the distant past is evaluated again
+    # What it reads
+    reads: Feature | None = None  # a shared feature, in the place of records of its own
+    reads_backlog: bool = False
+    needs_cell_numbers: bool = True  # False: it holds even while nobody knows which column is which cell
+    runs_a_network: bool = False
+    # How urgent it is
+    is_fast: bool = False  # it is cheap and finds sudden faults, so it is evaluated with every upload
+    fast_check: Callable[[History, float], bool] | None = None  # whether samples after a time may change its result
+    may_alarm: Callable[[Telemetry, PackSpec], bool] | None = None  # if true of an upload, intake runs it at once
+    # What its evidence is worth
+    basis: Basis = Basis.MEASUREMENT
+    main_for: tuple[str, ...] = ()  # the layouts, or "extremes", in which it is the one to rule out soft shorts
+    tells_cells_apart: bool = True  # False: after any cell's repair, only later data counts
 
+    @classmethod
+    def on(cls, feature: Feature, name: str, title: str, evaluate: Callable, needs: str, **declared: Any) -> "Detector":
+        """A detector that reads a shared feature, and extracts nothing itself."""
+        return cls(name, title, feature.version, feature.extract, evaluate, needs, reads=feature, **declared)
 
-def require_neighbours(segment: Segment, spec: PackSpec, *, now_and_then: bool = False) -> None:
-    if segment.is_extremes and not (now_and_then and segment.log.cell_count):
-        raise Skip("needs every cell's voltage; this log has the lowest and the highest")
-    if spec.layout not in ("series", "modules") or segment.log.cell_count < 3:
-        raise Skip(f"needs the voltages of 3 or more cells in series; this log has {segment.log.cell_count}")
+    @cached_property
+    def feature(self) -> Feature:
+        return Feature(self.reads.name if self.reads else self.name, self.version, self.measure, self.reads_backlog)
 
-
-def require_charge_count(segment: Segment, spec: PackSpec) -> float:
-    """The rated capacity, if charge can be counted."""
-    if not segment.has_current:
-        raise Skip("needs the current")
-    if not spec.capacity_ah:
-        raise Skip("needs the pack's capacity, which this log is too short to show")
-    return spec.capacity_ah
+    def with_parameters(self, **changes: Any) -> "Detector":
+        """The same detector with some of its tuned numbers changed, as for a study."""
+        parameters = replace(self.parameters, **changes)
+        stages = ["judge", *["measure"] * (not self.reads), *(each for each in _CHECKS if getattr(self, each))]
+        bound: dict[str, Any] = {name: partial(getattr(self, name), parameters=parameters) for name in stages}
+        return replace(self, parameters=parameters, **bound)

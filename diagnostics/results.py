@@ -56,7 +56,7 @@ class DetectorState(TypedDict):
     flagged: list[int]
 
 
-class FloorJson(TypedDict):
+class DetectionLimitJson(TypedDict):
     percent_per_day: float | None
     short_ohm: float
 
@@ -173,7 +173,7 @@ class DiagnosisJson(Facts):
     findings: list[FindingJson]
     detectors: dict[str, DetectorState]
     assurance: NotRequired[str]
-    smallest_visible_leak: NotRequired[FloorJson | None]
+    smallest_visible_leak: NotRequired[DetectionLimitJson | None]
     cell_floors_percent_per_day: NotRequired[list[float | None]]
     cells_in_doubt: NotRequired[list[DoubtJson]]
     notes: NotRequired[list[str]]

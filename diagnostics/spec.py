@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from diagnostics._chemistries import KNOWN
 from diagnostics.arrays import Floats, highest, median
+from diagnostics.chemistries import KNOWN
 from diagnostics.networks.cards import Weights
 from diagnostics.telemetry import Telemetry
 
@@ -109,7 +109,7 @@ class PackSpec:
                 raise SpecError(f"{name} must be a positive number, from 0.0001 to 1,000,000, not {value:g}.")
         if self.cells is not None and not 2 <= self.cells <= 1024:
             raise SpecError(f"cells must be from 2 to 1,024, not {self.cells}.")
-        check_rest_curve(self.rest_curve_v)
+        check_ocv_curve(self.rest_curve_v)
         if not 1 <= self.end_of_life_percent <= 99:
             raise SpecError(f"end_of_life_percent must be from 1 to 99, not {self.end_of_life_percent:g}.")
         if self.cells_in_a_module is not None and not 1 <= self.cells_in_a_module <= 1024:
@@ -159,18 +159,18 @@ class PackSpec:
         return "module" if self.layout == "modules" else "cell"
 
 
-def check_rest_curve(curve_v: tuple[float, ...]) -> None:
+def check_ocv_curve(curve_v: tuple[float, ...]) -> None:
     is_rising = bool(np.all(np.diff(curve_v) >= 0))
     if curve_v and not (11 <= len(curve_v) <= 201 and is_rising and 0.5 < curve_v[0] < curve_v[-1] - 0.1 < 5):
         raise SpecError("A rest curve is 11 to 201 rising voltages of one cell, at even steps from empty to full.")
 
 
-def read_rest_curve(text: str) -> tuple[float, ...]:
+def read_ocv_curve(text: str) -> tuple[float, ...]:
     try:
         curve_v = tuple(float(each) for each in text.replace(",", " ").split())
     except ValueError:
         raise SpecError("A rest curve is volts with decimal points, and commas or spaces between them.") from None
-    check_rest_curve(curve_v)
+    check_ocv_curve(curve_v)
     return curve_v
 
 

@@ -43,7 +43,7 @@ def figure(value: float, digits: int = 2) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def leak_rate(percent_per_day: float, of: str = " of its charge") -> str:
+def self_discharge_rate(percent_per_day: float, of: str = " of its charge") -> str:
     return (
         f"{figure(percent_per_day)}%{of} a day"
         if percent_per_day < 24
@@ -98,3 +98,35 @@ def parts(places: Iterable[str]) -> str:
     probes = [int(place.removeprefix("probe ")) for place in places if re.fullmatch(r"probe \d+", place)]
     others = [place for place in places if not re.fullmatch(r"probe \d+", place)]
     return ", ".join([named("probe", probes), *others] if probes else others)
+
+
+def seconds(text: str) -> float:
+    """The reverse of `iso`."""
+    return datetime.fromisoformat(text).timestamp()
+
+
+def forecast(soonest_s: float, latest_s: float) -> str:
+    first, last = math.floor(soonest_s / DAY_S), max(math.ceil(latest_s / DAY_S), 1)
+    when = f"in {first} to {last:,} days" if first else f"within {'a day' if last == 1 else f'{last:,} days'}"
+    return f"At this rate it turns critical {when}."
+
+
+_WEAR = {  # of one cell, and of several
+    "low_capacity": (
+        "holds {size:.0f}% less charge than the median {noun}",
+        "hold up to {size:.0f}% less charge than the median {noun}",
+    ),
+    "high_resistance": (
+        "has {size:.0f}% more resistance than the median {noun}",
+        "have up to {size:.0f}% more resistance than the median {noun}",
+    ),
+    "imbalance": (
+        "stands {size:.1f}% of its charge {side} the median {noun}, with no sign of a leak",
+        "stand up to {size:.1f}% of their charge from the median {noun}",
+    ),
+}
+
+
+def wear(kind: str, percent: float, noun: str, *, several: bool = False) -> str:
+    """What is said of a worn or unbalanced cell. `percent` is negative for one that stands low."""
+    return _WEAR[kind][several].format(size=abs(percent), noun=noun, side="below" if percent < 0 else "above")

@@ -144,10 +144,7 @@ _FIELDS = "%(asctime)s %(levelname)s %(name)s %(message)s"
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {
-        "plain": {"format": _FIELDS},
-        "json": {"()": "fleet.logs.JsonLines", "fmt": _FIELDS},
-    },
+    "formatters": {"plain": {"format": _FIELDS}, "json": {"()": "fleet.logs.JsonLines", "fmt": _FIELDS}},
     "handlers": {
         "stderr": {
             "class": "logging.StreamHandler",

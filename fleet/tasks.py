@@ -5,7 +5,7 @@ from fleet.models import Fleet, Pack, Upload
 from fleet.running import queues
 from fleet.running._isolation import isolated
 from fleet.storage import _surveys, retention
-from fleet.workers import _alarms, _glancing, _training, diagnosing
+from fleet.workers import _alarms, _deferring, _training, diagnosing
 
 
 @app.task
@@ -60,7 +60,7 @@ def sweep() -> None:
     steps = (
         _sound_waiting_alarms,
         _queue_unfinished_work,
-        _glancing.catch_up_with_due,
+        _deferring.catch_up_with_due,
         notifications.remind,
         notifications.announce_imports,
         notifications.announce_rejections,

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from diagnostics._chemistries import KNOWN
 from diagnostics.arrays import Floats
+from diagnostics.chemistries import KNOWN
 from diagnostics.spec import CHEMISTRIES
 from simulator.checks import ParameterError, require_fields, require_range
 from simulator.kernel import TABLE_SOC

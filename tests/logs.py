@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from diagnostics.arrays import DAY_S
-from diagnostics.pipeline import diagnose, judge, measure
+from diagnostics.features.segments import Segment, cut
+from diagnostics.pipeline import diagnose, evaluate
 from diagnostics.readers.plain import plain_csv
-from diagnostics.segments import Segment, cut
+from diagnostics.stages import extract_features
 from diagnostics.telemetry import Telemetry
 from simulator import duty
 from simulator.battery import IDENTICAL, Design
@@ -57,9 +58,9 @@ def reports_on(days, scenario, log=None):
     """Of the log as it stood on each of these days. As in the workers, each cycle is measured once."""
     log = scenario.log() if log is None else log
     spec = scenario.spec.for_telemetry(log)
-    measured = cache(lambda span: (span, measure(Segment.of(log, span, spec), spec)))
+    measured = cache(lambda span: (span, extract_features(Segment.of(log, span, spec), spec)))
     spans = (cut(log.between(0, EPOCH_S + day * DAY_S), spec) for day in days)
-    return [_with_no_failure(judge(list(map(measured, each)), spec)) for each in spans]
+    return [_with_no_failure(evaluate(list(map(measured, each)), spec)) for each in spans]
 
 
 def of_kind(report, kind):

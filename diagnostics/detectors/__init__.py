@@ -3,6 +3,7 @@
 from diagnostics.detectors import (
     charge_balance,
     charge_drift,
+    gap_drift,
     hot_spot,
     ic_dtw,
     insulation,
@@ -14,14 +15,13 @@ from diagnostics.detectors import (
     voltage_cnn,
     voltage_step,
 )
-from diagnostics.detectors.charge_drift import _extremes
 from diagnostics.interface import Detector
 
 DETECTORS: tuple[Detector, ...] = (
     ic_dtw.DETECTOR,
     short_resistance.DETECTOR,
     charge_drift.DETECTOR,
-    _extremes.DETECTOR,
+    gap_drift.DETECTOR,
     charge_balance.DETECTOR,
     koopman.DETECTOR,
     voltage_step.DETECTOR,
@@ -32,3 +32,8 @@ DETECTORS: tuple[Detector, ...] = (
     limits.DETECTOR,
     sensors.DETECTOR,
 )
+
+
+def main_detector(layout: str | None) -> Detector:
+    """The one that rules out soft shorts in packs of this layout."""
+    return next(each for each in DETECTORS if (layout or "series") in each.main_for)

@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from diagnostics import wording
-from diagnostics._chemistries import KNOWN
 from diagnostics.arrays import DAY_S, HOUR_S, block_means, hold, median
-from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Sized, Skip, require_charge_count
+from diagnostics.chemistries import KNOWN
+from diagnostics.features.records import History, Record, Skip, require_charge_count
+from diagnostics.features.segments import Segment
+from diagnostics.interface import Basis, DatedSize, Detector, Evaluation, Evidence, ShortSize
 from diagnostics.quality import GAP_S
-from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
 
 
 @dataclass(frozen=True)
-class Settings:
+class Parameters:
     """Charges are in rated capacities, and currents in C."""
 
     min_depth: float = 0.3
@@ -35,7 +36,7 @@ class Settings:
     open_least_leak: float = 0.021  # sound cells can seem to leak up to C/60 from empty to empty
 
 
-SETTINGS = Settings()
+DEFAULTS = Parameters()
 _START_POINTS = 40
 
 
@@ -47,7 +48,7 @@ class _Last(NamedTuple):
     temperature_c: float
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     if spec.layout != "cell":
         raise Skip("is for a single cell; cells in a pack are compared with each other")
     capacity_ah = require_charge_count(segment, spec)
@@ -87,7 +88,14 @@ class _Cycle:
 
 
 def _cycle(
-    history: History, first: int, last: int, start_s: float, correction: float, closure_error: float, least_leak: float
+    history: History,
+    first: int,
+    last: int,
+    start_s: float,
+    correction: float,
+    closure_error: float,
+    least_leak: float,
+    parameters: Parameters,
 ) -> _Cycle | None:
     """Over the records from `first` to `last`, if they make a deep enough cycle with no use missing."""
     spans, records = zip(*history[first : last + 1], strict=True)
@@ -102,14 +110,14 @@ def _cycle(
         resting = abs(left.c_rate) < 0.02 and abs(woke_c_rate) < 0.02
         if not after["joined"] and not (resting and abs(left.voltage_v - woke_v) < 0.03):
             return None
-    if np.ptp(net) < SETTINGS.min_depth:
+    if np.ptp(net) < parameters.min_depth:
         return None
     held_s = np.diff([start_s, *(span.end_s for span in spans)])
     hours = float(held_s.sum() / HOUR_S)
     error = (
         closure_error
-        + SETTINGS.gain_error * float(sum(record["moved"] for record in records)) / 2
-        + SETTINGS.offset_error * hours / 2
+        + parameters.gain_error * float(sum(record["moved"] for record in records)) / 2
+        + parameters.offset_error * hours / 2
         + correction / 2
     )
     mean_v = float(np.average([record["mean_v"] for record in records], weights=held_s + 1e-9))
@@ -124,7 +132,7 @@ def _cycle(
     )
 
 
-def _full_to_full(history: History, spec: PackSpec) -> list[_Cycle]:
+def _full_to_full(history: History, spec: PackSpec, parameters: Parameters) -> list[_Cycle]:
     charges = [index for index, (span, record) in enumerate(history) if span.kind == "charge" and record["net"] > 0.1]
     cycles: list[_Cycle] = []
     for place, index in enumerate(charges):
@@ -132,33 +140,36 @@ def _full_to_full(history: History, spec: PackSpec) -> list[_Cycle]:
         for before in charges[:place][::-1][:5]:
             other = _Last(*history[before][1]["last"])
             alike = (
-                abs(end.voltage_v - other.voltage_v) <= SETTINGS.same_v
+                abs(end.voltage_v - other.voltage_v) <= parameters.same_v
                 and abs(end.c_rate - other.c_rate) <= 0.1 * end.c_rate + 0.01
             )
             # At one voltage on a flat curve the charge can be anything, so both must have ended on the steep top.
             if (
                 alike
-                and not abs(end.temperature_c - other.temperature_c) > SETTINGS.same_temperature_c
+                and not abs(end.temperature_c - other.temperature_c) > parameters.same_temperature_c
                 and end.voltage_v >= KNOWN[spec.chemistry].full_from_v
             ):
                 closure_error = (
-                    SETTINGS.closure_error + abs(end.voltage_v - other.voltage_v) + 0.2 * abs(end.c_rate - other.c_rate)
+                    parameters.closure_error
+                    + abs(end.voltage_v - other.voltage_v)
+                    + 0.2 * abs(end.c_rate - other.c_rate)
                 )
                 cycles += filter(
-                    None, [_cycle(history, before + 1, index, history[before][0].end_s, 0.0, closure_error, 0.0)]
+                    None,
+                    [_cycle(history, before + 1, index, history[before][0].end_s, 0.0, closure_error, 0.0, parameters)],
                 )
                 break
     return cycles
 
 
-def _empty_to_empty(history: History) -> list[_Cycle]:
+def _empty_to_empty(history: History, parameters: Parameters) -> list[_Cycle]:
     volts_per_c = float(np.nan_to_num(median(np.array([record["volts_per_c"] for _, record in history]))))
     cycles: list[_Cycle] = []
     for first, (span, charge) in enumerate(history):
         following = [index for index in range(first + 1, len(history)) if history[index][0].kind != "rest"]
         if span.kind != "charge" or not following or history[following[0]][0].kind != "discharge":
             continue
-        discharge, empty_v = history[following[0]][1], SETTINGS.empty_v * _Last(*charge["last"]).voltage_v
+        discharge, empty_v = history[following[0]][1], parameters.empty_v * _Last(*charge["last"]).voltage_v
         charged, charging_v, charging_c_rate = charge["start"].T
         emptied_v, emptying_c_rate = discharge["end"]
         start_v = np.maximum.accumulate(charging_v - volts_per_c * charging_c_rate)
@@ -175,8 +186,9 @@ def _empty_to_empty(history: History) -> list[_Cycle]:
                         following[0],
                         span.start_s,
                         max(left, 0),
-                        SETTINGS.open_closure_error * (1 + max(abs(emptying_c_rate), 1.0)),
-                        SETTINGS.open_least_leak,
+                        parameters.open_closure_error * (1 + max(abs(emptying_c_rate), 1.0)),
+                        parameters.open_least_leak,
+                        parameters,
                     )
                 ],
             )
@@ -192,9 +204,9 @@ def _without_offset(history: History) -> History:
     return [(span, record | {"net": record["net"] - offset * record["hours"]}) for span, record in history]
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     history = _without_offset(history)
-    cycles = _full_to_full(history, spec) or _empty_to_empty(history)
+    cycles = _full_to_full(history, spec, parameters) or _empty_to_empty(history, parameters)
     if not cycles or not spec.capacity_ah:
         raise Skip("needs a closed cycle: from one full charge to the next, or from empty to empty")
     capacity_ah = spec.capacity_ah
@@ -206,18 +218,18 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     # One odd cycle among many is a slip in the count.
     if leaking and (leaking[-1] is latest or len(leaking) > 1):
         trend = [
-            Sized(cycle.end_s, *ohms(cycle, cycle.lost, cycle.lost + cycle.error, cycle.lost - cycle.error))
+            DatedSize(cycle.end_s, *ohms(cycle, cycle.lost, cycle.lost + cycle.error, cycle.lost - cycle.error))
             for cycle in leaking
         ]
         last, (_, ohm, low, high) = leaking[-1], trend[-1]
-        leak = Leak.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0].low_ohm, history=tuple(trend))
+        leak = ShortSize.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0].low_ohm, history=tuple(trend))
         summary = (
             f"In the cycle that ended on {wording.date(last.end_s)}, the cell took in "
             f"{wording.figure(100 * last.lost)}% of its capacity more than it gave back, as a {wording.figure(ohm)} "
             "ohm short would."
         )
         signs.append(
-            Sign(
+            Evidence(
                 "short",
                 1,
                 leaking[0].start_s,
@@ -235,8 +247,20 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         if signs
         else {1: f"It gave back what it took in, as no cell with a short below {wording.figure(floor_ohm)} ohm would."}
     )
-    floor = Leak.of(floor_ohm, (floor_ohm, floor_ohm), latest.mean_v, spec)
-    return Judgement(signs, against=against, floor=floor, floor_until_s=latest.end_s)
+    floor = ShortSize.of(floor_ohm, (floor_ohm, floor_ohm), latest.mean_v, spec)
+    return Evaluation(signs, against=against, floor=floor, floor_until_s=latest.end_s)
 
 
-DETECTOR = Detector("charge_balance", "Charge balance", 1, measure, judge, "needs a closed cycle", 30 * DAY_S)
+DETECTOR = Detector(
+    "charge_balance",
+    "Charge balance",
+    1,
+    extract,
+    evaluate,
+    "needs a closed cycle",
+    30 * DAY_S,
+    method="The charge that went in over a closed cycle was set against what came out.",
+    parameters=DEFAULTS,
+    basis=Basis.CHARGE_COUNT,
+    main_for=("cell",),
+)

@@ -11,16 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from diagnostics import wording
-from diagnostics._episodes import OVER_AFTER_S, Episode, grouped, latest_spell, merged
 from diagnostics.arrays import DAY_S, Floats, block_means, highest, median, runs, starts_of
-from diagnostics.interface import Detector, History, Judgement, Record, Sign, Skip
-from diagnostics.segments import Segment
+from diagnostics.chart_data import HeatView
+from diagnostics.episodes import OVER_AFTER_S, Episode, grouped, latest_spell, merged
+from diagnostics.features.records import History, Record, Skip
+from diagnostics.features.segments import Segment
+from diagnostics.interface import Detector, Evaluation, Evidence
 from diagnostics.spec import PackSpec
-from diagnostics.views import HeatView
 
 
 @dataclass(frozen=True)
-class Settings:
+class Parameters:
     block_s: float = 600.0
     lasting_blocks: int = 3  # half an hour of logging
     learning_blocks: int = 6  # on its first day, a probe's first hour is its usual
@@ -28,16 +29,16 @@ class Settings:
     step_c: float = 1.0  # what rounding alone puts between two probes
 
 
-SETTINGS = Settings()
+DEFAULTS = Parameters()
 _NEEDS = "needs 2 or more temperatures"
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     own, heat_c = segment.own, segment.heat_c[segment.first :]
     rows = np.flatnonzero(np.isfinite(heat_c).sum(axis=1) >= 2)
     if not len(rows):
         raise Skip(_NEEDS)
-    starts = starts_of(own.time_s[rows] // SETTINGS.block_s)
+    starts = starts_of(own.time_s[rows] // parameters.block_s)
     return {
         "time_s": own.time_s[rows][np.append(starts[1:], len(rows)) - 1],
         "extreme_c" if segment.is_extreme_heat else "temperature_c": block_means(heat_c[rows], starts).astype(
@@ -46,10 +47,10 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     }
 
 
-def _usual(day: np.ndarray, above_c: Floats, limit_c: float) -> Floats:
+def _usual(day: np.ndarray, above_c: Floats, limit_c: float, parameters: Parameters) -> Floats:
     """Each probe's place over the days before each block's own. Days on which it was hot do not teach it."""
     by_day = np.array([median(part, axis=0) for part in np.split(above_c, starts_of(day)[1:])])
-    first_hour = np.argsort(np.isnan(above_c), axis=0, kind="stable")[: SETTINGS.learning_blocks]
+    first_hour = np.argsort(np.isnan(above_c), axis=0, kind="stable")[: parameters.learning_blocks]
     usual = np.tile(median(np.take_along_axis(above_c, first_hour, axis=0), axis=0), (len(by_day), 1))
     for index in range(1, len(by_day)):
         by_day[index - 1, by_day[index - 1] - usual[index - 1] > limit_c / 2] = np.nan
@@ -57,14 +58,14 @@ def _usual(day: np.ndarray, above_c: Floats, limit_c: float) -> Floats:
     return usual[np.unique(day, return_inverse=True)[1]]
 
 
-def _excess_c(time_s: Floats, temperature_c: Floats, limit_c: float) -> Floats:
+def _excess_c(time_s: Floats, temperature_c: Floats, limit_c: float, parameters: Parameters) -> Floats:
     """Blocks x probes. Of two probes, the one that has gained on the other is the warm one."""
     above_c = temperature_c - median(temperature_c)[:, None]
     above_c *= np.where(np.isfinite(above_c).sum(axis=1) == 2, 2, 1)[:, None]
     if not highest(np.ptp(np.nan_to_num(above_c), axis=0)) >= limit_c:
         return np.zeros_like(above_c)  # as nearly always
-    usual_c = _usual(time_s // DAY_S, above_c, limit_c)
-    stretch = (median(np.abs(above_c)) + SETTINGS.step_c) / (median(np.abs(usual_c)) + SETTINGS.step_c)
+    usual_c = _usual(time_s // DAY_S, above_c, limit_c, parameters)
+    stretch = (median(np.abs(above_c)) + parameters.step_c) / (median(np.abs(usual_c)) + parameters.step_c)
     stretch = np.where(np.isfinite(above_c).sum(axis=1) >= 4, np.fmax(stretch, 1), 1)
     return above_c - np.maximum(usual_c, usual_c * stretch[:, None])
 
@@ -75,26 +76,28 @@ class _HotProbe(NamedTuple):
     size_c: float  # lately
 
 
-def _hot_probe(time_s: Floats, excess_c: Floats, limit_c: float) -> _HotProbe | None:
+def _hot_probe(time_s: Floats, excess_c: Floats, limit_c: float, parameters: Parameters) -> _HotProbe | None:
     seen = np.isfinite(excess_c)
     time_s, excess_c = time_s[seen], excess_c[seen]
     lasting = [
         (first, stop)
         for first, stop in runs(excess_c >= limit_c)
-        if len(np.unique(time_s[first:stop] // SETTINGS.block_s)) >= SETTINGS.lasting_blocks
+        if len(np.unique(time_s[first:stop] // parameters.block_s)) >= parameters.lasting_blocks
     ]
     if not lasting:
         return None
     episodes = [
         Episode(time_s[own[0][0]], time_s[own[-1][1] - 1])
-        for start, end in runs(excess_c >= SETTINGS.cooled_share * limit_c)
+        for start, end in runs(excess_c >= parameters.cooled_share * limit_c)
         if (own := [run for run in lasting if start <= run[0] < end])
     ]
     first, (latest, stop) = int(np.searchsorted(time_s, latest_spell(episodes).since_s)), lasting[-1]
-    return _HotProbe(episodes, time_s[first + SETTINGS.lasting_blocks - 1], float(median(excess_c[latest:stop][-12:])))
+    return _HotProbe(
+        episodes, time_s[first + parameters.lasting_blocks - 1], float(median(excess_c[latest:stop][-12:]))
+    )
 
 
-def _sign(probes: dict[int, _HotProbe], now_s: float, are_extremes: bool, spec: PackSpec) -> Sign:
+def _evidence(probes: dict[int, _HotProbe], now_s: float, are_extremes: bool, spec: PackSpec) -> Evidence:
     episodes = merged(episode for probe in probes.values() for episode in probe.episodes)
     since_s, last_s = latest_spell(episodes)
     current = [probe for probe in probes.values() if probe.detected_s >= since_s]
@@ -109,7 +112,7 @@ def _sign(probes: dict[int, _HotProbe], now_s: float, are_extremes: bool, spec: 
         summary = f"{who} {verb.replace('has', 'have')} up to {size_c:.0f} C above their usual places {when}."
     # Only in a parallel string is a probe known to be on a cell.
     cells = tuple(probes) if spec.layout == "parallel" else ()
-    return Sign(
+    return Evidence(
         "hot_spot",
         cells[0] if len(cells) == 1 else None,
         since_s,
@@ -125,7 +128,7 @@ def _sign(probes: dict[int, _HotProbe], now_s: float, are_extremes: bool, spec: 
     )
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     """By what the pack has mostly sent lately: its probes, or the hottest and the coldest of them."""
     are_extremes = sum(len(record["time_s"]) * (1 if "extreme_c" in record else -1) for _, record in history[-20:]) > 0
     name, limit_c = "extreme_c" if are_extremes else "temperature_c", spec.thresholds.hot_spot_c
@@ -135,19 +138,33 @@ def judge(history: History, spec: PackSpec) -> Judgement:
     for record in records:
         count, width = record[name].shape
         temperature_c[row : row + count, :width], row = record[name], row + count
-    excess_c = _excess_c(time_s, temperature_c, limit_c)[:, : 1 if are_extremes else None]
+    excess_c = _excess_c(time_s, temperature_c, limit_c, parameters)[:, : 1 if are_extremes else None]
     hot = {
         column + 1: probe
         for column in np.flatnonzero(highest(excess_c, axis=0) >= limit_c).tolist()
-        if (probe := _hot_probe(time_s, excess_c[:, column], limit_c))
+        if (probe := _hot_probe(time_s, excess_c[:, column], limit_c, parameters))
     }
-    signs = [_sign({each: hot[each] for each in group}, time_s[-1], are_extremes, spec) for group in grouped(list(hot))]
+    signs = [
+        _evidence({each: hot[each] for each in group}, time_s[-1], are_extremes, spec) for group in grouped(list(hot))
+    ]
     if not signs:
-        return Judgement()
-    starts = starts_of(time_s // max(np.ptp(time_s) / 300, SETTINGS.block_s))
+        return Evaluation()
+    starts = starts_of(time_s // max(np.ptp(time_s) / 300, parameters.block_s))
     view: HeatView = {"time_s": time_s[starts], "excess_c": block_means(excess_c, starts).T, "limit_c": limit_c}
     view["are_extremes"] = are_extremes
-    return Judgement(signs, view=view)
+    return Evaluation(signs, view=view)
 
 
-DETECTOR = Detector("hot_spot", "Hot spots", 1, measure, judge, _NEEDS, 60 * DAY_S)
+DETECTOR = Detector(
+    "hot_spot",
+    "Hot spots",
+    1,
+    extract,
+    evaluate,
+    _NEEDS,
+    60 * DAY_S,
+    method="Each probe was set against its own usual place among the others.",
+    parameters=DEFAULTS,
+    is_fast=True,
+    needs_cell_numbers=False,
+)

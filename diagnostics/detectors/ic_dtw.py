@@ -11,27 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, Floats, block_means, median, spread
-from diagnostics.interface import (
-    Detector,
-    History,
-    Judgement,
-    Record,
-    Sign,
-    Skip,
-    require_charge_count,
-    require_neighbours,
-)
+from diagnostics.arrays import DAY_S, Floats, block_means, median, robust_sigma
+from diagnostics.chart_data import CurvesView
+from diagnostics.features.charge_curves import comparable, constant_current_rows, without_holes
+from diagnostics.features.records import History, Record, Skip, require_charge_count, require_neighbours
+from diagnostics.features.segments import Segment
+from diagnostics.interface import Basis, Detector, Evaluation, Evidence
 from diagnostics.kernels.dtw import dtw_distances
 from diagnostics.kernels.filters import crossings
-from diagnostics.segments import Segment
-from diagnostics.signals.charge_curves import comparable, constant_current_rows, without_holes
 from diagnostics.spec import PackSpec
-from diagnostics.views import CurvesView
 
 
 @dataclass(frozen=True)
-class Settings:
+class Parameters:
     step_v: float = 0.001  # Zhang et al. 2024, section 2.1
     window: int = 31  # the same
     min_span: float = 0.15  # of capacity: a shorter charge shows no peak
@@ -42,21 +34,21 @@ class Settings:
     drawn_points: int = 100
 
 
-SETTINGS = Settings()
+DEFAULTS = Parameters()
 FEATURES = ("height", "place", "area")
 
 
-def ic_curves(charge_ah: Floats, voltage_v: Floats, grid_v: Floats) -> Floats:
+def ic_curves(charge_ah: Floats, voltage_v: Floats, grid_v: Floats, parameters: Parameters = DEFAULTS) -> Floats:
     """Smoothed dQ/dV in Ah/V, one column a cell, between the grid's points."""
     # Sorting makes a noisy rising curve invertible without moving it.
     rising_v = np.sort(np.ascontiguousarray(voltage_v.T))
     below_ah = crossings(np.tile(grid_v + 1e-9, (len(rising_v), 1)), rising_v, charge_ah).T
-    rows, half = np.arange(len(grid_v) - 1), SETTINGS.window // 2
+    rows, half = np.arange(len(grid_v) - 1), parameters.window // 2
     gained_ah = below_ah[np.minimum(rows + half + 1, len(grid_v) - 1)] - below_ah[np.maximum(rows - half, 0)]
-    return gained_ah / (SETTINGS.window * SETTINGS.step_v)
+    return gained_ah / (parameters.window * parameters.step_v)
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     require_neighbours(segment, spec)
     capacity_ah = require_charge_count(segment, spec)
     if segment.span.kind != "charge":
@@ -65,28 +57,28 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     charge = (segment.charge_ah[rows] - segment.charge_ah[rows.start]) / capacity_ah
     voltage_v = without_holes(segment.log.voltage_v[rows])
     seen = np.isfinite(voltage_v[0])
-    if charge[-1] < SETTINGS.min_span or seen.sum() < 3:
-        raise Skip(f"needs a constant-current charge of {SETTINGS.min_span:.0%} of capacity or more")
+    if charge[-1] < parameters.min_span or seen.sum() < 3:
+        raise Skip(f"needs a constant-current charge of {parameters.min_span:.0%} of capacity or more")
     voltage_v = voltage_v[:, seen] / spec.cells_per_voltage(float(median(voltage_v[0])))
     median_v = median(voltage_v)
     low_v, high_v = voltage_v.min(), voltage_v.max()
-    grid_v = np.arange(np.floor(max(low_v, median_v[0] - 0.5) * 1000) / 1000 - 0.02, high_v + 0.02, SETTINGS.step_v)
+    grid_v = np.arange(np.floor(max(low_v, median_v[0] - 0.5) * 1000) / 1000 - 0.02, high_v + 0.02, parameters.step_v)
     if len(grid_v) < 80:
         raise Skip("needs a charge over which the voltage rises by 40 mV or more")
-    curves = ic_curves(charge, np.column_stack([median_v, voltage_v]), grid_v)
-    wide = charge[-1] >= SETTINGS.wide_span
+    curves = ic_curves(charge, np.column_stack([median_v, voltage_v]), grid_v, parameters)
+    wide = charge[-1] >= parameters.wide_span
 
     def by_cell(values: Floats) -> Floats:
         every = np.full((*values.shape[:-1], len(seen)), np.nan)
         every[..., seen] = values
         return every
 
-    drawn = np.linspace(0, len(curves) - 1, SETTINGS.drawn_points).astype(int)
+    drawn = np.linspace(0, len(curves) - 1, parameters.drawn_points).astype(int)
     blank = np.full(seen.sum(), np.nan)
     return {
         "current_a": median(segment.current_a[rows]),
         "distance": by_cell(dtw_distances(curves[:, 0], curves[:, 1:]) / len(curves) if wide else blank),
-        "peak": by_cell(_peak_features(curves)),
+        "peak": by_cell(_peak_features(curves, parameters)),
         "capacity": by_cell(_capacity_ratio(charge, voltage_v, median_v) if wide else blank),
         "lag_v": by_cell((voltage_v - median_v[:, None]).mean(axis=0)),
         "grid_v": grid_v[drawn].astype(np.float32),
@@ -95,14 +87,14 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     }
 
 
-def _peak_features(curves: Floats) -> Floats:
+def _peak_features(curves: Floats, parameters: Parameters) -> Floats:
     """Height and area as ratios to the median curve's, and the place as a shift in volts."""
-    reach = round(SETTINGS.peak_half_width_v / SETTINGS.step_v)
+    reach = round(parameters.peak_half_width_v / parameters.step_v)
     top = int(np.argmax(curves[:, 0]))
     near = curves[max(top - reach, 0) : top + reach + 1]
     # The centre of the peak's upper half is far steadier than its highest point.
     upper = np.maximum(near - 0.5 * near.max(axis=0), 0) + 1e-12
-    place_v = SETTINGS.step_v * (np.arange(len(near)) @ upper) / upper.sum(axis=0)
+    place_v = parameters.step_v * (np.arange(len(near)) @ upper) / upper.sum(axis=0)
     height, area = near.max(axis=0), near.sum(axis=0)
     return np.stack([height[1:] / height[0], place_v[1:] - place_v[0], area[1:] / area[0]])
 
@@ -128,19 +120,21 @@ def _capacity_ratio(charge: Floats, voltage_v: Floats, median_v: Floats) -> Floa
     return np.where(good, 1 / (1 + fit[:, 1]), np.nan)
 
 
-def _threshold(distances: Floats) -> float:
+def _threshold(distances: Floats, parameters: Parameters) -> float:
     """Learnt from the pack's own charges: most cells are sound in most of them."""
     logs = np.log(np.maximum(distances.ravel(), 1e-6))
-    return float(np.exp(median(logs) + max(np.log(SETTINGS.least_ratio), SETTINGS.sigmas * float(spread(logs)) / 2)))
+    return float(
+        np.exp(median(logs) + max(np.log(parameters.least_ratio), parameters.sigmas * float(robust_sigma(logs)) / 2))
+    )
 
 
-def _odd_peaks(peak: Floats) -> np.ndarray:
+def _odd_peaks(peak: Floats, parameters: Parameters) -> np.ndarray:
     least = np.array([0.01, 0.001, 0.005])[:, None]  # what rounding alone does to height, place and area
-    score = (peak - median(peak)[:, None]) / np.maximum(spread(peak)[:, None], least)
-    return np.sqrt((score**2).sum(axis=0)) > 1.5 * SETTINGS.sigmas
+    score = (peak - median(peak)[:, None]) / np.maximum(robust_sigma(peak)[:, None], least)
+    return np.sqrt((score**2).sum(axis=0)) > 1.5 * parameters.sigmas
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     wide = [(span, record) for span, record in history if np.isfinite(record["distance"]).any()]
     thresholds = []
     for index, (_, record) in enumerate(wide):
@@ -149,13 +143,13 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             for _, other in wide[: index + 1]
             if comparable(float(record["current_a"]), float(other["current_a"]))
         ]
-        thresholds.append(_threshold(np.array(alike[:2] + alike[-1:])))
+        thresholds.append(_threshold(np.array(alike[:2] + alike[-1:]), parameters))
     capacity = median(np.array([record["capacity"] for _, record in wide[-10:]]), axis=0) if wide else np.nan
     span, latest = history[-1]
     lost_percent = 100 * (1 - capacity) * np.ones(len(latest["lag_v"]))
     is_wide = bool(wide) and wide[-1][0] is span
     distant = latest["distance"] > (thresholds[-1] if is_wide else np.inf)
-    odd = distant | _odd_peaks(latest["peak"])
+    odd = distant | _odd_peaks(latest["peak"], parameters)
     aged = lost_percent >= spec.thresholds.low_capacity_percent[0]
     suspects = np.flatnonzero(odd & ~aged & (latest["lag_v"] < 0)) + 1
 
@@ -170,14 +164,16 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             f"In the charge of {wording.date(span.start_s)}, its IC curve {how}, on the side of a cell that "
             "lacks charge."
         )
-        signs.append(Sign("short", cell, span.start_s, span.end_s, summary, measured_s=span.end_s, conclusive=False))
+        signs.append(
+            Evidence("short", cell, span.start_s, span.end_s, summary, measured_s=span.end_s, conclusive=False)
+        )
     for cell in (np.flatnonzero(aged & (len(wide) >= 2)) + 1).tolist():
         summary = (
             f"{spec.element.title()} {cell} holds {lost_percent[cell - 1]:.0f}% less charge than the median "
             f"{spec.element}, by the area under its IC curve."
         )
         signs.append(
-            Sign("low_capacity", cell, wide[0][0].start_s, wide[1][0].end_s, summary, float(lost_percent[cell - 1]))
+            Evidence("low_capacity", cell, wide[0][0].start_s, wide[1][0].end_s, summary, float(lost_percent[cell - 1]))
         )
     shown_span, shown = wide[-1] if wide else history[-1]
     view: CurvesView = {
@@ -190,7 +186,18 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         "threshold": thresholds,
         "peak": dict(zip(FEATURES, latest["peak"], strict=True)),
     }
-    return Judgement(signs, view=view)
+    return Evaluation(signs, view=view)
 
 
-DETECTOR = Detector("ic_dtw", "IC curves", 1, measure, judge, "needs a constant-current charge", 30 * DAY_S)
+DETECTOR = Detector(
+    "ic_dtw",
+    "IC curves",
+    1,
+    extract,
+    evaluate,
+    "needs a constant-current charge",
+    30 * DAY_S,
+    method="The curve of its charges was set against the median cell's.",
+    parameters=DEFAULTS,
+    basis=Basis.PATTERN,
+)

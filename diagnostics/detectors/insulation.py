@@ -9,17 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics import wording
-from diagnostics._episodes import OVER_AFTER_S, latest_spell, merged
 from diagnostics.arrays import DAY_S, Floats, median, runs, starts_of
-from diagnostics.interface import Detector, History, Judgement, Record, Sign, Skip
+from diagnostics.chart_data import InsulationView
+from diagnostics.episodes import OVER_AFTER_S, latest_spell, merged
+from diagnostics.features.records import History, Record, Skip
+from diagnostics.features.segments import Segment
+from diagnostics.interface import Detector, Evaluation, Evidence
 from diagnostics.quality import GAP_S
-from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
-from diagnostics.views import InsulationView
 
 
 @dataclass(frozen=True)
-class Settings:
+class Parameters:
     block_s: float = 120.0
     lasting_s: float = 600.0  # of logging
     falling_days: int = 4  # of use, each lower than the one before
@@ -27,7 +28,7 @@ class Settings:
     horizon_days: float = 14.0  # within which the fall would reach the limit
 
 
-SETTINGS = Settings()
+DEFAULTS = Parameters()
 _PLACE = ("insulation",)
 _NEEDS = "needs the insulation resistance"
 
@@ -39,14 +40,14 @@ def _pack_v(segment: Segment, spec: PackSpec) -> float:
     return float(median(log.pack_v if log.has("pack_v") else log.v_max * (spec.cells or np.nan)))
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     own = segment.own
     if not own.has("insulation_kohm"):
         raise Skip(_NEEDS)
     rows, pack_v = np.flatnonzero(np.isfinite(own.insulation_kohm)), _pack_v(segment, spec)
     if not np.isfinite(pack_v):
         raise Skip("needs the pack's voltage, or cell voltages that can be trusted and the number of cells")
-    time_s, starts = own.time_s[rows], starts_of(own.time_s[rows] // SETTINGS.block_s)
+    time_s, starts = own.time_s[rows], starts_of(own.time_s[rows] // parameters.block_s)
     step_s = np.diff(segment.log.time_s, prepend=-np.inf)[segment.first :]
     # A reading holds until the next, however seldom it is sent, but not while the logger sleeps.
     logged_s = np.cumsum(np.where(step_s > GAP_S, 0, step_s))[rows]
@@ -59,23 +60,25 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     }
 
 
-def _under_the_limit(time_s: Floats, logged_s: Floats, kohm: Floats, limit_kohm: Floats) -> Sign | None:
+def _under_the_limit(
+    time_s: Floats, logged_s: Floats, kohm: Floats, limit_kohm: Floats, parameters: Parameters
+) -> Evidence | None:
     lasting = [
         (first, stop)
         for first, stop in runs(kohm < limit_kohm)
-        if logged_s[first + 1 : stop].sum() >= SETTINGS.lasting_s
+        if logged_s[first + 1 : stop].sum() >= parameters.lasting_s
     ]
     if not lasting:
         return None
     episodes = merged((time_s[first], time_s[stop - 1]) for first, stop in lasting)
     first, (latest, stop) = int(np.searchsorted(time_s, latest_spell(episodes).since_s)), lasting[-1]
-    confirmed = first + 1 + int(np.searchsorted(np.cumsum(logged_s[first + 1 :]), SETTINGS.lasting_s))
+    confirmed = first + 1 + int(np.searchsorted(np.cumsum(logged_s[first + 1 :]), parameters.lasting_s))
     last_s, over = float(time_s[stop - 1]), time_s[-1] - time_s[stop - 1] > OVER_AFTER_S
     began = wording.date(time_s[first])
     verb, when = ("was", f"from {began} to {wording.date(last_s)}") if over else ("has been", f"since {began}")
     limit, last = wording.figure(limit_kohm[stop - 1]), wording.figure(float(median(kohm[latest:stop][-10:])))
     summary = f"The insulation {verb} under its limit of {limit} kohm {when}, last at {last} kohm."
-    return Sign(
+    return Evidence(
         "insulation",
         None,
         time_s[first],
@@ -89,7 +92,7 @@ def _under_the_limit(time_s: Floats, logged_s: Floats, kohm: Floats, limit_kohm:
     )
 
 
-def _falling(time_s: Floats, kohm: Floats, limit_kohm: float) -> Sign | None:
+def _falling(time_s: Floats, kohm: Floats, limit_kohm: float, parameters: Parameters) -> Evidence | None:
     """By each day's median. A day may stall, as the one under way often does, but not rise by much."""
     starts = starts_of(time_s // DAY_S)
     day_s, daily = (
@@ -101,11 +104,11 @@ def _falling(time_s: Floats, kohm: Floats, limit_kohm: float) -> Sign | None:
     first += int(np.flatnonzero(daily[first:] >= 0.8 * daily[first:].max())[-1])  # where the fall left the level
     lows = np.minimum.accumulate(daily[first:])
     falls = np.cumsum(np.append(False, lows[1:] < 0.95 * lows[:-1]))
-    clear = np.flatnonzero((falls >= SETTINGS.falling_days - 1) & (lows <= SETTINGS.fallen_to * daily[first]))
+    clear = np.flatnonzero((falls >= parameters.falling_days - 1) & (lows <= parameters.fallen_to * daily[first]))
     if not len(clear):
         return None
     days_left = np.log(daily[-1] / limit_kohm) / np.log(daily[first] / daily[-1]) * (day_s[-1] - day_s[first]) / DAY_S
-    if not 0 <= days_left <= SETTINGS.horizon_days:
+    if not 0 <= days_left <= parameters.horizon_days:
         return None
     summary = (
         f"The insulation has fallen steadily from {wording.figure(daily[first])} to {wording.figure(daily[-1])} kohm "
@@ -114,20 +117,37 @@ def _falling(time_s: Floats, kohm: Floats, limit_kohm: float) -> Sign | None:
     )
     found = (day_s[first], day_s[first + clear[0]], summary)
     episodes = merged([(day_s[first], time_s[-1])])
-    return Sign("insulation", None, *found, severity="warning", measured_s=time_s[-1], parts=_PLACE, episodes=episodes)
+    return Evidence(
+        "insulation", None, *found, severity="warning", measured_s=time_s[-1], parts=_PLACE, episodes=episodes
+    )
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     time_s, logged_s, kohm = (
         np.concatenate([record[name] for _, record in history]) for name in ("time_s", "logged_s", "kohm")
     )
     pack_v = np.concatenate([np.full(len(record["time_s"]), record["pack_v"]) for _, record in history])
     limit_kohm = pack_v * spec.thresholds.insulation_ohm_per_v / 1000
-    under, falling = _under_the_limit(time_s, logged_s, kohm, limit_kohm), _falling(time_s, kohm, limit_kohm[-1])
+    under, falling = (
+        _under_the_limit(time_s, logged_s, kohm, limit_kohm, parameters),
+        _falling(time_s, kohm, limit_kohm[-1], parameters),
+    )
     sign = under if under and (under.ended_s is None or not falling) else falling
     every = slice(None, None, -(-len(time_s) // 2000))
     view: InsulationView = {"time_s": time_s[every], "kohm": kohm[every], "limit_kohm": float(median(limit_kohm))}
-    return Judgement([sign] if sign else [], view=view)
+    return Evaluation([sign] if sign else [], view=view)
 
 
-DETECTOR = Detector("insulation", "Insulation", 1, measure, judge, _NEEDS, 60 * DAY_S)
+DETECTOR = Detector(
+    "insulation",
+    "Insulation",
+    1,
+    extract,
+    evaluate,
+    _NEEDS,
+    60 * DAY_S,
+    method="The BMS's own readings were set against the limit for this pack's voltage.",
+    parameters=DEFAULTS,
+    is_fast=True,
+    needs_cell_numbers=False,
+)

@@ -9,23 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from diagnostics import wording
-from diagnostics._episodes import OVER_AFTER_S, Episode, merged
-from diagnostics.arrays import DAY_S, Floats, Mask, runs
-from diagnostics.interface import (
-    LASTING_SAMPLES,
-    Detector,
-    History,
-    Judgement,
-    Record,
-    Sign,
-    as_rows,
-    lasting_across,
-    stored_rows,
-)
+from diagnostics.arrays import DAY_S, HOUR_S, Floats, Mask, runs
+from diagnostics.episodes import OVER_AFTER_S, Episode, merged
+from diagnostics.features.records import LASTING_SAMPLES, History, Record, as_rows, lasting_across, stored_rows
+from diagnostics.features.sampling import Tally, describe_logging, tally
+from diagnostics.features.segments import Segment
+from diagnostics.interface import Basis, Detector, Evaluation, Evidence
 from diagnostics.quality import GAP_S, REASONS, describe
 from diagnostics.results import DataQuality
-from diagnostics.segments import Segment
-from diagnostics.signals._logging import Tally, describe_logging, tally
 from diagnostics.spec import PackSpec
 
 _READINGS = ("voltage_v", "temperature_c", "current_a", "extreme_v", "extreme_c", "cells")
@@ -47,8 +38,15 @@ _CAUSES = {
     "contradicted": "read the opposite of what the voltage showed",
 }
 _LEFT_OUT = tuple(product(_READINGS, REASONS))
-_LEAST_RUN_S = 60.0  # scattered single markers blind nobody
-_CLOSE_S = 6 * 3600.0  # sensors that fail within this of each other are one fault
+
+
+@dataclass(frozen=True)
+class Parameters:
+    least_run_s: float = 60.0  # scattered single markers blind nobody
+    one_fault_within_s: float = 6 * HOUR_S  # sensors that fail so close together have one cause
+
+
+DEFAULTS = Parameters()
 
 
 class _Lapse(NamedTuple):
@@ -87,19 +85,21 @@ def _untrue_by_cause(segment: Segment, name: str, missing: Mask) -> dict[str, Ma
     return causes
 
 
-def _lapses(time_s: Floats, step_s: Floats, untrue: Mask, reading: int, cause: int) -> Iterator[_Lapse]:
-    for column in np.flatnonzero(step_s @ untrue >= _LEAST_RUN_S).tolist():
+def _lapses(
+    time_s: Floats, step_s: Floats, untrue: Mask, reading: int, cause: int, parameters: Parameters
+) -> Iterator[_Lapse]:
+    for column in np.flatnonzero(step_s @ untrue >= parameters.least_run_s).tolist():
         long = [
             (start, stop)
             for start, stop in runs(untrue[:, column])
-            if stop - start >= LASTING_SAMPLES and step_s[start:stop].sum() >= _LEAST_RUN_S
+            if stop - start >= LASTING_SAMPLES and step_s[start:stop].sum() >= parameters.least_run_s
         ]
         if long:
             lost_s = sum(step_s[start:stop].sum() for start, stop in long)
             yield _Lapse(reading, column + 1, cause, time_s[long[0][0]], time_s[long[-1][1] - 1], lost_s)
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     time_s, first = segment.own.time_s, segment.first
     step_s = np.diff(time_s, append=time_s[-1] + min(segment.interval_s, GAP_S))
     rows, brief, own, left_out = list[_Lapse](), list[_Lapse](), segment.own, segment.screened.left_out
@@ -111,7 +111,7 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         is_too_short = len(time_s) < LASTING_SAMPLES and not missing.all()
         for name, untrue in _untrue_by_cause(segment, _READINGS[reading], missing).items():
             cause = list(_CAUSES).index(name)
-            rows += _lapses(time_s, step_s, untrue, reading, cause)
+            rows += _lapses(time_s, step_s, untrue, reading, cause, parameters)
             for column in np.flatnonzero(untrue.all(axis=0)).tolist() if is_too_short else ():
                 brief.append(_Lapse(reading, column + 1, cause, time_s[0], time_s[-1], 0.0))
     for name in ("sorted", "mixed"):
@@ -153,12 +153,12 @@ def _outages(history: History, spec: PackSpec) -> list[_Outage]:
     return sorted(outages)
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     groups: list[list[_Outage]] = []
     for outage in _outages(history, spec):
         last = groups[-1][-1] if groups else None
         alike = last and (outage.reading, outage.cause) == (last.reading, last.cause)
-        if last and alike and outage.from_s - last.from_s < _CLOSE_S:
+        if last and alike and outage.from_s - last.from_s < parameters.one_fault_within_s:
             groups[-1].append(outage)
         else:
             groups.append([outage])
@@ -169,13 +169,13 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         "trusted_voltage_percent": np.floor(10_000 * seen / expected).item() / 100,
         "left_out": describe(dict(zip(_LEFT_OUT, counts, strict=True))),
     }
-    return Judgement(
-        [_sign(group, history, spec) for group in groups],
+    return Evaluation(
+        [_evidence(group, history, spec) for group in groups],
         facts={"data_quality": quality, "logging": describe_logging(history, spec)},
     )
 
 
-def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
+def _evidence(group: list[_Outage], history: History, spec: PackSpec) -> Evidence:
     kind, cause, since_s = group[0].reading, group[0].cause, group[0].from_s
     columns = sorted(outage.column for outage in group)
     until_s, lost_s = max(outage.until_s for outage in group), max(outage.lost_s for outage in group)
@@ -199,7 +199,7 @@ def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
     )
     cells = tuple(columns) if kind == 0 else ()
     cell = cells[0] if len(cells) == 1 or (len(cells) == 2 and how == "wire") else None
-    return Sign(
+    return Evidence(
         "sensor",
         cell,
         since_s,
@@ -214,4 +214,17 @@ def _sign(group: list[_Outage], history: History, spec: PackSpec) -> Sign:
     )
 
 
-DETECTOR = Detector("sensors", "Sensor checks", 4, measure, judge, "needs any reading", 30 * DAY_S)
+DETECTOR = Detector(
+    "sensors",
+    "Sensor checks",
+    4,
+    extract,
+    evaluate,
+    "needs any reading",
+    30 * DAY_S,
+    method="Readings were set against their neighbours, the load, and what a sensor can show.",
+    parameters=DEFAULTS,
+    is_fast=True,
+    needs_cell_numbers=False,
+    basis=Basis.SENSOR_CHECK,
+)

@@ -11,31 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, HOUR_S, Floats, block_means, hold, median, spread
-from diagnostics.interface import (
-    CellFloor,
-    Detector,
-    History,
-    Judgement,
-    Leak,
-    Record,
-    Sign,
-    Sized,
-    Skip,
-    require_charge_count,
-    require_neighbours,
-    worst_floor,
-)
+from diagnostics.arrays import DAY_S, HOUR_S, Floats, block_means, hold, median, robust_sigma
+from diagnostics.chart_data import ResistanceView
+from diagnostics.features.charge_curves import comparable, constant_current_rows, packed, without_holes
+from diagnostics.features.records import History, Record, Skip, require_charge_count, require_neighbours
+from diagnostics.features.segments import Segment
+from diagnostics.interface import DatedSize, DetectionLimit, Detector, Evaluation, Evidence, ShortSize, worst_limit
 from diagnostics.kernels.filters import crossings
 from diagnostics.quality import GAP_S
-from diagnostics.segments import Segment
-from diagnostics.signals.charge_curves import comparable, constant_current_rows, packed, without_holes
 from diagnostics.spec import PackSpec
-from diagnostics.views import ResistanceView
 
 
 @dataclass(frozen=True)
-class Settings:
+class Parameters:
     points: int = 64
     settling_s: float = 600.0  # the voltage still remembers what came before the charge
     min_rise_v: float = 0.02
@@ -49,10 +37,10 @@ class Settings:
     flat_doubt_v: tuple[float, float] = (0.005, 0.02)  # by which two LFP charges differ: settled, and not yet
 
 
-SETTINGS = Settings()
+DEFAULTS = Parameters()
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     require_neighbours(segment, spec)
     require_charge_count(segment, spec)
     own, before = segment.own, max(segment.first - 1, 0)
@@ -70,10 +58,10 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     except Skip:
         return record
     time_s = segment.log.time_s[rows]
-    settled = int(np.searchsorted(time_s, time_s[0] + min(SETTINGS.settling_s, (time_s[-1] - time_s[0]) / 2)))
+    settled = int(np.searchsorted(time_s, time_s[0] + min(parameters.settling_s, (time_s[-1] - time_s[0]) / 2)))
     early, late = (
-        np.linspace(0, settled, SETTINGS.points // 4, False),
-        np.linspace(settled, len(time_s), SETTINGS.points, False),
+        np.linspace(0, settled, parameters.points // 4, False),
+        np.linspace(settled, len(time_s), parameters.points, False),
     )
     starts = np.unique(np.concatenate([early, late]).astype(int))
     return (
@@ -111,7 +99,7 @@ def _crossings(record: Record, levels_v: Floats) -> tuple[Floats, Floats]:
     return charge_ah, np.interp(charge_ah, record["charge_ah"], record["time_s"])
 
 
-def _compare(history: History, spec: PackSpec) -> _Interval | None:
+def _compare(history: History, spec: PackSpec, parameters: Parameters) -> _Interval | None:
     """The losses between the first and the last record, which are charges."""
     assert spec.capacity_ah
     earlier, later = history[0][1], history[-1][1]
@@ -123,9 +111,9 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
     )
     first_v, settled_v, high_v = marks_v[:, 0].max(axis=0), marks_v[:, 1].max(axis=0), marks_v[:, 2].min(axis=0)
     # A hard short leaves so brief a charge that only its unsettled start overlaps the one before.
-    settled = high_v - settled_v >= SETTINGS.min_rise_v
-    low_v = np.where(settled, settled_v, np.maximum(first_v, high_v - 2 * SETTINGS.min_rise_v))
-    usable = high_v - low_v >= SETTINGS.min_rise_v
+    settled = high_v - settled_v >= parameters.min_rise_v
+    low_v = np.where(settled, settled_v, np.maximum(first_v, high_v - 2 * parameters.min_rise_v))
+    usable = high_v - low_v >= parameters.min_rise_v
     if 2 * usable.sum() <= len(usable):
         return None
     low_v, high_v = np.where(usable, low_v, 0.0), np.where(usable, high_v, 1.0)
@@ -156,15 +144,16 @@ def _compare(history: History, spec: PackSpec) -> _Interval | None:
     bled_h = sum(record["bled_h"] for _, record in history[1:-1]) + (earlier["bled_h"] + later["bled_h"]) / 2
     if spec.bleed_ohm:
         loss_ah = loss_ah - (bled_h - median(bled_h)) * mean_v / spec.bleed_ohm
-    noise_ah = max(float(spread(loss_ah)), 1e-4 * spec.capacity_ah)
-    wide = second_ah[:, -1] - second_ah[:, 0] >= SETTINGS.wide_overlap * spec.capacity_ah
+    noise_ah = max(float(robust_sigma(loss_ah)), 1e-4 * spec.capacity_ah)
+    wide = second_ah[:, -1] - second_ah[:, 0] >= parameters.wide_overlap * spec.capacity_ah
     least = np.maximum(
-        np.where(wide, SETTINGS.min_loss, SETTINGS.large_loss), SETTINGS.min_loss_per_day * (end_s - start_s) / DAY_S
+        np.where(wide, parameters.min_loss, parameters.large_loss),
+        parameters.min_loss_per_day * (end_s - start_s) / DAY_S,
     )
-    least_ah = np.maximum(least * spec.capacity_ah, SETTINGS.sigmas * noise_ah)
+    least_ah = np.maximum(least * spec.capacity_ah, parameters.sigmas * noise_ah)
     if spec.chemistry == "lfp":  # a low cell can still be on the flat part while the rest are compared at the top
         flattest = np.maximum(ah_per_v, np.gradient(first_ah, axis=1) / np.gradient(levels_v, axis=1))
-        least_ah = np.fmax(least_ah, np.where(settled, *SETTINGS.flat_doubt_v) * (weight * flattest).sum(axis=1))
+        least_ah = np.fmax(least_ah, np.where(settled, *parameters.flat_doubt_v) * (weight * flattest).sum(axis=1))
     # A changed resistance or sensor offset shifts the voltage, and so shows as a loss that varies along the curve.
     uniform = scatter_ah < 0.3 * loss_ah
     # Only a cell that is now below the rest can be told from one that is being balanced down to them.
@@ -204,7 +193,7 @@ def _volt_hours(history: History, level_v: Floats, start_s: Floats, end_s: Float
     return (between + edges) / HOUR_S
 
 
-def _intervals(history: History, spec: PackSpec) -> list[_Interval]:
+def _intervals(history: History, spec: PackSpec, parameters: Parameters) -> list[_Interval]:
     charges = [index for index, (_, record) in enumerate(history) if "charge_ah" in record]
     found = []
     for place, index in enumerate(charges):
@@ -213,9 +202,9 @@ def _intervals(history: History, spec: PackSpec) -> list[_Interval]:
             other_span, other = history[before]
             if (
                 comparable(float(record["current_a"]), float(other["current_a"]))
-                and not abs(record["temperature_c"] - other["temperature_c"]) > SETTINGS.max_temperature_change_c
-                and span.end_s - other_span.end_s <= SETTINGS.longest_interval_s
-                and (interval := _compare(history[before : index + 1], spec))
+                and not abs(record["temperature_c"] - other["temperature_c"]) > parameters.max_temperature_change_c
+                and span.end_s - other_span.end_s <= parameters.longest_interval_s
+                and (interval := _compare(history[before : index + 1], spec, parameters))
             ):
                 found.append(interval)
                 break
@@ -235,20 +224,22 @@ def _undoes_a_gain(interval: _Interval, intervals: list[_Interval], index: int) 
     )
 
 
-def _floors(latest: _Interval, history: History, spec: PackSpec) -> tuple[CellFloor, ...]:
+def _detection_limits(latest: _Interval, history: History, spec: PackSpec) -> tuple[DetectionLimit, ...]:
     """A cell that has sent nothing since, or that the last two charges could not place, has none."""
     lately = [record["mean_v"] for span, record in history if span.end_s >= history[-1][0].end_s - DAY_S]
     ohms = np.where(np.isfinite(lately).any(axis=0), latest.volt_hours / latest.hidden_ah, np.nan)
     return tuple(
-        CellFloor(Leak.of(ohm, (ohm, ohm), volts, spec), reason="Only two charges speak for it, and they differ.")
+        DetectionLimit(
+            ShortSize.of(ohm, (ohm, ohm), volts, spec), reason="Only two charges speak for it, and they differ."
+        )
         if ohm > 0
-        else CellFloor(None, "sensor_jump", "Its last two charges could not be compared.")
+        else DetectionLimit(None, "sensor_jump", "Its last two charges could not be compared.")
         for ohm, volts in zip(ohms.tolist(), latest.mean_v.tolist(), strict=True)
     )
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
-    intervals = _intervals(history, spec)
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
+    intervals = _intervals(history, spec, parameters)
     if not intervals:
         raise Skip("needs two constant-current charges at the same current and temperature, within a week")
     signs = []
@@ -263,13 +254,13 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         if sum(interval.loss_ah[index] for interval in later) < -0.5 * last.loss_ah[index]:
             continue  # the charge came back, so it had never left
         ohm, low, high = _ohms(last, index)
-        trend = tuple(Sized(interval.end_s, *_ohms(interval, index)) for interval in seen)
+        trend = tuple(DatedSize(interval.end_s, *_ohms(interval, index)) for interval in seen)
         growing = len(trend) > 1 and high < trend[0].low_ohm
-        leak = Leak.of(ohm, (low, high), float(last.mean_v[index]), spec, growing=growing, history=trend)
+        leak = ShortSize.of(ohm, (low, high), float(last.mean_v[index]), spec, growing=growing, history=trend)
         stopped = len(later) >= 2 and all(interval.loss_ah[index] < 0.2 * interval.smallest_ah for interval in later)
         summary = (
             f"{spec.element.title()} {index + 1} {'lost' if stopped else 'loses'} "
-            f"{wording.leak_rate(leak.percent_per_day or 0)} "
+            f"{wording.self_discharge_rate(leak.percent_per_day or 0)} "
             f"from one charge to the next, as a {wording.figure(ohm)} ohm short would."
         )
         if growing:
@@ -278,7 +269,7 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             )
         ended_s = last.end_s if stopped else None
         signs.append(
-            Sign(
+            Evidence(
                 "short",
                 index + 1,
                 seen[0].start_s,
@@ -287,20 +278,29 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 leak=leak,
                 measured_s=last.end_s,
                 ended_s=ended_s,
+                is_unrepeated=len(trend) < 2,
             )
         )
-    floors = _floors(intervals[-1], history, spec)
+    floors = _detection_limits(intervals[-1], history, spec)
     view: ResistanceView = {
         "time_s": [interval.end_s for interval in intervals],
         "ohm": np.array(
             [np.where(each.leaking, each.volt_hours / np.maximum(each.loss_ah, 1e-12), np.nan) for each in intervals]
         ).T,
     }
-    return Judgement(
-        signs, floor=worst_floor(floors, [sign.cell or 0 for sign in signs]), view=view, cell_floors=floors
+    return Evaluation(
+        signs, floor=worst_limit(floors, [sign.cell or 0 for sign in signs]), view=view, cell_floors=floors
     )
 
 
 DETECTOR = Detector(
-    "short_resistance", "Resistance per cycle", 1, measure, judge, "needs two comparable charges", 14 * DAY_S
+    "short_resistance",
+    "Resistance per cycle",
+    1,
+    extract,
+    evaluate,
+    "needs two comparable charges",
+    14 * DAY_S,
+    method="From one charge to the next, it ended further behind the other cells.",
+    parameters=DEFAULTS,
 )

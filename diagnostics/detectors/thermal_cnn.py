@@ -12,8 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, Floats, block_means, hold, median, runs, spread, starts_of
-from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Sized, Skip, require_charge_count
+from diagnostics.arrays import DAY_S, Floats, block_means, hold, median, robust_sigma, runs, starts_of
+from diagnostics.chart_data import StringView
+from diagnostics.features.records import History, Record, Skip, require_charge_count
+from diagnostics.features.segments import Segment
+from diagnostics.interface import Basis, DatedSize, Detector, Evaluation, Evidence, ShortSize
 from diagnostics.networks.cards import Card, Weights, shipped
 from diagnostics.networks.thermal_input import (
     BIN_S,
@@ -28,24 +31,22 @@ from diagnostics.networks.thermal_input import (
     prepared,
 )
 from diagnostics.quality import GAP_S
-from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
-from diagnostics.views import StringView
 
 
 @dataclass(frozen=True)
-class Settings:
+class Parameters:
     most_windows: int = 256
     lasting_windows: int = 3  # that a faint short must show in, where the log has as many
     probe_error_c: float = 2.0  # what a bad probe can be off by
     unknown_health: float = 0.9  # as in training
 
 
-SETTINGS = Settings()
+DEFAULTS = Parameters()
 _NEEDS = f"needs {FEWEST_POINTS * BIN_S / 60:.0f} minutes of unbroken temperatures from every cell"
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     if spec.layout != "parallel":
         raise Skip("is for cells in parallel, with a temperature for each")
     require_charge_count(segment, spec)
@@ -54,12 +55,8 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
         raise Skip(_NEEDS)
     number, bins = binned(own.time_s, segment.current_a[segment.first :], own.voltage_v[:, 0], own.temperature_c)
     bends_c = np.diff(own.temperature_c, 2, axis=0)
-    noise_c = float(median(spread(bends_c, axis=0))) / np.sqrt(6) if len(bends_c) else np.nan
-    return {
-        "number": number,
-        "bins": bins.astype(np.float32),
-        "logger": np.array([segment.interval_s, noise_c]),
-    }
+    noise_c = float(median(robust_sigma(bends_c, axis=0))) / np.sqrt(6) if len(bends_c) else np.nan
+    return {"number": number, "bins": bins.astype(np.float32), "logger": np.array([segment.interval_s, noise_c])}
 
 
 def _weights(spec: PackSpec) -> Weights:
@@ -71,7 +68,7 @@ def _weights(spec: PackSpec) -> Weights:
     return weights
 
 
-def _windows(history: History, spec: PackSpec, card: Card) -> tuple[Floats, Floats, Floats]:
+def _windows(history: History, spec: PackSpec, card: Card, parameters: Parameters) -> tuple[Floats, Floats, Floats]:
     """Each window's start and end, and its bins. They are cut from each session's end, so the last is the newest."""
     records = [record for _, record in history if record["bins"].shape[1] == FIRST_PROBE + card.cells]
     if not records:
@@ -105,17 +102,17 @@ def _windows(history: History, spec: PackSpec, card: Card) -> tuple[Floats, Floa
                 windows.append(window)
     if not windows:
         raise Skip(reasons.most_common(1)[0][0] if reasons else _NEEDS)
-    start_s, end_s = np.array(spans)[-SETTINGS.most_windows :].T.clip(history[0][0].start_s, history[-1][0].end_s)
-    return start_s, end_s, np.array(windows[-SETTINGS.most_windows :])
+    start_s, end_s = np.array(spans)[-parameters.most_windows :].T.clip(history[0][0].start_s, history[-1][0].end_s)
+    return start_s, end_s, np.array(windows[-parameters.most_windows :])
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     weights = _weights(spec)
     card, limits = weights.card, spec.thresholds
-    start_s, end_s, windows = _windows(history, spec, card)
+    start_s, end_s, windows = _windows(history, spec, card, parameters)
     from diagnostics.networks import inference  # torch is loaded only where a network runs
 
-    capacity_ah = spec.measured_capacity_ah or SETTINGS.unknown_health * card.capacity_ah
+    capacity_ah = spec.measured_capacity_ah or parameters.unknown_health * card.capacity_ah
     found = Estimates.of(inference.outputs(inference.loaded(weights), *prepared(windows, capacity_ah, card)), card)
     cap_ohm, voltage_v = card.constants["cap_ohm"], card.constants["voltage_v"]
     over_c = median(excess_c(windows[:, -5:]), axis=1)
@@ -125,33 +122,40 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         clear = [
             (first, stop)
             for first, stop in runs(shorted)
-            if stop - first >= min(SETTINGS.lasting_windows, len(shorted))
+            if stop - first >= min(parameters.lasting_windows, len(shorted))
             or found.high_ohm[first:stop].min() < 0.25 * cap_ohm
         ]
         if not clear:
             continue
         (first, _), (latest, stop) = clear[0], clear[-1]
         trend = tuple(
-            Sized(end_s[at], found.ohm[at], found.low_ohm[at], found.high_ohm[at]) for at in range(latest, stop)
+            DatedSize(end_s[at], found.ohm[at], found.low_ohm[at], found.high_ohm[at]) for at in range(latest, stop)
         )
         # A short window sizes a faint short poorly, and can even lose it. That is no sign that it has ended.
-        ended = bool((found.low_ohm[stop:] > limits.parallel_warning_ohm).sum() >= SETTINGS.lasting_windows)
+        ended = bool((found.low_ohm[stop:] > limits.parallel_warning_ohm).sum() >= parameters.lasting_windows)
         last_s, ohm, low, high = min(trend, key=lambda point: point.ohm) if ended else trend[-1]
         own_c = over_c[int(np.searchsorted(end_s, last_s)), cell - 1]
         summary = (
             f"Cell {cell} {'ran' if ended else 'runs'} {wording.figure(own_c)} C warmer than the string's median cell, "
             f"as a {wording.figure(ohm)} ohm short would make it."
         )
-        if own_c < SETTINGS.probe_error_c and own_c - float(median(excess_c(windows[0])[:, cell - 1][:3])) < own_c / 2:
+        if (
+            own_c < parameters.probe_error_c
+            and own_c - float(median(excess_c(windows[0])[:, cell - 1][:3])) < own_c / 2
+        ):
             summary += " A probe that reads high would look the same, so check it with a second thermometer."
         if not (spec.weights or spec.cell_type):
             summary += f" The figure holds for cells and cooling like {card.cell_type}'s."
-        leak = Leak.of(ohm, (low, high), voltage_v, spec, growing=not ended and high < trend[0].low_ohm, history=trend)
+        leak = ShortSize.of(
+            ohm, (low, high), voltage_v, spec, growing=not ended and high < trend[0].low_ohm, history=trend
+        )
         ended_s = end_s[stop - 1] if ended else None
         signs.append(
-            Sign("short", cell, start_s[first], end_s[first], summary, leak=leak, measured_s=last_s, ended_s=ended_s)
+            Evidence(
+                "short", cell, start_s[first], end_s[first], summary, leak=leak, measured_s=last_s, ended_s=ended_s
+            )
         )
-    floor_ohm = min(float(found.low_ohm[-SETTINGS.lasting_windows :].min()), limits.parallel_warning_ohm)
+    floor_ohm = min(float(found.low_ohm[-parameters.lasting_windows :].min()), limits.parallel_warning_ohm)
     current = not signs and end_s[-1] > history[-1][0].end_s - DAY_S
     view: StringView = {
         "time_s": end_s,
@@ -163,7 +167,20 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         "over_median_c": over_c.T,
         "along_path_c": median(windows[-1, -5:, FIRST_PROBE:], axis=0),
     }
-    return Judgement(signs, floor=Leak(floor_ohm, (floor_ohm, floor_ohm)) if current else None, view=view)
+    return Evaluation(signs, floor=ShortSize(floor_ohm, (floor_ohm, floor_ohm)) if current else None, view=view)
 
 
-DETECTOR = Detector("thermal_cnn", "Thermal network", 1, measure, judge, _NEEDS, 30 * DAY_S)
+DETECTOR = Detector(
+    "thermal_cnn",
+    "Thermal network",
+    1,
+    extract,
+    evaluate,
+    _NEEDS,
+    30 * DAY_S,
+    method="A network compared the temperatures along the coolant path with healthy and shorted strings.",
+    parameters=DEFAULTS,
+    runs_a_network=True,
+    basis=Basis.PATTERN,
+    main_for=("parallel",),
+)

@@ -12,17 +12,18 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, Ints, hold, median, runs
-from diagnostics.interface import Detector, History, Judgement, Leak, Record, Sign, Sized, Skip, require_charge_count
+from diagnostics.chart_data import ClassesView
+from diagnostics.features.records import History, Record, Skip, require_charge_count
+from diagnostics.features.segments import Segment, rest_current_a
+from diagnostics.interface import Basis, DatedSize, Detector, Evaluation, Evidence, ShortSize
 from diagnostics.networks.cards import Card, Weights, shipped
 from diagnostics.networks.voltage_input import FOREIGN, SURE, Discharge, probabilities
 from diagnostics.quality import GAP_S
-from diagnostics.segments import Segment, rest_current_a
 from diagnostics.spec import PackSpec
-from diagnostics.views import ClassesView
 
 
 @dataclass(frozen=True)
-class Settings:
+class Parameters:
     steady: float = 0.03  # of the current
     fewest_samples: int = 12
     emptied_soc: float = 0.06  # below this the curve is steep, and the voltage tells what is left
@@ -32,21 +33,21 @@ class Settings:
     least_series_depth: float = 0.3  # of the capacity: a shorter drive is not even looked at
 
 
-SETTINGS = Settings()
+DEFAULTS = Parameters()
 _NEEDS = "needs a constant-current discharge"
 _OR_A_CYCLE = ", or an earlier cycle from full to empty to full"
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     if spec.layout not in ("cell", "series") or segment.is_extremes:
         raise Skip("is for a single cell, or for each cell of a series pack")
     capacity_ah = require_charge_count(segment, spec)
-    if spec.layout == "series" and segment.charge_ah[-1] > -SETTINGS.least_series_depth * capacity_ah:
+    if spec.layout == "series" and segment.charge_ah[-1] > -parameters.least_series_depth * capacity_ah:
         return None
     log, first, idle_a, current_a = segment.log, segment.first, rest_current_a(spec), segment.current_a
     flowing = np.flatnonzero((np.abs(current_a) > idle_a) & np.isfinite(segment.median_v))
     flowing = flowing[flowing >= first]
-    curves = _curves(segment, flowing, idle_a) if len(flowing) else {}
+    curves = _curves(segment, flowing, idle_a, parameters) if len(flowing) else {}
     if spec.layout == "series":
         return curves or None
     record: Record = {
@@ -58,14 +59,14 @@ def measure(segment: Segment, spec: PackSpec) -> Record | None:
     return record | curves
 
 
-def _curves(segment: Segment, flowing: Ints, idle_a: float) -> Record:
+def _curves(segment: Segment, flowing: Ints, idle_a: float, parameters: Parameters) -> Record:
     """Of its longest steady discharge: the charge, and below it each cell's voltage; and each cell's figures."""
     log, first, current_a = segment.log, segment.first, segment.current_a
     start, stop = max(runs(current_a[first:] < -idle_a), key=lambda run: run[1] - run[0], default=(0, 0))
     # The first and the last sample may have caught the current as it changed.
     rows = flowing[(flowing >= first + start) & (flowing < first + stop)]
-    steady = np.abs(current_a[rows] / median(current_a[rows]) - 1) < SETTINGS.steady
-    if len(rows) < SETTINGS.fewest_samples or steady.mean() < 0.95:
+    steady = np.abs(current_a[rows] / median(current_a[rows]) - 1) < parameters.steady
+    if len(rows) < parameters.fewest_samples or steady.mean() < 0.95:
         return {}
     rows, before = rows[steady], first + start - 1
     rested = before > 0 and abs(current_a[before]) <= idle_a and log.time_s[rows[0]] - log.time_s[before] <= GAP_S
@@ -93,7 +94,7 @@ def _weights(spec: PackSpec) -> Weights:
     return weights
 
 
-def _cycled_capacities_ah(history: History, card: Card) -> list[tuple[float, float]]:
+def _cycled_capacities_ah(history: History, card: Card, parameters: Parameters) -> list[tuple[float, float]]:
     """The end and the capacity of each cycle from full to empty to full. A steady leak cancels out of it."""
     constants, capacities = card.constants, []
 
@@ -108,21 +109,23 @@ def _cycled_capacities_ah(history: History, card: Card) -> list[tuple[float, flo
         if not whole or (before.kind, span.kind, after.kind) != ("charge", "discharge", "charge"):
             continue
         top, left = min(soc_at_end(filled), soc_at_end(back)), soc_at_end(out)
-        if top >= SETTINGS.filled_soc and left <= SETTINGS.emptied_soc:
+        if top >= parameters.filled_soc and left <= parameters.emptied_soc:
             down_s, up_s = span.end_s - before.end_s, after.end_s - span.end_s
             moved_ah = (back["net_ah"] * down_s - out["net_ah"] * up_s) / (down_s + up_s)
             capacities.append((after.end_s, float(moved_ah) / (top - left)))
     return capacities
 
 
-def _classified(history: History, spec: PackSpec, weights: Weights) -> dict[int, tuple[Floats, Floats, Floats]]:
+def _classified(
+    history: History, spec: PackSpec, weights: Weights, parameters: Parameters
+) -> dict[int, tuple[Floats, Floats, Floats]]:
     """By cell: the start and the end of each discharge that may be judged, and its classes' probabilities."""
     card, reasons, places, inputs = weights.card, Counter[str](), [], []
-    capacities = _cycled_capacities_ah(history, card)
-    most = SETTINGS.most_discharges if spec.layout == "cell" else SETTINGS.capacity_cycles
+    capacities = _cycled_capacities_ah(history, card, parameters)
+    most = parameters.most_discharges if spec.layout == "cell" else parameters.capacity_cycles
     for span, record in [each for each in history if "curve" in each[1]][-most:]:
         # The cell's own cycles come first: a figure that was typed in goes stale as the cell ages.
-        earlier_ah = [ah for end_s, ah in capacities if end_s <= span.start_s][-SETTINGS.capacity_cycles :]
+        earlier_ah = [ah for end_s, ah in capacities if end_s <= span.start_s][-parameters.capacity_cycles :]
         capacity_ah = float(np.median(earlier_ah)) if earlier_ah else spec.measured_capacity_ah
         charge_ah, *voltages_v = record["curve"].astype(float)
         for cell, (voltage_v, figures) in enumerate(zip(voltages_v, np.atleast_2d(record["figures"]), strict=True), 1):
@@ -156,7 +159,7 @@ def _size(chances: Floats, card: Card) -> tuple[float, float, float]:
     return card.constants["class_ohms"][likeliest], edges_ohm[worst + 1], edges_ohm[mildest]
 
 
-def _short(cell: int, start_s: Floats, end_s: Floats, chances: Floats, card: Card, spec: PackSpec) -> Sign | None:
+def _short(cell: int, start_s: Floats, end_s: Floats, chances: Floats, card: Card, spec: PackSpec) -> Evidence | None:
     shorted = chances[:, 0] <= 1 - SURE
     # About one sound discharge in some hundreds reads as a faint short, so one among many is not enough.
     # Nor, then, is one cell among many.
@@ -164,7 +167,7 @@ def _short(cell: int, start_s: Floats, end_s: Floats, chances: Floats, card: Car
     if not (shorted[-1] and (is_hard or (shorted[-2:].all() and (spec.layout == "cell" or len(shorted) > 1)))):
         return None
     first = runs(shorted)[-1][0]
-    trend = tuple(Sized(end_s[index], *_size(chances[index], card)) for index in range(first, len(end_s)))
+    trend = tuple(DatedSize(end_s[index], *_size(chances[index], card)) for index in range(first, len(end_s)))
     _, ohm, low, high = trend[-1]
     whose = "The discharge" if spec.layout == "cell" else f"Cell {cell}'s part of the discharge"
     summary = (
@@ -174,28 +177,42 @@ def _short(cell: int, start_s: Floats, end_s: Floats, chances: Floats, card: Car
     )
     summary += "" if spec.layout == "cell" else " A cell that holds less than the measured capacity looks the same."
     mean_v = float(np.mean(card.constants["ocv_v"]))
-    leak = Leak.of(ohm, (low, high), mean_v, spec, growing=high <= trend[0].low_ohm, history=trend)
-    return Sign("short", cell, start_s[first], end_s[first], summary, leak=leak, measured_s=end_s[-1])
+    leak = ShortSize.of(ohm, (low, high), mean_v, spec, growing=high <= trend[0].low_ohm, history=trend)
+    return Evidence("short", cell, start_s[first], end_s[first], summary, leak=leak, measured_s=end_s[-1])
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     weights = _weights(spec)
-    card, by_cell = weights.card, _classified(history, spec, weights)
+    card, by_cell = weights.card, _classified(history, spec, weights, parameters)
     _, end_s, chances = min(by_cell.values(), key=lambda each: each[2][-1, 0])
     view: ClassesView = {"time_s": end_s, "probabilities": chances.T, "class_ohms": card.constants["class_ohms"]}
     signs = [sign for cell, own in by_cell.items() if (sign := _short(cell, *own, card, spec))]
     flagged = [cell for cell, own in by_cell.items() if own[2][-1, 0] <= 1 - SURE]
     # A pack's discharge ends with its first cell, and so rules nothing out in the others.
     if signs or spec.layout != "cell":
-        return Judgement(signs, flagged=flagged, view=view)
+        return Evaluation(signs, flagged=flagged, view=view)
     mean_v = float(np.mean(card.constants["ocv_v"]))
     # The classes that this discharge rules out, from the hardest short up
     ruled_out = int((np.cumsum(chances[-1, :0:-1]) < 0.01).sum())
     if not ruled_out or chances[-1, 0] < 0.5 or end_s[-1] < history[-1][0].end_s - DAY_S - HOUR_S:
-        return Judgement(flagged=flagged, view=view)
+        return Evaluation(flagged=flagged, view=view)
     floor_ohm = card.constants["class_ohms"][-ruled_out]
     against = f"Its last discharge is a sound cell's, with a probability of {min(chances[-1, 0], 0.99):.0%}."
-    return Judgement(against={1: against}, floor=Leak.of(floor_ohm, (floor_ohm, floor_ohm), mean_v, spec), view=view)
+    return Evaluation(
+        against={1: against}, floor=ShortSize.of(floor_ohm, (floor_ohm, floor_ohm), mean_v, spec), view=view
+    )
 
 
-DETECTOR = Detector("voltage_cnn", "Voltage network", 2, measure, judge, _NEEDS, 30 * DAY_S)
+DETECTOR = Detector(
+    "voltage_cnn",
+    "Voltage network",
+    2,
+    extract,
+    evaluate,
+    _NEEDS,
+    30 * DAY_S,
+    method="A network compared the shape of a steady discharge with healthy and shorted ones.",
+    parameters=DEFAULTS,
+    runs_a_network=True,
+    basis=Basis.PATTERN,
+)

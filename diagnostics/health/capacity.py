@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from diagnostics._chemistries import TYPICAL_SOC, TYPICAL_V
 from diagnostics.arrays import Floats, hold, median, running_integral, runs
+from diagnostics.chemistries import TYPICAL_SOC, TYPICAL_V
 from diagnostics.quality import GAP_S, possible_current_a
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry

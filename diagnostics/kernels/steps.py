@@ -65,7 +65,7 @@ def best_onset(values: Floats, basis: Floats, first: int, stop: int) -> int:
 
 
 @numba.njit(cache=True)
-def _polynomial_through(time_s: Floats, values: Floats, degree: int) -> tuple[Floats, Floats]:
+def polynomial_through(time_s: Floats, values: Floats, degree: int) -> tuple[Floats, Floats]:
     """The least-squares polynomial and its slope, at each time. By Forsythe's recurrence."""
     count, half_s = len(time_s), (time_s[-1] - time_s[0]) / 2
     smooth, slope = np.zeros(count), np.zeros(count)

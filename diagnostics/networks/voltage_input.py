@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diagnostics.arrays import HOUR_S, Floats, block_means, median, spread, starts_of
+from diagnostics.arrays import HOUR_S, Floats, block_means, median, robust_sigma, starts_of
 from diagnostics.networks.cards import Card
 
 POINTS = 256
@@ -53,7 +53,7 @@ class Discharge:
         charge_ah = amps * (time_s - time_s[0] + interval_s / 2) / HOUR_S
         starts = starts_of((charge_ah / charge_ah[-1] * _KEPT_POINTS).astype(int))
         kept_ah, kept_v = block_means(np.column_stack([charge_ah, voltage_v]), starts).T
-        noise_v = float(spread(np.diff(voltage_v, 2))) / np.sqrt(6)
+        noise_v = float(robust_sigma(np.diff(voltage_v, 2))) / np.sqrt(6)
         return cls(kept_ah, kept_v, amps, rested_v, start_c, interval_s, noise_v)
 
     def departure_v(self, card: Card, capacity_ah: float) -> tuple[Floats, float]:

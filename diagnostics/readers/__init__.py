@@ -4,15 +4,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from diagnostics.readers._own_clocks import on_one_clock
-from diagnostics.readers._side_by_side import side_by_side
-from diagnostics.readers.containers import unpack
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
-from diagnostics.readers.formats import read_table
+from diagnostics.readers.files.containers import unpack
+from diagnostics.readers.files.formats import read_table
+from diagnostics.readers.files.reshape import widen
 from diagnostics.readers.options import ReadOptions
 from diagnostics.readers.reading import Reading, read_telemetry
-from diagnostics.readers.reshape import widen
-from diagnostics.readers.table import check_size
+from diagnostics.readers.shapes.own_clocks import on_one_clock
+from diagnostics.readers.shapes.side_by_side import side_by_side
+from diagnostics.readers.tables.table import check_size
 from diagnostics.telemetry import merge
 
 __all__ = ["ReadError", "ReadOptions", "Reading", "TooLarge", "read_log", "read_logs"]

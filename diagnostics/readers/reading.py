@@ -6,17 +6,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from diagnostics.arrays import Floats
-from diagnostics.readers import _clocks, units
-from diagnostics.readers._clock_columns import find_clocks
-from diagnostics.readers._current import CurrentReader
-from diagnostics.readers._names import by_place, matching, present, seen
-from diagnostics.readers._sample import Sample
-from diagnostics.readers._summaries import SummaryReader
+from diagnostics.readers.clocks import odd_clocks
+from diagnostics.readers.clocks.times import Clock, read_times
+from diagnostics.readers.columns.clock import find_clocks
+from diagnostics.readers.columns.names import by_place, matching, present, seen
+from diagnostics.readers.columns.roles import Roles, assign_roles
 from diagnostics.readers.errors import NoCells, ReadError, quoted
 from diagnostics.readers.options import ReadOptions
-from diagnostics.readers.roles import Roles, assign_roles
-from diagnostics.readers.table import Table
-from diagnostics.readers.times import Clock, read_times
+from diagnostics.readers.tables.sample import Sample
+from diagnostics.readers.tables.table import Table
+from diagnostics.readers.values import units
+from diagnostics.readers.values.current import CurrentReader
+from diagnostics.readers.values.summaries import SummaryReader
 from diagnostics.telemetry import Telemetry, merge
 
 
@@ -125,14 +126,14 @@ class _TableReader(SummaryReader, CurrentReader):
         chosen = earlier | self.chosen
         columns = matching(table, "time", chosen.get("time", "")) or find_clocks(table)
         chosen["time"] = by_place(columns)
-        if (count := _clocks.open_count(table, columns, chosen)) is None:
+        if (count := odd_clocks.open_count(table, columns, chosen)) is None:
             clock = read_times(table, columns, filename, self.options, chosen)
             roles = assign_roles(table, chosen, clock.time_s)
         else:
             roles, sample = assign_roles(table, chosen, count, is_in_seconds=False), Sample(table, None)
             cell_v = sample.usual_cell_v(present(roles.cells or [*map(roles.summaries.get, ("v_min", "v_max"))]))
             current = np.full(len(table), np.nan) if roles.current is None else table.numbers(roles.current)
-            if unit := _clocks.unit_of_count(count, current, cell_v, table._title(columns[0]), self.notes):
+            if unit := odd_clocks.unit_of_count(count, current, cell_v, table._title(columns[0]), self.notes):
                 self.chosen["time_unit"] = unit
             clock = read_times(table, columns, filename, self.options, self.chosen)
         if roles.proven:

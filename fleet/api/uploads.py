@@ -11,8 +11,8 @@ from ninja import Status as Answer
 from ninja.errors import HttpError
 
 from diagnostics.readers import ReadError, ReadOptions, TooLarge
-from diagnostics.readers.containers import MAX_FILE_BYTES, MB
 from diagnostics.readers.errors import quoted
+from diagnostics.readers.files.containers import MAX_FILE_BYTES, MB
 from diagnostics.readers.plain import plain_csv
 from diagnostics.telemetry import concatenate
 from fleet.access import roles

@@ -1,8 +1,8 @@
 """A pack's charts, in the order shown. They know nothing of the database, so `diagnose --report` draws them too."""
 
 from fleet.charts import (
+    _detection_limits,
     _extremes,
-    _floors,
     _heat,
     _life,
     _surroundings,
@@ -20,6 +20,18 @@ _ORDER = (
     *("floors", "insulation", "voltages", "divergence", "residual", "ic-curves", "dtw", "capacity"),
     "pack-resistance",
 )
-_MODULES = (telemetry, cells, charges, drift, networks, sudden, _extremes, _floors, _surroundings, _heat, _life)
+_MODULES = (
+    telemetry,
+    cells,
+    charges,
+    drift,
+    networks,
+    sudden,
+    _extremes,
+    _detection_limits,
+    _surroundings,
+    _heat,
+    _life,
+)
 _EVERY = [chart for module in _MODULES for chart in module.CHARTS]
 CHARTS = {chart.name: chart for chart in sorted(_EVERY, key=lambda chart: _ORDER.index(chart.name))}

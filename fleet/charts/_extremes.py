@@ -1,9 +1,9 @@
 """What a log of the lowest and the highest cell shows."""
 
-from fleet.charts.figure import _CELL_COLOURS, REFERENCE, Chart, Evidence, Figure, figure, line, wall_times
+from fleet.charts.figure import _CELL_COLOURS, REFERENCE, Chart, ChartSource, Figure, figure, line, wall_times
 
 
-def _gap(evidence: Evidence) -> Figure:
+def _gap(evidence: ChartSource) -> Figure:
     view = evidence.views["gap_drift"]
     is_leaking = any(
         "gap_drift" in each["evidence"] for each in evidence.diagnosis["findings"] if each["kind"] == "short"
@@ -15,7 +15,7 @@ def _gap(evidence: Evidence) -> Figure:
     return drawn
 
 
-def _lowest(evidence: Evidence) -> Figure:
+def _lowest(evidence: ChartSource) -> Figure:
     view = evidence.views["gap_drift"]["lowest"]
     assert view
     spare = (colour for colour in (*_CELL_COLOURS[1:], REFERENCE) if colour not in evidence.colours.values())

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from diagnostics._elsewhere import seconds
 from diagnostics.arrays import Floats, highest
 from diagnostics.results import FindingJson
 from diagnostics.telemetry import Telemetry
-from fleet.charts.figure import QUIET, REFERENCE, Chart, Evidence, Figure, colour_of, figure, line, wall_times
+from diagnostics.wording import seconds
+from fleet.charts.figure import QUIET, REFERENCE, Chart, ChartSource, Figure, colour_of, figure, line, wall_times
 from fleet.charts.telemetry import BINS, shown_temperatures, thinned
 
 _BEFORE_S, _AFTER_S, _NAMED = 600.0, 3600.0, 3
 
 
-def _event(evidence: Evidence) -> FindingJson | None:
+def _event(evidence: ChartSource) -> FindingJson | None:
     events = [each for each in evidence.diagnosis["findings"] if each["kind"] == "thermal_event"]
     if not evidence.span_s:
         return None
@@ -24,14 +24,14 @@ def _around_s(event: FindingJson) -> tuple[float, float]:
     return seconds(event["since"]) - _BEFORE_S, seconds(event["since"]) + _AFTER_S
 
 
-def _has_probes(evidence: Evidence) -> bool:
+def _has_probes(evidence: ChartSource) -> bool:
     event = _event(evidence)
     return bool(
         event and any(log.has("temperature_c") or log.has("t_max") for log in evidence.samples(*_around_s(event)))
     )
 
 
-def _temperatures(evidence: Evidence) -> Figure:
+def _temperatures(evidence: ChartSource) -> Figure:
     event = _event(evidence)
     assert event
     logs, since_s = list(evidence.samples(*_around_s(event))), seconds(event["since"])

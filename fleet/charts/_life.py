@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from diagnostics._elsewhere import seconds
-from diagnostics.health._fade import YEAR_S
+from diagnostics.health.fade import YEAR_S
 from diagnostics.results import DatedJson
-from fleet.charts.figure import OWN, REFERENCE, Chart, Evidence, Figure, error_bars, figure, line, wall_times
+from diagnostics.wording import seconds
+from fleet.charts.figure import OWN, REFERENCE, Chart, ChartSource, Figure, error_bars, figure, line, wall_times
 
 _LEAST_SPAN_S = 30 * 86400
 
 
-def _part(evidence: Evidence, name: str) -> Any:
+def _part(evidence: ChartSource, name: str) -> Any:
     return dict(evidence.diagnosis.get("health", {})).get(name)
 
 
@@ -29,7 +29,7 @@ def _points(history: list[DatedJson], y_title: str, least_span: float) -> Figure
     return drawn
 
 
-def _capacity(evidence: Evidence) -> Figure:
+def _capacity(evidence: ChartSource) -> Figure:
     capacity = _part(evidence, "capacity")
     percent, fade = capacity["percent"], capacity["fade_percent_per_year"]
     drawn = _points(capacity["history"], f"Capacity (% of {'rated' if percent else 'its first'})", 10)
@@ -46,7 +46,7 @@ def _capacity(evidence: Evidence) -> Figure:
     return drawn
 
 
-def _resistance(evidence: Evidence) -> Figure:
+def _resistance(evidence: ChartSource) -> Figure:
     resistance = _part(evidence, "resistance")
     return _points(resistance["history"], "Resistance (milliohm)", 0.4 * resistance["milliohm"]["value"])
 

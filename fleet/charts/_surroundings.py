@@ -3,10 +3,10 @@
 import numpy as np
 
 from diagnostics.arrays import highest
-from fleet.charts.figure import QUIET, REFERENCE, SEVERITY_COLOURS, Chart, Evidence, Figure, figure, line, wall_times
+from fleet.charts.figure import QUIET, REFERENCE, SEVERITY_COLOURS, Chart, ChartSource, Figure, figure, line, wall_times
 
 
-def _hot_spot(evidence: Evidence) -> Figure:
+def _hot_spot(evidence: ChartSource) -> Figure:
     view = evidence.views["hot_spot"]
     x, hot = wall_times(view["time_s"]), highest(view["excess_c"]) >= view["limit_c"]
     traces = [
@@ -23,7 +23,7 @@ def _hot_spot(evidence: Evidence) -> Figure:
     return figure([*traces, limit], "Above its usual place (\u00b0C)")
 
 
-def _insulation(evidence: Evidence) -> Figure:
+def _insulation(evidence: ChartSource) -> Figure:
     view = evidence.views["insulation"]
     x = wall_times(view["time_s"])
     limit = line(x[[0, -1]], [view["limit_kohm"]] * 2, "Limit", REFERENCE, dash="dash")

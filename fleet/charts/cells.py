@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics.arrays import DAY_S, Floats, block_means, highest, median, starts_of
-from fleet.charts.figure import Chart, Evidence, Figure, figure, wall_times
+from fleet.charts.figure import Chart, ChartSource, Figure, figure, wall_times
 from fleet.charts.telemetry import shown_voltages
 
 _BINS = 120
@@ -21,7 +21,7 @@ class Deviations:
     usual: float  # the colours reach at least this far, so that a sound pack looks calm
 
 
-def deviations(evidence: Evidence, last_s: float = 30 * DAY_S) -> Deviations | None:
+def deviations(evidence: ChartSource, last_s: float = 30 * DAY_S) -> Deviations | None:
     """By the best measure that the pack has."""
     if (view := evidence.views.get("charge_drift")) and len(view["time_s"]):
         return Deviations("Charge", "%", view["time_s"], view["level_percent"], 3)
@@ -41,7 +41,7 @@ def deviations(evidence: Evidence, last_s: float = 30 * DAY_S) -> Deviations | N
     return Deviations("Voltage", "mV", np.concatenate(times), np.concatenate(means).T, 30) if times else None
 
 
-def _heat_map(evidence: Evidence) -> Figure:
+def _heat_map(evidence: ChartSource) -> Figure:
     shown = deviations(evidence)
     assert shown
     reach = float(np.fmax(shown.usual, highest(np.abs(shown.by_cell).ravel())))
@@ -78,7 +78,7 @@ class Tile:
     severity: str
 
 
-def cell_map(evidence: Evidence) -> tuple[Deviations, list[Tile]] | None:
+def cell_map(evidence: ChartSource) -> tuple[Deviations, list[Tile]] | None:
     if not (shown := deviations(evidence, last_s=3600)):
         return None
     values, tiles = shown.by_cell[:, -1].astype(float), []
@@ -95,7 +95,7 @@ def cell_map(evidence: Evidence) -> tuple[Deviations, list[Tile]] | None:
     return shown, tiles
 
 
-def _has_lists(evidence: Evidence) -> bool:
+def _has_lists(evidence: ChartSource) -> bool:
     is_extremes = evidence.diagnosis.get("logging", {}).get("kind") == "extremes"
     return bool(evidence.cell_count >= 3 and evidence.span_s) and (not is_extremes or "charge_drift" in evidence.views)
 

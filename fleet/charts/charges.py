@@ -4,10 +4,10 @@ from datetime import datetime
 
 from diagnostics import wording
 from diagnostics.results import FindingJson
-from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, error_bars, figure, line, wall_times
+from fleet.charts.figure import REFERENCE, Chart, ChartSource, Figure, cell_lines, error_bars, figure, line, wall_times
 
 
-def _ic_curves(evidence: Evidence) -> Figure:
+def _ic_curves(evidence: ChartSource) -> Figure:
     view = evidence.views["ic_dtw"]
     every = slice(None, None, 1 + view["curves"].size // 25_000)  # the curves are smooth, and a large pack has many
     grid_v, curves = view["grid_v"][every], view["curves"][:, every]
@@ -18,7 +18,7 @@ def _ic_curves(evidence: Evidence) -> Figure:
     return figure([*cell_lines(evidence, grid_v, curves), reference], "dQ/dV (capacities per V)", x_title)
 
 
-def _distances(evidence: Evidence) -> Figure:
+def _distances(evidence: ChartSource) -> Figure:
     view = evidence.views["ic_dtw"]
     x = wall_times(view["time_s"])
     threshold = line(x, view["threshold"], "Threshold", REFERENCE, dash="dash")
@@ -27,12 +27,12 @@ def _distances(evidence: Evidence) -> Figure:
     )
 
 
-def _shorts(evidence: Evidence) -> list[FindingJson]:
+def _shorts(evidence: ChartSource) -> list[FindingJson]:
     own_chart = evidence.spec.layout == "parallel"
     return [] if own_chart else [finding for finding in evidence.diagnosis["findings"] if len(finding["history"]) > 1]
 
 
-def _resistance(evidence: Evidence) -> Figure:
+def _resistance(evidence: ChartSource) -> Figure:
     traces = []
     for finding in _shorts(evidence):
         history, cells, noun = finding["history"], finding["cells"], evidence.spec.element

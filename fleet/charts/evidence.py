@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from diagnostics.telemetry import Telemetry
-from fleet.charts.figure import Evidence
+from fleet.charts.figure import ChartSource
 from fleet.models import EvidenceVersion, Fault, KeptEvidence, Pack, Report
 from fleet.storage import chunks
 from fleet.storage.codec import decode_telemetry, decode_views
 
 
-def evidence_of(pack: Pack, window_s: tuple[float, float] | None = None, picked: tuple[int, ...] = ()) -> Evidence:
+def source_of(pack: Pack, window_s: tuple[float, float] | None = None, picked: tuple[int, ...] = ()) -> ChartSource:
     report, span_s = Report.objects.filter(pack=pack).first(), None
     diagnosis, views = (report.diagnosis, decode_views(report.views)) if report else (pack.diagnosis(), {})
     if pack.first_sample_at and pack.last_sample_at:
@@ -18,7 +18,7 @@ def evidence_of(pack: Pack, window_s: tuple[float, float] | None = None, picked:
     def samples(start_s: float, end_s: float) -> Iterator[Telemetry]:
         return (chunks.with_cells(part, pack.cell_count) for part in chunks.stream(pack, start_s, end_s))
 
-    return Evidence(pack.spec(), pack.cell_count, diagnosis, views, samples, span_s, window_s, picked)
+    return ChartSource(pack.spec(), pack.cell_count, diagnosis, views, samples, span_s, window_s, picked)
 
 
 def is_live(fault: Fault) -> bool:
@@ -26,13 +26,13 @@ def is_live(fault: Fault) -> bool:
     return fault.is_open and fault.present and fault.kind != "thermal_event" and "found_in" not in fault.finding
 
 
-def evidence_of_fault(
+def source_of_fault(
     fault: Fault, window_s: tuple[float, float] | None = None, version: EvidenceVersion | None = None
-) -> Evidence:
+) -> ChartSource:
     """As the pack stands while it shows the fault, and after that as it stood. Or as one version has it."""
     picked, kept = (fault.cell,) if fault.cell else (), version or KeptEvidence.objects.filter(fault=fault).first()
     if kept is None or (is_live(fault) and not version):
-        return evidence_of(fault.pack, window_s, picked)
+        return source_of(fault.pack, window_s, picked)
     log = None if kept.samples is None else decode_telemetry(kept.samples)
     span_s = (float(log.time_s[0]), float(log.time_s[-1]) + 1e-3) if log else None
 
@@ -40,4 +40,4 @@ def evidence_of_fault(
         return filter(len, [log.between(start_s, end_s)] if log else [])
 
     cells, views = log.cell_count if log else fault.pack.cell_count, decode_views(kept.views)
-    return Evidence(fault.pack.spec(), cells, kept.diagnosis, views, samples, span_s, window_s, picked)
+    return ChartSource(fault.pack.spec(), cells, kept.diagnosis, views, samples, span_s, window_s, picked)

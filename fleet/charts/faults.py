@@ -7,7 +7,7 @@ from django.db.models import Count, F, QuerySet
 from django.db.models.functions import Floor, TruncDate
 from django.utils import timezone
 
-from diagnostics.verdict import SEVERITIES
+from diagnostics.verdict.findings import SEVERITIES
 from fleet.charts.figure import QUIET, REFERENCE, SEVERITY_COLOURS, Figure, figure, line, wall_times
 from fleet.models import Fault, Pack
 

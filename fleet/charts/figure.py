@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from django.utils.timezone import get_current_timezone
 
+from diagnostics.chart_data import Views
 from diagnostics.results import DiagnosisJson
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
-from diagnostics.views import Views
 
 Figure = dict[str, Any]
 QUIET = "rgba(135,145,160,0.38)"
@@ -23,7 +23,7 @@ _CELL_COLOURS = ("#e5484d", "#2f81f7", "#e08600", "#a371f7", "#12a594", "#d6409f
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ChartSource:
     spec: PackSpec
     cell_count: int  # of voltages
     diagnosis: DiagnosisJson
@@ -52,8 +52,8 @@ class Chart:
     name: str
     title: str
     caption: str
-    applies: Callable[[Evidence], Any]
-    draw: Callable[[Evidence], Figure]
+    applies: Callable[[ChartSource], Any]
+    draw: Callable[[ChartSource], Figure]
     wide: bool = False
     zooms: bool = False  # asks the server for finer data
 
@@ -108,7 +108,7 @@ def error_bars(values: Any, lows: Any, highs: Any, colour: str) -> Figure:
     return {"array": above, "arrayminus": below, "color": colour, "thickness": 1, "width": 3}
 
 
-def cell_lines(evidence: Evidence, x: Any, by_cell: Sequence[Any] | np.ndarray, **more: Any) -> list[Figure]:
+def cell_lines(evidence: ChartSource, x: Any, by_cell: Sequence[Any] | np.ndarray, **more: Any) -> list[Figure]:
     """Every cell in grey, and on top those with findings in their colours. Those of a drain share one."""
     colours, drains = evidence.colours, [each for each in evidence.diagnosis["findings"] if each["kind"] == "drain"]
     drained = {cell: SEVERITY_COLOURS[each["severity"]] for each in drains for cell in each["cells"]}

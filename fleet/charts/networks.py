@@ -7,7 +7,7 @@ from fleet.charts.figure import (
     REFERENCE,
     SEVERITY_COLOURS,
     Chart,
-    Evidence,
+    ChartSource,
     Figure,
     error_bars,
     figure,
@@ -18,7 +18,7 @@ from fleet.charts.figure import (
 _CLASS_COLOURS = ("#8fa3b8", "#f3d16b", "#f5ad4e", "#ee7f37", "#de4a3c", "#a11d4a")
 
 
-def _classes(evidence: Evidence) -> Figure:
+def _classes(evidence: ChartSource) -> Figure:
     view = evidence.views["voltage_cnn"]
     names, x = ["Sound", *(f"{ohm:g} ohm" for ohm in view["class_ohms"])], wall_times(view["time_s"])
     traces = [
@@ -28,7 +28,7 @@ def _classes(evidence: Evidence) -> Figure:
     return figure(traces, "Probability (%)", barmode="stack", legend={"traceorder": "normal"})
 
 
-def _resistance(evidence: Evidence) -> Figure:
+def _resistance(evidence: ChartSource) -> Figure:
     view = evidence.views["thermal_cnn"]
     x, colour = wall_times(view["time_s"]), next(iter(evidence.colours.values()), REFERENCE)
     bars = error_bars(view["ohm"], view["low_ohm"], view["high_ohm"], colour)
@@ -42,7 +42,7 @@ def _resistance(evidence: Evidence) -> Figure:
     return figure(traces, "Short resistance (ohm)", log_y=True)
 
 
-def _coolant_path(evidence: Evidence) -> Figure:
+def _coolant_path(evidence: ChartSource) -> Figure:
     along_c = evidence.views["thermal_cnn"]["along_path_c"]
     cells = np.arange(1, len(along_c) + 1)
     marker = {"size": 12, "color": [evidence.colours.get(cell, REFERENCE) for cell in cells.tolist()]}

@@ -1,21 +1,21 @@
 """The evidence of a short as it opens."""
 
-from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, cell_lines, figure, line, wall_times
+from fleet.charts.figure import REFERENCE, Chart, ChartSource, Figure, cell_lines, figure, line, wall_times
 
 
-def _event(evidence: Evidence) -> Figure:
+def _event(evidence: ChartSource) -> Figure:
     view = evidence.views["voltage_step"]
     return figure(cell_lines(evidence, wall_times(view["time_s"]), view["shift_mv"]), "Shift against the median (mV)")
 
 
-def _divergence(evidence: Evidence) -> Figure:
+def _divergence(evidence: ChartSource) -> Figure:
     view = evidence.views["koopman"]
     return figure(
         cell_lines(evidence, wall_times(view["time_s"]), view["divergence"]), "Mean KL divergence, over the median's"
     )
 
 
-def _residual(evidence: Evidence) -> Figure:
+def _residual(evidence: ChartSource) -> Figure:
     view = evidence.views["koopman"]
     x = wall_times(view["time_s"])
     threshold = line(x[[0, -1]], [view["threshold"]] * 2, "Threshold", REFERENCE, dash="dash")

@@ -9,7 +9,7 @@ from diagnostics.arrays import DAY_S, Floats, highest, lowest, median, starts_of
 from diagnostics.quality import _TEMPERATURE_MARKERS, GAP_S, possible_current_a
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
-from fleet.charts.figure import REFERENCE, Chart, Evidence, Figure, figure, line, wall_times
+from fleet.charts.figure import REFERENCE, Chart, ChartSource, Figure, figure, line, wall_times
 
 BINS = 900
 FIRST_VIEW_S = 30 * DAY_S
@@ -48,7 +48,7 @@ def _unmarked(voltage_v: Floats, spec: PackSpec) -> Floats:
     return np.where((voltage_v > 0) & (voltage_v < (65.5 if spec.layout == "modules" else 4.999)), voltage_v, np.nan)
 
 
-def readings_figure(evidence: Evidence) -> Figure:
+def readings_figure(evidence: ChartSource) -> Figure:
     """Voltages, current and heat on one time axis."""
     assert evidence.span_s
     (first_s, last_s), colours, spec = evidence.span_s, evidence.colours, evidence.spec

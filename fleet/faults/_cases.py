@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable, Sequence
 
 from diagnostics import wording
-from diagnostics._elsewhere import are_one_case, seconds
-from diagnostics._episodes import Episode, merged
+from diagnostics.episodes import Episode, merged
 from diagnostics.results import EpisodeJson, FindingJson
+from diagnostics.verdict.earlier_findings import are_one_case
+from diagnostics.wording import seconds
 from fleet.models import Fault
 
 

@@ -6,9 +6,9 @@ from datetime import datetime, timedelta
 from django.contrib.auth import get_user_model
 from django.db.models import Min
 
-from diagnostics._elsewhere import are_one_case
 from diagnostics.arrays import DAY_S
-from diagnostics.verdict import SEVERITIES
+from diagnostics.verdict.earlier_findings import are_one_case
+from diagnostics.verdict.findings import SEVERITIES
 from fleet.faults import _cases
 from fleet.models import Fault, Pack, Repair, Upload
 

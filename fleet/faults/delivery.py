@@ -9,7 +9,7 @@ from django.db import transaction
 from django.db.models import Case, When
 from django.utils import timezone
 
-from diagnostics.verdict import SEVERITIES
+from diagnostics.verdict.findings import SEVERITIES
 from fleet.faults import _services
 from fleet.faults._services import BadDestination
 from fleet.models import Delivery, Destination, Fault

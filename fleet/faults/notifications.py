@@ -10,7 +10,7 @@ from django.db.models import DurationField, ExpressionWrapper, F, Min, Q, QueryS
 from django.utils import timezone
 
 from diagnostics import wording
-from diagnostics.verdict import SEVERITIES
+from diagnostics.verdict.findings import SEVERITIES
 from fleet.models import Delivery, Destination, Fault, Pack, Source, Upload
 from fleet.models.fleets import DEMO_FLEET
 from fleet.running import queues

@@ -9,9 +9,9 @@ from django.core.exceptions import ValidationError
 from django.db import transaction
 from django.utils import timezone
 
-from diagnostics import repairs as judging
 from diagnostics import wording
 from diagnostics.telemetry import MAX_CELLS
+from diagnostics.verdict import repairs as judging
 from fleet.faults import _cases, _undoing
 from fleet.faults._rules import Refused, checked
 from fleet.faults.notifications import start_reminding
@@ -91,7 +91,7 @@ def _save(repair: Repair, new_pack: dict[str, Any]) -> Repair:
     if repair.cells and not 1 <= repair.cells[0] <= repair.cells[-1] <= most:
         raise Refused(f"This pack's cells are numbered 1 to {most}.")
     try:
-        repair.parts = list(judging._checked_parts(repair.parts))
+        repair.parts = list(judging.checked_parts(repair.parts))
     except ValueError as error:
         raise Refused(str(error)) from None
     if new_pack and not repair.is_of_the_whole_pack:

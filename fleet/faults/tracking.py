@@ -5,9 +5,10 @@ from datetime import datetime, timedelta
 
 from django.utils import timezone
 
-from diagnostics import _advice, wording
+from diagnostics import wording
 from diagnostics.results import DiagnosisJson, FindingJson
-from diagnostics.verdict import SEVERITIES
+from diagnostics.verdict import advice
+from diagnostics.verdict.findings import SEVERITIES
 from fleet.faults import _cases, _undoing, notifications
 from fleet.models import Fault, Pack, Repair, Upload
 from fleet.storage.locks import lock_faults
@@ -106,9 +107,9 @@ def _follow_each(
 
 def _give_one_advice(open_faults: list[Fault]) -> None:
     """Faults outlive their findings, so the pack's safest advice is that of all its open faults."""
-    use = _advice.safest_use((fault.kind, fault.severity) for fault in open_faults)
+    use = advice.safest_use((fault.kind, fault.severity) for fault in open_faults)
     for fault in open_faults:
-        if (finding := _advice.advised(fault.finding, fault.severity, use)) != fault.finding:
+        if (finding := advice.advised(fault.finding, fault.severity, use)) != fault.finding:
             fault.finding = finding
             fault.save(update_fields=["finding"])
 

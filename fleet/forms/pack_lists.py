@@ -12,8 +12,8 @@ from django.db import IntegrityError, transaction
 from django.forms import model_to_dict
 
 from diagnostics.readers import ReadError
-from diagnostics.readers.delimited import to_utf8
 from diagnostics.readers.errors import quoted
+from diagnostics.readers.files.delimited import to_utf8
 from fleet.forms.packs import PackForm
 from fleet.models import Fleet, Pack, Token
 

@@ -9,8 +9,8 @@ from django.utils import timezone
 from diagnostics import wording
 from diagnostics.networks.cards import MAX_BYTES, Weights, WeightsError
 from diagnostics.readers import ReadError
-from diagnostics.readers._can import MAX_DBC_BYTES, dbc_text
-from diagnostics.spec import CHEMISTRIES, SpecError, Thresholds, read_rest_curve
+from diagnostics.readers.files.can_traces import MAX_DBC_BYTES, dbc_text
+from diagnostics.spec import CHEMISTRIES, SpecError, Thresholds, read_ocv_curve
 from diagnostics.telemetry import MAX_CELLS
 from fleet.forms._later_edits import KeepsLaterEdits
 from fleet.models import Dbc, Fleet, Pack, PackType
@@ -98,7 +98,7 @@ class PackTypeForm(KeepsLaterEdits):
 
     def clean_rest_curve(self) -> None:
         try:
-            self.instance.rest_curve_v = list(read_rest_curve(self.cleaned_data["rest_curve"]))
+            self.instance.rest_curve_v = list(read_ocv_curve(self.cleaned_data["rest_curve"]))
         except SpecError as error:
             raise forms.ValidationError(str(error)) from None
 

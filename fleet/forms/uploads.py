@@ -3,7 +3,7 @@ from collections.abc import Mapping
 from django import forms
 
 from diagnostics.readers import ReadError, ReadOptions
-from diagnostics.readers.containers import MAX_FILE_BYTES
+from diagnostics.readers.files.containers import MAX_FILE_BYTES
 from diagnostics.readers.options import CHOICES, SIGNS
 from fleet.templatetags._field_names import READING_LABELS
 

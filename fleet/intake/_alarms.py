@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 from django.db.models import Max
 
-from diagnostics import _likeness, wording
-from diagnostics._elsewhere import seconds
-from diagnostics._first_look import excerpt, led_in, misdated_events, redated, thermal_events
+from diagnostics import wording
 from diagnostics.arrays import DAY_S, HOUR_S
-from diagnostics.interface import LOOK_BACK_S, Sign
-from diagnostics.quality import GAP_S
+from diagnostics.features.segments import REACH_S
+from diagnostics.interface import LOOK_BACK_S, Evidence
+from diagnostics.quality import GAP_S, likeness
 from diagnostics.results import FindingJson
-from diagnostics.segments import REACH_S
 from diagnostics.spec import PackSpec, SpecError
 from diagnostics.telemetry import Telemetry, concatenate
-from diagnostics.verdict import Finding
+from diagnostics.thermal_alarm import excerpt, led_in, misdated_events, redated, thermal_events
+from diagnostics.verdict.findings import Finding
+from diagnostics.wording import seconds
 from fleet.models import Pack, Repair, Upload
 from fleet.storage import chunks
 from fleet.storage.codec import decode_telemetry, encode_telemetry
@@ -132,7 +132,7 @@ class Alarms:
         near = () if log.time_s[0] > last_s + 1e-4 else chunks.stream(self.pack, log.time_s[0], log.time_s[-1] + GAP_S)
         count, is_among_others = 0, False
         for part in near:
-            count += _likeness.contradicted_rows(log, chunks.with_cells(part, log.cell_count))
+            count += likeness.contradicted_rows(log, chunks.with_cells(part, log.cell_count))
             is_among_others |= not np.isin(part.time_s, log.time_s).all()
         if count:
             self.in_unstored_rows(log, "Other readings were stored first for those times, and they stay.")
@@ -162,14 +162,14 @@ class Alarms:
         if (
             has_other_probes
             and near
-            and (usual := _likeness.probes_read(near[-1][-200:])) not in (0, _likeness.probes_read(log))
+            and (usual := likeness.probes_read(near[-1][-200:])) not in (0, likeness.probes_read(log))
         ):
-            ways.append(f"it has {_likeness.probes_read(log)} probes where the pack has {usual}")
-        if near and _likeness.has_another_pattern(log, near[-1]):
+            ways.append(f"it has {likeness.probes_read(log)} probes where the pack has {usual}")
+        if near and likeness.has_another_pattern(log, near[-1]):
             more = concatenate(
                 [chunks.with_cells(each, log.cell_count) for each in chunks.nearest(pack, log.time_s[0], 8)]
             )
-            ways += ["the pattern among its cells is another"] * _likeness.has_another_pattern(log, more)
+            ways += ["the pattern among its cells is another"] * likeness.has_another_pattern(log, more)
         return ways
 
     def _spec(self, rows: Telemetry) -> PackSpec | None:
@@ -189,7 +189,7 @@ class Alarms:
             self.samples = excerpt(rows.between(since_s - 600, since_s + HOUR_S))
 
     def _doubt(self, summary: str, next_step: str) -> None:
-        sign = Sign("sensor", None, self._received_s, self._received_s, summary, parts=("logger",))
+        sign = Evidence("sensor", None, self._received_s, self._received_s, summary, parts=("logger",))
         self.findings.append(
             {**Finding(sign, "warning", {}, {}).as_json(), "next_step": next_step, "found_in": "upload"}
         )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from diagnostics.readers._current import sign_shown_by
 from diagnostics.readers.options import SIGNS
+from diagnostics.readers.values.current import sign_shown_by
 from diagnostics.telemetry import concatenate
 from fleet.models import Pack
 from fleet.storage import chunks

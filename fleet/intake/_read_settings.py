@@ -27,7 +27,7 @@ class Settings:
         """None for an upload that was never stored, or was stored by 0.2.0."""
         if (kept := upload.read_with) is None:
             return None
-        return cls(kept.settled, kept.capacity_ah, None if kept.dbc is None else codec.decompress(kept.dbc).decode())
+        return cls(kept.settled, kept.capacity_ah, None if kept.dbc is None else codec.uncompressed(kept.dbc).decode())
 
     def options(self, given: dict[str, str]) -> ReadOptions:
         return replace(ReadOptions.parse(**given, settled=self.settled), capacity_ah=self.capacity_ah, dbc=self.dbc)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from django.db.models import Q
 
 from diagnostics.readers import ReadError, TooLarge
-from diagnostics.readers.containers import unpack
-from diagnostics.readers.times import STAMP_IN_NAME
+from diagnostics.readers.clocks.times import STAMP_IN_NAME
+from diagnostics.readers.files.containers import unpack
 from fleet.models import Pack, Upload
-from fleet.storage import codec
+from fleet.storage import chunks
 
 _NOT_YET_KNOWN = "unknown"  # in the place of the file digest of an upload that was withdrawn under 0.2.0
 
@@ -65,6 +65,6 @@ def earlier(pack: Pack, digests: list[str], own_file_digest: str, start: str | N
 
 def _file_digest_of(upload: Upload) -> str:
     if upload.file_digest == _NOT_YET_KNOWN:
-        upload.file_digest = "" if upload.body is None else file_digest(codec.decompress(upload.body), upload.filename)
+        upload.file_digest = "" if upload.body is None else file_digest(chunks.file_bytes(upload.body), upload.filename)
         upload.save(update_fields=["file_digest"])
     return upload.file_digest

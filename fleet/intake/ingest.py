@@ -9,20 +9,20 @@ from django.db import transaction
 from django.utils import timezone
 
 from diagnostics import wording
-from diagnostics._first_look import may_hold_an_event
 from diagnostics.arrays import DAY_S, HOUR_S
+from diagnostics.features.segments import untrusted_notes
 from diagnostics.networks.cards import WeightsError
 from diagnostics.readers import ReadError, Reading, TooLarge, read_log
-from diagnostics.segments import untrusted_notes
 from diagnostics.spec import PackSpec, SpecError
 from diagnostics.telemetry import OPTIONAL, Telemetry
+from diagnostics.thermal_alarm import may_alarm
 from fleet.intake import _repeats
 from fleet.intake._alarms import Alarms
 from fleet.intake._current_sign import settled_across_uploads
 from fleet.intake._read_settings import Settings, newly_settled
 from fleet.models import Pack, Repair, Upload
 from fleet.running import queues
-from fleet.storage import _folding, chunks, codec
+from fleet.storage import _deduplication, chunks, codec
 from fleet.storage.locks import lock_for_storing
 
 FRESH_WITHIN_S = 6 * HOUR_S
@@ -86,13 +86,13 @@ def kept_body(upload: Upload) -> bytes:
     if upload.body is None:
         raise ReadError(f"The file of {upload} is past its retention, so it cannot be read again.")
     try:
-        return codec.decompress(upload.body)
+        return chunks.file_bytes(upload.body)
     except ValueError as error:
         raise ReadError(f"The file of {upload} cannot be read again. {error}") from None
 
 
 def _keep(upload: Upload, body: bytes, stored: Telemetry | None = None) -> None:
-    folded = None if stored is None else _folding.fold(body, stored, upload.pack_id)
+    folded = None if stored is None else _deduplication.deduplicated(body, stored, upload.pack_id)
     upload.body, upload.folded = folded or codec.compress(body), bool(folded)
 
 
@@ -122,11 +122,7 @@ def read_and_store(
     upload.fresh = is_recent and len(log) * max(log.cell_count, 2) <= FRESH_READINGS
     upload.quiet = upload.quiet and bool(log.time_s[-1] < upload.received_at.timestamp() - FRESH_WITHIN_S)
     backlog = pack.uploads.filter(state=Upload.State.STORED, fresh=False)
-    if (
-        not contradicts
-        and may_hold_an_event(log, spec)
-        and (not upload.fresh or pack.rejudge_tries or backlog.exists())
-    ):
+    if not contradicts and may_alarm(log, spec) and (not upload.fresh or pack.rejudge_tries or backlog.exists()):
         alarms.in_stored_rows(log, spec)
     differing = chunks.store(pack, log.between(*within_s) if within_s else log)
     _keep(upload, body, None if differing or within_s else log)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from django.db.models import QuerySet
 
 from diagnostics.readers import ReadError
-from diagnostics.readers._vehicles import by_vehicle
-from diagnostics.readers.containers import unpack
 from diagnostics.readers.errors import quoted
+from diagnostics.readers.files.containers import unpack
+from diagnostics.readers.files.vehicles import by_vehicle
 from fleet.intake import ingest
 from fleet.intake._file_names import Match, Names
 from fleet.models import Pack, Upload

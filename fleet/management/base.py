@@ -53,8 +53,8 @@ def add_reading_arguments(parser: ArgumentParser, with_dbc: bool = True) -> None
 
 def read_files(paths: Sequence[Path], options: dict[str, Any]) -> Any:
     from diagnostics.readers import ReadError, ReadOptions, read_logs
-    from diagnostics.readers._can import dbc_text
-    from diagnostics.readers.containers import MAX_FILE_BYTES
+    from diagnostics.readers.files.can_traces import dbc_text
+    from diagnostics.readers.files.containers import MAX_FILE_BYTES
 
     def content(path: Path) -> bytes:
         with path.open("rb") as file:

@@ -1,7 +1,7 @@
 from django.db import models
 from django.urls import reverse
 
-from diagnostics.segments import KINDS
+from diagnostics.features.segments import KINDS
 from fleet.models.packs import Pack
 
 

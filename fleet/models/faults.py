@@ -6,7 +6,7 @@ from django.urls import reverse
 from django.utils import timezone
 
 from diagnostics import wording
-from diagnostics.verdict import KINDS, SEVERITIES
+from diagnostics.verdict.findings import KINDS, SEVERITIES
 from fleet.models.packs import Pack, Status
 
 OPEN_STATES = ("new", "acknowledged", "confirmed")

@@ -9,7 +9,7 @@ from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
 
 from diagnostics.networks.cards import Weights
-from diagnostics.spec import SpecError, Thresholds, check_rest_curve
+from diagnostics.spec import SpecError, Thresholds, check_ocv_curve
 
 DEFAULT_FLEET = "Default"
 DEMO_FLEET = "Demo (simulated)"
@@ -104,7 +104,7 @@ class PackType(models.Model):
     def clean(self) -> None:
         try:
             Thresholds.of(self.thresholds or {})
-            check_rest_curve(tuple(self.rest_curve_v or ()))
+            check_ocv_curve(tuple(self.rest_curve_v or ()))
         except (SpecError, AttributeError, TypeError) as error:
             raise ValidationError(str(error)) from None
 

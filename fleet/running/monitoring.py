@@ -13,7 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 from redis import RedisError
 
-from diagnostics.verdict import SEVERITIES
+from diagnostics.verdict.findings import SEVERITIES
 from fleet.celery import app
 from fleet.models import Delivery, DetectorTally, Fault, Pack, Upload
 from fleet.models.packs import STATES

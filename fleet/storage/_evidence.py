@@ -5,11 +5,12 @@ The kept evidence follows the fault while the data shows it. Each turning point 
 
 from datetime import datetime, timedelta
 
-from diagnostics._elsewhere import are_one_case, seconds
-from diagnostics._first_look import excerpt
 from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.results import DiagnosisJson
 from diagnostics.telemetry import concatenate
+from diagnostics.thermal_alarm import excerpt
+from diagnostics.verdict.earlier_findings import are_one_case
+from diagnostics.wording import seconds
 from fleet.models import EvidenceVersion, Fault, KeptEvidence, Report
 from fleet.storage import chunks
 from fleet.storage.codec import encode_telemetry, encode_views

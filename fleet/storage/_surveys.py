@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 from django.utils import timezone
 
-from diagnostics.arrays import median, spread
+from diagnostics.arrays import median, robust_sigma
 from fleet.models import Fleet, Pack, Survey
 from fleet.running import queues
 
@@ -161,7 +161,7 @@ def _axis(measured: list[_Row], axis: str) -> Axis:
     slope = float(np.nan_to_num(median(np.divide(*apart[apart[:, 0] > 0].T[::-1]))))
     expected = slope * points[:, 0] + median(points[:, 1] - slope * points[:, 0])
     below, highest = expected - points[:, 1], np.array([row.figures["range"][1] for row, _ in placed])
-    is_out = (below > max(3 * float(spread(below)), _OUTLYING_POINTS)) & (highest < expected)
+    is_out = (below > max(3 * float(robust_sigma(below)), _OUTLYING_POINTS)) & (highest < expected)
     found["line"] = [
         [points[end, 0], round(expected[end], 1)] for end in (points[:, 0].argmin(), points[:, 0].argmax())
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from diagnostics.arrays import Floats
 from diagnostics.telemetry import Telemetry, concatenate, merge
 from fleet.models import Chunk, Pack
-from fleet.storage import _folding, codec
+from fleet.storage import _deduplication, codec
 from fleet.storage.codec import decode_telemetry, encode_telemetry, rows_in_a_chunk
 
 _CHUNKS_A_QUERY = 16
@@ -50,7 +50,7 @@ def remove(pack: Pack, start_s: float, end_s: float) -> None:
     sharing = pack.uploads.filter(folded=True, start_s__lte=end_s, end_s__gte=start_s).order_by()
     for upload_id in list(sharing.values_list("pk", flat=True)):
         if upload := sharing.filter(pk=upload_id).select_for_update().first():  # or it has passed its retention
-            sharing.filter(pk=upload_id).update(body=codec.compress(codec.decompress(upload.body or b"")), folded=False)
+            sharing.filter(pk=upload_id).update(body=codec.compress(file_bytes(upload.body or b"")), folded=False)
     touched = pack.chunks.filter(end_s__gte=start_s, start_s__lte=end_s)
     edges = [decode_telemetry(chunk.data) for chunk in touched.exclude(start_s__gte=start_s, end_s__lte=end_s)]
     touched.delete()
@@ -105,8 +105,8 @@ def empty_log(pack: Pack) -> Telemetry:
     return Telemetry.of(np.empty(0), None, cells, probes, balancing=cells if pack.logs_balancing else None)
 
 
-def _unfolded(data: bytes | memoryview) -> bytes:
-    return _folding.unfold(data, lambda pack_id, start_s, end_s: stream(Pack(pk=pack_id), start_s, end_s))
-
-
-codec._OTHER_FORMATS[_folding.FORMAT] = _unfolded
+def file_bytes(data: bytes | memoryview) -> bytes:
+    """An upload's kept file. A deduplicated one shares its readings with the chunks, so this may read those."""
+    if bytes(data[:1]) != _deduplication.FORMAT:
+        return codec.uncompressed(data)
+    return _deduplication.restored(data, lambda pack_id, start_s, end_s: stream(Pack(pk=pack_id), start_s, end_s))

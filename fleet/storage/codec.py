@@ -2,7 +2,6 @@
 
 import json
 import threading
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -11,12 +10,11 @@ import safetensors.numpy
 import zstandard
 
 from diagnostics.arrays import Floats, highest, hold
-from diagnostics.kernels._packing import summed
+from diagnostics.chart_data import Views
+from diagnostics.kernels.packing import summed
 from diagnostics.telemetry import OPTIONAL, STEPS_PER_UNIT, Telemetry
-from diagnostics.views import Views
 
 FORMAT = b"\x01"
-_OTHER_FORMATS: dict[bytes, Callable[[bytes | memoryview], bytes]] = {}  # that need the database; `chunks` adds one
 CHUNK_READINGS = 200_000  # bounds what a small upload has to rewrite
 
 
@@ -32,10 +30,8 @@ def compress(data: bytes, level: int = 3) -> bytes:
     return FORMAT + zstandard.compress(data, level)
 
 
-def decompress(data: bytes | memoryview) -> bytes:
+def uncompressed(data: bytes | memoryview) -> bytes:
     if bytes(data[:1]) != FORMAT:
-        if read := _OTHER_FORMATS.get(bytes(data[:1])):
-            return read(data)
         raise ValueError(f"Stored format {data[0]} is newer than this release reads. Upgrade Packwarden.")
     return _per_thread.decompressor.decompress(data[1:])
 
@@ -48,7 +44,7 @@ def encode_arrays(arrays: dict[str, np.ndarray], level: int = 3) -> bytes:
 
 def decode_arrays(data: bytes | memoryview) -> dict[str, np.ndarray]:
     """Read-only. A verdict opens a thousand of these, most with the same header, so headers are parsed only once."""
-    raw = decompress(data)
+    raw = uncompressed(data)
     start = 8 + int.from_bytes(raw[:8], "little")
     return {name: np.ndarray(shape, kind, raw, start + offset) for name, shape, kind, offset in _layout(raw[8:start])}
 

@@ -9,7 +9,7 @@ from django.utils import timezone
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S
-from diagnostics.health._periods import number_of
+from diagnostics.health.periods import number_of
 from diagnostics.interface import LOOK_BACK_S
 from fleet.models import Pack, Submission, Upload
 from fleet.storage import chunks

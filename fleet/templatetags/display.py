@@ -6,8 +6,8 @@ from django.utils import timezone
 from django.utils.html import format_html
 from django.utils.safestring import SafeString
 
+from diagnostics import detectors as registry
 from diagnostics import wording
-from diagnostics.detectors import DETECTORS
 from fleet.templatetags._field_names import field_names
 from fleet.templatetags._grounds import grounds
 
@@ -21,7 +21,6 @@ _BADGES = {
     "unknown": ("?", "Not judged"),
     "ok": ("\u2713", "OK"),
 }
-_TITLES = {detector.name: detector.title for detector in DETECTORS}
 _ROLES = {"soc": "State of charge", "pack_v": "Pack voltage", "t_min": "Coldest probe", "t_max": "Hottest probe"} | {
     f"v_{side}{part}": f"{name} cell{what}"
     for side, name in (("min", "Lowest"), ("max", "Highest"))
@@ -109,7 +108,7 @@ def _part(finding: dict[str, Any]) -> str:
 
 @register.filter
 def detector_title(name: str) -> str:
-    return _TITLES.get(name, name)
+    return next((each.title for each in registry.DETECTORS if each.name == name), name)
 
 
 register.filter("percent", lambda share: "" if share is None else f"{100 * share:.1f}%")
@@ -117,7 +116,7 @@ register.filter("field_names", field_names)
 register.filter("grounds", grounds)
 register.filter("lower_first", lambda text: text[:1].lower() + text[1:])
 register.filter("figure", wording.figure)
-register.filter("leak_rate", wording.leak_rate)
+register.filter("leak_rate", wording.self_discharge_rate)
 register.filter("duration", wording.duration)
 register.filter("numbers", wording.numbers)
 

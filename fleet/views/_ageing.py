@@ -8,7 +8,7 @@ from django.shortcuts import render
 from fleet.access import roles
 from fleet.charts import CHARTS
 from fleet.charts._survey import AXIS_TITLES, against_figure, spread_figure
-from fleet.charts.evidence import evidence_of
+from fleet.charts.evidence import source_of
 from fleet.models import Report
 from fleet.models.fleets import DEMO_FLEET
 from fleet.storage import _surveys
@@ -55,7 +55,7 @@ def fleet(request: HttpRequest) -> HttpResponse:
 
 def pack(request: HttpRequest, serial: str) -> HttpResponse:
     own = roles.pack_for(request.user, serial)
-    evidence, (peers, habit) = evidence_of(own), _surveys.against_peers(own)
+    evidence, (peers, habit) = source_of(own), _surveys.against_peers(own)
     health = evidence.diagnosis.get("health")
     rows = use_rows(health["use"], peers, habit) if health and health["use"] else []
     context = {

@@ -5,7 +5,7 @@ from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
 from django.views.decorators.http import require_POST
 
-from diagnostics.readers.containers import MAX_FILE_BYTES
+from diagnostics.readers.files.containers import MAX_FILE_BYTES
 from fleet.access import roles
 from fleet.intake.sorting import Sorted, sort_in
 from fleet.models import Pack, Role

@@ -6,8 +6,8 @@ from django.utils.http import content_disposition_header
 
 from fleet.access import roles
 from fleet.charts import CHARTS
-from fleet.charts.evidence import evidence_of, evidence_of_fault
-from fleet.charts.figure import Chart, Evidence
+from fleet.charts.evidence import source_of, source_of_fault
+from fleet.charts.figure import Chart, ChartSource
 from fleet.models import EvidenceVersion, Fault
 from fleet.storage.codec import jsonable
 from fleet.views.pack import _window_s
@@ -22,7 +22,7 @@ _OWN_CHARTS = {
 }
 
 
-def charts_of(fault: Fault, evidence: Evidence) -> list[Chart]:
+def charts_of(fault: Fault, evidence: ChartSource) -> list[Chart]:
     return [chart for name in _OWN_CHARTS.get(fault.kind, _LEAK_CHARTS) if (chart := CHARTS[name]).applies(evidence)]
 
 
@@ -33,7 +33,7 @@ def version_asked(request: HttpRequest, fault: Fault) -> EvidenceVersion | None:
 
 def chart(request: HttpRequest, fault_id: int, name: str) -> HttpResponse:
     fault = roles.fault_for(request.user, fault_id)
-    evidence = evidence_of_fault(fault, _window_s(request), version_asked(request, fault))
+    evidence = source_of_fault(fault, _window_s(request), version_asked(request, fault))
     if (shown := next((each for each in charts_of(fault, evidence) if each.name == name), None)) is None:
         raise Http404
     return JsonResponse(jsonable(shown.draw(evidence)))
@@ -42,11 +42,11 @@ def chart(request: HttpRequest, fault_id: int, name: str) -> HttpResponse:
 def report(request: HttpRequest, fault_id: int) -> HttpResponse:
     """The finding, its trend, the trail, the repair, and the readings since."""
     fault, download = roles.fault_for(request.user, fault_id), "download" in request.GET
-    pack, evidence, after = fault.pack, evidence_of_fault(fault), None
+    pack, evidence, after = fault.pack, source_of_fault(fault), None
     repairs = pack.repairs.standing().filter(at=fault.repaired_at).select_related("user") if fault.repaired_at else ()
     if fault.repaired_at and pack.last_sample_at and pack.last_sample_at > fault.repaired_at:
         window_s = (fault.repaired_at.timestamp(), pack.last_sample_at.timestamp() + 1e-3)
-        after = evidence_of(pack, window_s, (fault.cell,) if fault.cell and fault.cell <= pack.cell_count else ())
+        after = source_of(pack, window_s, (fault.cell,) if fault.cell and fault.cell <= pack.cell_count else ())
     later = [CHARTS[name] for name in ("drift", "gap", "voltages") if after and CHARTS[name].applies(after)]
     context = {
         "title": f"{pack.serial}: {fault.title}",

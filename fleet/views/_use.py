@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from diagnostics import wording
-from diagnostics.health._tallies import COLD_C, FAST_C_RATE, FULL_SOC, HOT_C
+from diagnostics.health.tallies import COLD_C, FAST_C_RATE, FULL_SOC, HOT_C
 from diagnostics.results import UseJson
 
 _ROWS = {  # its name, its unit, and what the log must have

@@ -10,11 +10,11 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.shortcuts import redirect, render
 from django.utils import timezone
 
+from diagnostics import detectors as registry
 from diagnostics import wording
-from diagnostics.detectors import DETECTORS
-from diagnostics.verdict import KINDS, SEVERITIES
+from diagnostics.verdict.findings import KINDS, SEVERITIES
 from fleet.access import roles
-from fleet.charts.evidence import evidence_of_fault, is_live
+from fleet.charts.evidence import is_live, source_of_fault
 from fleet.faults import triage
 from fleet.faults._cases import alike
 from fleet.forms.triage import OrderFields
@@ -109,7 +109,7 @@ def detail(request: HttpRequest, fault_id: int) -> HttpResponse:
         else:
             return redirect(fault)
     kept = version_asked(request, fault)
-    evidence = evidence_of_fault(fault, version=kept)
+    evidence = source_of_fault(fault, version=kept)
     context = {
         "fault": fault,
         "pack": fault.pack,
@@ -155,7 +155,7 @@ def track_record(request: HttpRequest) -> HttpResponse:
         for name in detectors:
             tallies[name].update({"false": count} if state == "false_alarm" else {"real": real, rest: count - real})
     rows = []
-    for detector in DETECTORS:
+    for detector in registry.DETECTORS:
         tally = tallies[detector.name]
         judged = tally["real"] + tally["false"]
         share = round(100 * tally["real"] / judged) if judged else None

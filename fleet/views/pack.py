@@ -9,11 +9,11 @@ from django.shortcuts import redirect, render
 from django.utils.http import content_disposition_header
 
 from diagnostics import wording
-from diagnostics.health._tallies import TALLIES
+from diagnostics.health.tallies import TALLIES
 from diagnostics.results import FindingJson
 from fleet.access import roles
 from fleet.charts import CHARTS
-from fleet.charts.evidence import evidence_of
+from fleet.charts.evidence import source_of
 from fleet.charts.faults import against_peers, peers_of, timeline
 from fleet.charts.figure import _unix_s
 from fleet.faults import repairs, triage
@@ -25,7 +25,7 @@ from fleet.storage.codec import jsonable
 from fleet.views.paging import number_in, page_of
 from fleet.views.reports import report_html, verdict_context
 from fleet.views.spreadsheets import csv_response
-from fleet.workers._glancing import catch_up
+from fleet.workers._deferring import catch_up
 from fleet.workers.diagnosing import waiting_uploads
 
 ROWS = 10
@@ -51,7 +51,7 @@ def page(request: HttpRequest, serial: str) -> HttpResponse:
     pack = roles.pack_for(request.user, serial)
     if pack.put_off_at:
         catch_up(Pack.objects.filter(pk=pack.pk))
-    evidence, events = evidence_of(pack), FaultEvent.objects.filter(fault__pack=pack)
+    evidence, events = source_of(pack), FaultEvent.objects.filter(fault__pack=pack)
     context = {
         **verdict_context(evidence),
         "pack": pack,
@@ -91,7 +91,7 @@ def chart(request: HttpRequest, serial: str, name: str) -> HttpResponse:
     pack = roles.pack_for(request.user, serial)
     if name in ("timeline", "peers"):
         return JsonResponse(jsonable(timeline(pack) if name == "timeline" else against_peers(pack)))
-    evidence = evidence_of(pack, _window_s(request), _picked(request))
+    evidence = source_of(pack, _window_s(request), _picked(request))
     if name not in CHARTS or not CHARTS[name].applies(evidence):
         raise Http404
     return JsonResponse(jsonable(CHARTS[name].draw(evidence)))
@@ -126,7 +126,7 @@ def export_cycles(request: HttpRequest, serial: str) -> HttpResponseBase:
 
 def report(request: HttpRequest, serial: str) -> HttpResponse:
     pack, download = roles.pack_for(request.user, serial), "download" in request.GET
-    evidence = evidence_of(pack)
+    evidence = source_of(pack)
     cases = list(_cases(pack, evidence.diagnosis["findings"]))
     mended = pack.faults.filter(repaired_at__isnull=False).exclude(pk__in=[fault.pk for _, fault in cases if fault])
     more = {

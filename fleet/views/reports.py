@@ -7,12 +7,12 @@ from django.conf import settings
 from django.template import Context, Engine
 from django.utils import timezone
 
-from diagnostics.detectors import DETECTORS
+from diagnostics import detectors as registry
 from diagnostics.results import DetectorState, DiagnosisJson
 from diagnostics.spec import PackSpec
 from fleet.charts import CHARTS
 from fleet.charts.cells import Deviations, Tile, cell_map
-from fleet.charts.figure import Chart, Evidence
+from fleet.charts.figure import Chart, ChartSource
 from fleet.running import assets
 from fleet.storage.codec import jsonable
 from fleet.views._use import use_rows
@@ -37,7 +37,7 @@ class _VerdictContext(TypedDict):
     detectors: list[_DetectorRow]
 
 
-def verdict_context(evidence: Evidence) -> _VerdictContext:
+def verdict_context(evidence: ChartSource) -> _VerdictContext:
     """What the pack's page and its report both show."""
     diagnosis = evidence.diagnosis
     detectors: list[_DetectorRow] = [
@@ -47,7 +47,7 @@ def verdict_context(evidence: Evidence) -> _VerdictContext:
             "evidence": [text for finding in diagnosis["findings"] if (text := finding["evidence"].get(detector.name))],
             **diagnosis["detectors"][detector.name],
         }
-        for detector in DETECTORS
+        for detector in registry.DETECTORS
         if detector.name in diagnosis["detectors"]
     ]
     return {
@@ -58,7 +58,7 @@ def verdict_context(evidence: Evidence) -> _VerdictContext:
     }
 
 
-def report_html(evidence: Evidence, title: str, *, self_contained: bool, **more: Any) -> str:
+def report_html(evidence: ChartSource, title: str, *, self_contained: bool, **more: Any) -> str:
     if not settings.configured:
         settings.configure(USE_TZ=True, TIME_ZONE="UTC")
         django.setup()
@@ -69,7 +69,7 @@ def report_html(evidence: Evidence, title: str, *, self_contained: bool, **more:
     return _paper("report.html", context | more, self_contained=self_contained)
 
 
-def _drawn(charts: list[Chart], evidence: Evidence, prefix: str = "figure") -> list[tuple[Chart, str, Any]]:
+def _drawn(charts: list[Chart], evidence: ChartSource, prefix: str = "figure") -> list[tuple[Chart, str, Any]]:
     return [(chart, f"{prefix}-{chart.name}", jsonable(chart.draw(evidence))) for chart in charts]
 
 

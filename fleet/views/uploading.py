@@ -8,10 +8,10 @@ from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
 from django.views.decorators.http import require_POST
 
+from diagnostics.features.segments import trusted
 from diagnostics.readers import ReadError, TooLarge
-from diagnostics.segments import trusted
 from fleet.access import roles
-from fleet.charts.figure import Evidence
+from fleet.charts.figure import ChartSource
 from fleet.charts.telemetry import readings_figure
 from fleet.forms.uploads import UploadForm, _CorrectionsForm
 from fleet.intake import ingest, withdrawals
@@ -67,7 +67,9 @@ def preview(request: HttpRequest, serial: str) -> HttpResponse:
         return render(request, "parts/preview.html", {"error": str(error), "pickers": pickers(error.columns, {})})
     log, left_out = trusted(reading.log, spec)
     span_s = (float(log.time_s[0]), float(log.time_s[-1]))
-    evidence = Evidence(spec, log.cell_count, pack.diagnosis() | {"findings": []}, {}, lambda *_: [log], span_s, span_s)
+    evidence = ChartSource(
+        spec, log.cell_count, pack.diagnosis() | {"findings": []}, {}, lambda *_: [log], span_s, span_s
+    )
     context = {"reading": reading, "notes": reading.notes + left_out, "rows": len(log), "span_s": span_s}
     context |= {"figure": jsonable(readings_figure(evidence)), "pickers": pickers(reading.columns, reading.roles)}
     return render(request, "parts/preview.html", context)

@@ -6,13 +6,13 @@ from django.db import transaction
 from django.db.models import Max
 from django.utils import timezone
 
-from diagnostics import _elsewhere
 from diagnostics.results import FindingJson
+from diagnostics.verdict import earlier_findings
 from fleet.faults.tracking import raise_alarms
 from fleet.models import Pack, Upload
 from fleet.storage import _evidence
 from fleet.storage.locks import lock_faults
-from fleet.workers._judging import repairs_of
+from fleet.workers._evaluating import repairs_of
 
 _DOUBT_STANDS = timedelta(days=7)
 
@@ -29,7 +29,7 @@ def sound_alarms(pack_id: int) -> None:
 
 
 def _sound(pack: Pack, upload: Upload) -> None:
-    findings = _elsewhere.not_repaired(_elsewhere.joined([], _standing(upload)), repairs_of(pack))
+    findings = earlier_findings.not_repaired(earlier_findings.joined([], _standing(upload)), repairs_of(pack))
     for fault in raise_alarms(pack, findings, pack.last_sample_at or timezone.now(), quiet=upload.quiet):
         if fault.kind == "thermal_event":
             samples = upload.alarm_samples if "found_in" in fault.finding else None
@@ -63,4 +63,4 @@ def standing_alarms(pack: Pack, being_judged: list[Upload]) -> list[FindingJson]
     latest = {each["next_step"]: each for each in doubts}  # of each sort
     for each in latest.values():
         each["since"] = each["detected_at"] = doubts[0]["since"]
-    return _elsewhere.not_repaired(_elsewhere.joined([], [*events, *latest.values()]), repairs_of(pack))
+    return earlier_findings.not_repaired(earlier_findings.joined([], [*events, *latest.values()]), repairs_of(pack))

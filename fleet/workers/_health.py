@@ -6,13 +6,13 @@ from typing import Any
 
 from django.db import connection
 
-from diagnostics import pipeline
-from diagnostics.health import _life
-from diagnostics.health._periods import PERIOD_S, SOURCES, counted_until_s, number_of
-from diagnostics.repairs import Repair
+from diagnostics.features.records import Outcome
+from diagnostics.features.segments import Span
+from diagnostics.health import life
+from diagnostics.health.periods import PERIOD_S, SOURCES, counted_until_s, number_of, summed_up
 from diagnostics.results import HealthJson
-from diagnostics.segments import Span
 from diagnostics.spec import PackSpec
+from diagnostics.verdict.repairs import Repair, last_replacement_s
 from fleet.models import Life, Pack, Period, Record
 from fleet.storage.codec import decode_arrays, encode_arrays
 
@@ -34,23 +34,23 @@ def outdate_periods(pack: Pack, start_s: float, end_s: float) -> None:
 def life_of(pack: Pack, now_s: float, repairs: list[Repair]) -> HealthJson:
     """Needs the pack's diagnosing lock. Most uploads change no period, and cost two small queries here."""
     spec = replace(pack.spec(), end_of_life_percent=pack.fleet.end_of_life_percent)
-    anew_s = pipeline._anew_s(repairs, spec)
+    replaced_s = last_replacement_s(repairs, spec)
     first_s = pack.first_sample_at.timestamp() if pack.first_sample_at else now_s
-    until_s = counted_until_s(max(first_s, anew_s), now_s)
-    periods = pack.periods.filter(number__gte=number_of(max(anew_s, 0))).order_by("number")
+    until_s = counted_until_s(max(first_s, replaced_s), now_s)
+    periods = pack.periods.filter(number__gte=number_of(max(replaced_s, 0))).order_by("number")
     for period in periods.defer("data").exclude(is_final=True):
-        bounds_s = (max(period.number * PERIOD_S, anew_s), min((period.number + 1) * PERIOD_S, until_s))
+        bounds_s = (max(period.number * PERIOD_S, replaced_s), min((period.number + 1) * PERIOD_S, until_s))
         is_changed = period.changed_s is not None and period.changed_s < bounds_s[1]
         if is_changed or bounds_s != (period.from_s, period.until_s):
             Life.objects.filter(pack=pack).update(judged_with="")
             _sum_up(pack, period, *bounds_s, spec)
-    judged = (_VERSION, spec, spec.rest_curve_v, spec.end_of_life_percent, anew_s)
+    judged = (_VERSION, spec, spec.rest_curve_v, spec.end_of_life_percent, replaced_s)
     digest = hashlib.sha256(repr(judged).encode()).hexdigest()
-    if life := Life.objects.filter(pack=pack, judged_with=digest).first():
-        return life.health
+    if known := Life.objects.filter(pack=pack, judged_with=digest).first():
+        return known.health
     # A pruned period that began before a new pack was the old one's.
-    stored = periods.filter(data__isnull=False, from_s__gte=max(anew_s, 0)).values_list("data", flat=True)
-    health = _life.judged([decode_arrays(data or b"") for data in stored], spec)
+    stored = periods.filter(data__isnull=False, from_s__gte=max(replaced_s, 0)).values_list("data", flat=True)
+    health = life.evaluate([decode_arrays(data or b"") for data in stored], spec)
     Life.objects.update_or_create(pack=pack, defaults={"judged_with": digest, "health": health})
     return health
 
@@ -59,11 +59,11 @@ def _sum_up(pack: Pack, period: Period, from_s: float, until_s: float, spec: Pac
     records = Record.objects.filter(
         cycle__pack=pack, cycle__start_s__gte=from_s, cycle__start_s__lt=until_s, detector__in=SOURCES, state="ran"
     )
-    cycles: dict[Span, dict[str, pipeline.Outcome]] = {}
+    cycles: dict[Span, dict[str, Outcome]] = {}
     columns = ("cycle__kind", "cycle__start_s", "cycle__end_s", "detector", "data")
     for kind, start_s, end_s, name, data in records.order_by("cycle__start_s").values_list(*columns):
-        cycles.setdefault(Span(kind, start_s, end_s), {})[name] = pipeline.Outcome("ran", None, decode_arrays(data))
-    record = pipeline._period_of(cycles.items(), spec)
+        cycles.setdefault(Span(kind, start_s, end_s), {})[name] = Outcome("ran", None, decode_arrays(data))
+    record = summed_up(cycles.items(), spec)
     done = {"changed_s": None, "from_s": from_s, "until_s": until_s, "data": encode_arrays(record) if record else None}
     Period.objects.filter(pk=period.pk).update(**done)
 

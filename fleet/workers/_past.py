@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from django.db.models import F, Max
 from django.db.models.functions import Ceil
 
-from diagnostics import _elsewhere, pipeline
 from diagnostics.arrays import DAY_S
+from diagnostics.detectors import main_detector
 from diagnostics.interface import LOOK_BACK_S, Detector
 from diagnostics.results import FindingJson
+from diagnostics.verdict import earlier_findings
 from fleet.models import Checkpoint, Pack
-from fleet.workers._judging import cycles_until, judged, repairs_of
+from fleet.workers._evaluating import cycles_until, evaluated, repairs_of
 from fleet.workers.measuring import remeasure
 
 
@@ -21,11 +22,11 @@ def outdate(pack: Pack, spans_s: Sequence[tuple[float, float]]) -> None:
         pack.checkpoints.filter(until_s__range=(start_s - DAY_S, end_s + 2 * LOOK_BACK_S)).update(judged_with="")
 
 
-def earlier_findings(
+def findings_before_the_look_back(
     pack: Pack, now_s: float, method: str, detectors: tuple[Detector, ...], *, in_a_hurry: bool
 ) -> tuple[list[FindingJson], bool]:
     """And whether they are up to date. In a hurry nothing is judged, and what was found before stands."""
-    reach_s, own = pipeline._reach_s(pack.spec()), Pack.objects.filter(pk=pack.pk)
+    reach_s, own = main_detector(pack.layout).look_back_s, Pack.objects.filter(pk=pack.pk)
     if not pack.first_sample_at or pack.first_sample_at.timestamp() >= now_s - reach_s:
         if pack.past_measured_with != method:  # all that it has was measured just now
             own.update(past_measured_with=method)
@@ -40,14 +41,15 @@ def earlier_findings(
         old.values_list(Ceil(F("end_s") / (reach_s / 2))).annotate(Max("end_s")).values_list("end_s__max", flat=True)
     )
     first_s = pack.cycles.order_by("start_s").values_list("end_s", flat=True)[:1]
-    wanted_s = _elsewhere.checkpoints_s([*first_s, *ends_s], now_s, reach_s)
-    digest = hashlib.sha256(repr((method, pack.network_id, repairs_of(pack))).encode()).hexdigest()
+    wanted_s = earlier_findings.checkpoints_s([*first_s, *ends_s], now_s, reach_s)
+    versions = [(each.name, each.evaluation_version) for each in detectors]
+    digest = hashlib.sha256(repr((method, versions, pack.network_id, repairs_of(pack))).encode()).hexdigest()
     kept = {each.until_s: each for each in pack.checkpoints.all()}
     stale_s = [until_s for until_s in wanted_s if until_s not in kept or kept[until_s].judged_with != digest]
     for until_s in () if in_a_hurry else stale_s:
         cycles = cycles_until(pack, until_s)
-        found = _elsewhere.as_earlier(judged(pack, cycles, detectors)._every_finding, cycles[-1][0].end_s)
+        found = earlier_findings.as_earlier(evaluated(pack, cycles, detectors).every_finding, cycles[-1][0].end_s)
         stored = {"judged_with": digest, "findings": found}
         kept[until_s] = Checkpoint.objects.update_or_create(pack=pack, until_s=until_s, defaults=stored)[0]
     by_checkpoint = [kept[until_s].findings for until_s in wanted_s if until_s in kept]
-    return _elsewhere.out_of_reach(by_checkpoint, now_s, reach_s), not (in_a_hurry and stale_s)
+    return earlier_findings.out_of_reach(by_checkpoint, now_s, reach_s), not (in_a_hurry and stale_s)

@@ -13,15 +13,16 @@ from django.db.models import F, Max, Min, QuerySet
 from django.utils import timezone
 
 from diagnostics import wording
-from diagnostics._elsewhere import not_repaired, seconds
-from diagnostics._glance import can_stand
 from diagnostics.arrays import DAY_S, median
-from diagnostics.detectors import DETECTORS
-from diagnostics.health._tallies import TALLIES
+from diagnostics.chart_data import Views, first_of
+from diagnostics.fast_check import can_stand
+from diagnostics.features.segments import REACH_S
+from diagnostics.health.tallies import TALLIES
 from diagnostics.interface import LOOK_BACK_S, Detector
 from diagnostics.results import DiagnosisJson, FindingJson
-from diagnostics.segments import REACH_S
-from diagnostics.views import Views
+from diagnostics.stages import features_of
+from diagnostics.verdict.earlier_findings import not_repaired
+from diagnostics.wording import seconds
 from fleet.faults.notifications import NEWS_WITHIN
 from fleet.faults.tracking import raise_alarms, track_faults
 from fleet.intake.corrections import apply_correction
@@ -31,11 +32,11 @@ from fleet.running import queues
 from fleet.storage import _evidence
 from fleet.storage.codec import encode_views
 from fleet.storage.locks import diagnosing, lock_faults
-from fleet.workers import _glancing
+from fleet.workers import _deferring
 from fleet.workers._alarms import sound_alarms, standing_alarms
+from fleet.workers._evaluating import cycles_until, evaluated, repairs_of
 from fleet.workers._health import for_lists, life_of, outdate_periods
-from fleet.workers._judging import cycles_until, judged, repairs_of
-from fleet.workers._past import earlier_findings, outdate
+from fleet.workers._past import findings_before_the_look_back, outdate
 from fleet.workers.measuring import remeasure
 from fleet.workers.tallies import Stopwatch
 
@@ -114,15 +115,15 @@ def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
     undone = [] if in_a_hurry else list(pack.uploads.filter(undo_waiting=True).light().order_by("received_at"))
     pack = own.select_related("fleet", "pack_type").get()  # its first upload may have settled its layout since
     stopwatch, spec = Stopwatch(), pack.spec()
-    versions = [(each.name, each.version) for each in (*DETECTORS, TALLIES)]
+    versions = [(name, each.version) for name, each in features_of((*stopwatch.detectors, TALLIES)).items()]
     method = hashlib.sha256(repr((spec, versions)).encode()).hexdigest()
-    may_glance = in_a_hurry and pack.measured_with == method and _glancing.may_glance(pack, uploads)
+    may_glance = in_a_hurry and pack.measured_with == method and _deferring.may_defer(pack, uploads)
     taken_back, repairs = (
         list(pack.repairs.filter(undo_waiting=True)) if pack.rejudge_tries or asked else [],
         repairs_of(pack),
     )
     _measure(pack, uploads, undone, method, stopwatch.detectors)
-    if may_glance and not _glancing.has_news(pack, spec, stopwatch.detectors):
+    if may_glance and not _deferring.has_news(pack, spec, stopwatch.detectors):
         with transaction.atomic():
             if not pack.put_off_at:
                 own.update(put_off_at=timezone.now())
@@ -130,9 +131,11 @@ def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
         return
     cycles = cycles_until(pack)
     now = wording.moment(cycles[-1][0].end_s) if cycles else timezone.now()
-    earlier, is_whole = earlier_findings(pack, now.timestamp(), method, stopwatch.detectors, in_a_hurry=in_a_hurry)
+    earlier, is_whole = findings_before_the_look_back(
+        pack, now.timestamp(), method, stopwatch.detectors, in_a_hurry=in_a_hurry
+    )
     diagnosis = replace(
-        judged(pack, cycles, stopwatch.detectors),
+        evaluated(pack, cycles, stopwatch.detectors),
         elsewhere=[*earlier, *standing_alarms(pack, uploads)],
         life=partial(life_of, pack, now.timestamp(), repairs),
     )
@@ -153,7 +156,10 @@ def _diagnose(pack: Pack, uploads: list[Upload], *, in_a_hurry: bool) -> None:
         own.filter(measured_with=pack.measured_with).update(
             measured_with=method, **_trend(report, views), **for_lists(report.get("health")), curve_v=_curve(views)
         )
-        own.update(judged_until_s=cycles[-1][0].end_s if cycles and can_stand(report) else None, put_off_at=None)
+        own.update(
+            judged_until_s=cycles[-1][0].end_s if cycles and can_stand(report, stopwatch.detectors) else None,
+            put_off_at=None,
+        )
         if asked and pack.rejudge_tries < MAX_ATTEMPTS:
             own.filter(rejudge_tries=pack.rejudge_tries).update(rejudge_tries=0)
         if not is_whole:
@@ -228,15 +234,15 @@ def _store(
 
 
 def _curve(views: Views) -> list[float] | None:
-    curves_v = (views.get("charge_drift", {}).get("curve_v"), views.get("gap_drift", {}).get("curve_v"))
-    return next((np.round(each, 4).tolist() for each in curves_v if each is not None), None)
+    return None if (curve_v := first_of("curve_v", views)) is None else np.round(curve_v, 4).tolist()
 
 
 def _trend(report: DiagnosisJson, views: Views) -> dict[str, Any]:
     """For the fleet page: the charge of the worst finding's cell, or else of the lowest."""
-    if "charge_drift" not in views and (gap := views.get("gap_drift")):
-        return {"lowest_cell_percent": None, "trend_percent": (-gap["gap_percent"][-TREND_DAYS:]).round(2).tolist()}
-    levels = views["charge_drift"]["level_percent"][:, -TREND_DAYS:] if "charge_drift" in views else np.empty((0, 0))
+    levels, gap_percent = first_of("level_percent", views), first_of("gap_percent", views)
+    if levels is None and gap_percent is not None:
+        return {"lowest_cell_percent": None, "trend_percent": (-gap_percent[-TREND_DAYS:]).round(2).tolist()}
+    levels = np.empty((0, 0)) if levels is None else levels[:, -TREND_DAYS:]
     lately = median(levels[:, -3:])
     if not np.isfinite(lately).any():
         return {"lowest_cell_percent": None, "trend_percent": []}

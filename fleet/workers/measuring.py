@@ -7,13 +7,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from django.db import connection, transaction
 
-from diagnostics import pipeline
+from diagnostics import detectors as registry
 from diagnostics.arrays import DAY_S, highest, lowest
-from diagnostics.detectors import DETECTORS
-from diagnostics.health._tallies import TALLIES
+from diagnostics.features.records import Outcome
+from diagnostics.features.segments import REACH_S, Segment, Span, cut
+from diagnostics.health.tallies import TALLIES
 from diagnostics.interface import Detector
 from diagnostics.quality import GAP_S
-from diagnostics.segments import REACH_S, Segment, Span, cut
+from diagnostics.stages import extract_features, features_of
 from diagnostics.telemetry import Telemetry, concatenate
 from fleet.models import Cycle, Pack, Record
 from fleet.storage import chunks
@@ -21,7 +22,6 @@ from fleet.storage.codec import encode_arrays
 from fleet.workers._health import outdate_periods
 
 _BATCH = 50  # cycles written in one transaction
-_VERSIONS = {detector.name: detector.version for detector in (*DETECTORS, TALLIES)}
 
 
 def remeasure(pack: Pack, start_s: float, end_s: float, detectors: Sequence[Detector]) -> None:
@@ -36,14 +36,14 @@ def remeasure(pack: Pack, start_s: float, end_s: float, detectors: Sequence[Dete
     stored = {span for span in before if span.start_s >= from_s and span.end_s < start_s}
     renewed = pack.repairs.of_the_whole_pack().values_list("at", flat=True).first()
     renewed_s = renewed.timestamp() if renewed else math.inf
-    batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]] = []
+    batch: list[tuple[Cycle, dict[str, Outcome]]] = []
     for span, log in _spans(pack, from_s):
         if span.start_s > end_s + REACH_S and not _splits_a_cycle(pack, span.start_s):
             break  # from here on, the stored cuts hold
         if span in stored and not batch:
             continue  # a record depends on no later sample
         segment = Segment.of(chunks.with_cells(log, pack.cell_count) if span.start_s >= renewed_s else log, span, spec)
-        batch.append((_cycle(pack, segment), pipeline.measure(segment, spec, (*detectors, TALLIES))))
+        batch.append((_cycle(pack, segment), extract_features(segment, spec, (*detectors, TALLIES))))
         # A stale cycle is replaced whole, or a crash here would leave a hole.
         if len(batch) >= _BATCH and not _splits_a_cycle(pack, span.end_s + 1e-4):
             _replace(pack, batch)
@@ -89,7 +89,7 @@ def _cycle(pack: Pack, segment: Segment) -> Cycle:
 
 
 @transaction.atomic
-def _replace(pack: Pack, batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]]) -> None:
+def _replace(pack: Pack, batch: list[tuple[Cycle, dict[str, Outcome]]]) -> None:
     if not batch:
         return
     with connection.cursor() as cursor:  # the ORM would fetch them first
@@ -100,11 +100,12 @@ def _replace(pack: Pack, batch: list[tuple[Cycle, dict[str, pipeline.Outcome]]])
         )
     outdate_periods(pack, batch[0][0].start_s, batch[-1][0].end_s)
     Cycle.objects.bulk_create(cycle for cycle, _ in batch)
+    features = features_of((*registry.DETECTORS, TALLIES))
     Record.objects.bulk_create(
         Record(
             cycle=cycle,
             detector=name,
-            version=_VERSIONS[name],
+            version=features[name].version,
             state=outcome.state,
             reason=outcome.reason or "",
             data=None if outcome.record is None else encode_arrays(outcome.record),

@@ -8,8 +8,8 @@ from typing import Any
 
 from django.db import connection
 
-from diagnostics.detectors import DETECTORS
-from diagnostics.interface import Skip
+from diagnostics import detectors as registry
+from diagnostics.features.records import Skip
 
 
 class Stopwatch:
@@ -19,7 +19,7 @@ class Stopwatch:
         self.spent: dict[str, list[float]] = defaultdict(lambda: [0, 0, 0.0])  # calls, failures, seconds
         self.detectors = tuple(
             replace(each, measure=self._timed(each.name, each.measure), judge=self._timed(each.name, each.judge))
-            for each in DETECTORS
+            for each in registry.DETECTORS
         )
 
     def _timed(self, name: str, stage: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from scipy.stats import chi2
 from diagnostics import pipeline
 from diagnostics.arrays import DAY_S
 from diagnostics.detectors import DETECTORS
-from diagnostics.segments import Segment, cut
+from diagnostics.features.segments import Segment, cut
 from simulator.faults import LookAlike, Short
 from simulator.fleets import logged_as, vehicle, with_leak, with_look_alikes, with_lying_sensors
 from simulator.scenario import EPOCH_S, Scenario
@@ -108,10 +108,10 @@ def _run_trip(seed: int) -> _hard_cases.TripRun:
 def _daily(scenario: Scenario) -> Iterator[tuple[float, pipeline.Diagnosis]]:
     """The time of each day's last sample from the start of the run, and the diagnosis then."""
     log, spec = scenario.log(), scenario.spec
-    cycles = [(span, pipeline.measure(Segment.of(log, span, spec), spec)) for span in cut(log, spec)]
+    cycles = [(span, pipeline.extract_features(Segment.of(log, span, spec), spec)) for span in cut(log, spec)]
     ends_s = np.array([span.end_s for span, _ in cycles]) - EPOCH_S
     for count in filter(None, np.unique(np.searchsorted(ends_s, DAY_S * np.arange(1, DAYS + 1), side="right"))):
-        diagnosis = pipeline.judge(cycles[:count], spec, DETECTORS)
+        diagnosis = pipeline.evaluate(cycles[:count], spec, DETECTORS)
         if failed := [name for name, state in diagnosis.detectors.items() if state["state"] == "failed"]:
             raise RuntimeError(f"{failed} failed on the vehicle of seed {scenario.seed}")
         yield float(ends_s[count - 1]), diagnosis

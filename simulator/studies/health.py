@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diagnostics import pipeline
-from diagnostics._chemistries import KNOWN
+from diagnostics.chemistries import KNOWN
 from diagnostics.detectors import DETECTORS
-from diagnostics.health._periods import SOURCES
+from diagnostics.health.periods import SOURCES
 from diagnostics.telemetry import Telemetry
 from simulator.cells import OCV_SOC, CellType
 from simulator.fleets import Ageing, aged, logged_as, vehicle

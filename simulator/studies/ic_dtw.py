@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from diagnostics import pipeline, wording
+from diagnostics.features.segments import Segment, cut
 from diagnostics.results import DiagnosisJson, FindingJson
-from diagnostics.segments import Segment, cut
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 from simulator.experiments import ZHANG_OHMS, zhang_bench, zhang_staged
@@ -26,9 +26,9 @@ PUBLISHED = {
 
 
 def _after_each_charge(log: Telemetry, spec: PackSpec) -> list[DiagnosisJson]:
-    cycles = [(span, pipeline.measure(Segment.of(log, span, spec), spec)) for span in cut(log, spec)]
+    cycles = [(span, pipeline.extract_features(Segment.of(log, span, spec), spec)) for span in cut(log, spec)]
     return [
-        pipeline.judge(cycles[: index + 1], spec).as_json()
+        pipeline.evaluate(cycles[: index + 1], spec).as_json()
         for index, (span, _) in enumerate(cycles)
         if span.kind == "charge"
     ]

@@ -6,12 +6,12 @@ from itertools import product
 
 import numpy as np
 
-from diagnostics._chemistries import KNOWN
 from diagnostics.arrays import HOUR_S, Floats, Ints, hold, median, running_integral, runs
+from diagnostics.chemistries import KNOWN
+from diagnostics.features.segments import rest_current_a, trusted
 from diagnostics.health.capacity import typical_soc
 from diagnostics.kernels.filters import low_pass
 from diagnostics.quality import GAP_S
-from diagnostics.segments import rest_current_a, trusted
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 from simulator.cells import OCV_SOC, CellType, Thermal

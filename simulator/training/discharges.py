@@ -115,10 +115,7 @@ def varied_discharge(
     load = replace(duty.constant_current(-c_rate, dt_s, max(9000, 4500 / c_rate)), coolant_c=coolant_c)
     trace = battery.run([rest, replace(load, duration_s=uniform(0, dt_s), log_every=0), load])
     sensors = Sensors(
-        noise_v=uniform(0, 0.004) * random.random(),
-        step_v=float(random.choice([1e-4, 1e-3])),
-        offset_v=0.002,
-        probes=1,
+        noise_v=uniform(0, 0.004) * random.random(), step_v=float(random.choice([1e-4, 1e-3])), offset_v=0.002, probes=1
     )
     log = Logger(sensors, design, 0.0, int(random.integers(2**32))).read(trace)
     first = int(rest.duration_s / rest.dt_s)

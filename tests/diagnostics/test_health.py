@@ -6,17 +6,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from diagnostics._chemistries import CURVE_SOC, KNOWN
-from diagnostics._elsewhere import seconds
 from diagnostics.arrays import DAY_S
-from diagnostics.health import _life
-from diagnostics.health._fade import YEAR_S
-from diagnostics.health._periods import PERIOD_S, Use
+from diagnostics.chemistries import CURVE_SOC, KNOWN
+from diagnostics.health import life
+from diagnostics.health.fade import YEAR_S
+from diagnostics.health.periods import PERIOD_S, Use
 from diagnostics.pipeline import diagnose
 from diagnostics.readers import read_log
 from diagnostics.readers.plain import plain_csv
-from diagnostics.repairs import Repair
-from diagnostics.spec import PackSpec, SpecError, read_rest_curve
+from diagnostics.spec import PackSpec, SpecError, read_ocv_curve
+from diagnostics.verdict.repairs import Repair
+from diagnostics.wording import seconds
 from simulator.experiments import seo_cell
 from simulator.faults import LookAlike, Short
 from simulator.fleets import Ageing, aged, logged_as, with_faults, with_leak
@@ -139,7 +139,7 @@ KNOWN_CELL = PackSpec(
 
 @given(st.floats(2, 8), st.floats(85, 100), st.integers(0, 999))
 def test_a_clear_trend_dates_the_end_of_life_within_its_range(per_year, first, seed):
-    health = _life.judged(periods(first - per_year * (np.arange(26) + 0.5) * PERIOD_S / YEAR_S, seed), KNOWN_CELL)
+    health = life.evaluate(periods(first - per_year * (np.arange(26) + 0.5) * PERIOD_S / YEAR_S, seed), KNOWN_CELL)
     soonest_s, latest_s = map(seconds, health["end_of_life"]["between"])
     assert soonest_s < EPOCH_S + (first - 70) / per_year * YEAR_S < latest_s
     assert health["capacity"]["fade_percent_per_year"]["value"] == pytest.approx(per_year, abs=1.2)
@@ -150,13 +150,13 @@ def test_a_clear_trend_dates_the_end_of_life_within_its_range(per_year, first, s
     [([90] * 26, "unclear"), (np.linspace(90, 86, 6), "unclear"), ([70.5] * 4, "near"), ([64] * 4, "reached")],
 )
 def test_no_date_is_given_without_a_clear_trend(capacities_ah, state):
-    health = _life.judged(periods(capacities_ah), KNOWN_CELL)
+    health = life.evaluate(periods(capacities_ah), KNOWN_CELL)
     assert (health["end_of_life"]["state"], health["end_of_life"]["between"]) == (state, None)
     assert health["capacity"]["fade_percent_per_year"] is None
 
 
 def test_a_narrow_window_gives_only_the_change():
-    health = _life.judged(periods(np.linspace(100, 90, 20), soc=np.linspace(0.66, 0.86, 20)), PackSpec("nmc", 100))
+    health = life.evaluate(periods(np.linspace(100, 90, 20), soc=np.linspace(0.66, 0.86, 20)), PackSpec("nmc", 100))
     assert (
         health["capacity"]["percent"] is None
         and health["end_of_life"] is None
@@ -168,7 +168,7 @@ def test_a_narrow_window_gives_only_the_change():
 @pytest.mark.parametrize("text", ["3, 4", "3,0 3,1 x", " ".join(["3.5"] * 12), "nan " * 12, "4 " + "3.9 " * 11])
 def test_a_rest_curve_that_no_cell_has_is_refused(text):
     with pytest.raises(SpecError, match="rest curve"):
-        read_rest_curve(text)
+        read_ocv_curve(text)
 
 
 @pytest.mark.parametrize(("chemistry", "over_v"), [("nca", 4.36), ("lmo", 4.36), ("lto", 2.95)])

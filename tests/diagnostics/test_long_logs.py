@@ -5,9 +5,9 @@ import pytest
 
 from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.pipeline import diagnose
-from diagnostics.repairs import Repair
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import concatenate
+from diagnostics.verdict.repairs import Repair
 from tests.logs import START_S, changed, collapsing, ending, leaking_van, of_kind, report_of, resting, van
 
 SPEC = PackSpec("nmc", 150.0)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from diagnostics.arrays import DAY_S
 from diagnostics.detectors import DETECTORS
+from diagnostics.features.segments import LONGEST_S, cut
 from diagnostics.pipeline import diagnose
-from diagnostics.segments import LONGEST_S, cut
 from diagnostics.spec import PackSpec, SpecError
 from diagnostics.telemetry import Telemetry, merge
 from simulator.experiments import zhang_bench

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from diagnostics import wording
 from diagnostics.arrays import DAY_S
 from diagnostics.pipeline import diagnose
-from diagnostics.repairs import Repair
 from diagnostics.spec import SpecError, Thresholds
+from diagnostics.verdict.repairs import Repair
 from simulator.faults import Short
 from simulator.fleets import with_faults
 from simulator.scenario import EPOCH_S

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from diagnostics.features.segments import cut
 from diagnostics.quality import screen
-from diagnostics.segments import cut
 from simulator.experiments import zhang_staged
 from tests.logs import changed, leaking_van, of_kind, report_of, van
 

@@ -9,11 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from diagnostics.arrays import DAY_S
-from diagnostics.interface import Judgement, Leak, Sign, Sized
-from diagnostics.pipeline import Diagnosis, diagnose
-from diagnostics.repairs import Repair
+from diagnostics.interface import DatedSize, Evaluation, Evidence, ShortSize
+from diagnostics.pipeline import diagnose
 from diagnostics.spec import PackSpec
-from diagnostics.verdict import KINDS, SEVERITIES, reach_verdict
+from diagnostics.verdict import reach_verdict
+from diagnostics.verdict.diagnosis import Diagnosis
+from diagnostics.verdict.findings import KINDS, SEVERITIES
+from diagnostics.verdict.repairs import Repair
 from simulator.demo import demo_scenario
 from simulator.fleets import with_leak
 from tests.logs import START_S, burning, report_of, van
@@ -23,12 +25,12 @@ SPEC = PackSpec(capacity_ah=150, layout="series")
 
 def sign(kind, cell=None, day=0, ohm=None, **rest):
     at_s = START_S + day * DAY_S
-    leak = ohm and Leak.of(ohm, (0.9 * ohm, 1.1 * ohm), 3.7, SPEC)
-    return Sign(kind, cell, at_s, at_s, f"A {kind}.", leak=leak, measured_s=at_s, **rest)
+    leak = ohm and ShortSize.of(ohm, (0.9 * ohm, 1.1 * ohm), 3.7, SPEC)
+    return Evidence(kind, cell, at_s, at_s, f"A {kind}.", leak=leak, measured_s=at_s, **rest)
 
 
 def report(*signs, spec=SPEC):
-    judgements = {f"detector {number}": Judgement([each]) for number, each in enumerate(signs)}
+    judgements = {f"detector {number}": Evaluation([each]) for number, each in enumerate(signs)}
     return Diagnosis(reach_verdict(judgements, spec), {}, judgements, spec).as_json()
 
 
@@ -96,10 +98,10 @@ def days_until(text, now_s):
 def test_any_detectors_growing_short_says_when_it_turns_critical(sized_by_another):
     """It halves each day, so it goes from 40 to 10 ohm in two."""
     trend = tuple(
-        Sized(START_S + day * DAY_S, ohm, 0.9 * ohm, 1.1 * ohm) for day, ohm in [(-2, 160), (-1, 80), (0, 40)]
+        DatedSize(START_S + day * DAY_S, ohm, 0.9 * ohm, 1.1 * ohm) for day, ohm in [(-2, 160), (-1, 80), (0, 40)]
     )
-    leak = Leak.of(40, (36, 44), 3.7, SPEC, growing=True, history=trend)
-    growing = Sign("short", 1, START_S - 3 * DAY_S, START_S, "It grows.", leak=leak, measured_s=START_S)
+    leak = ShortSize.of(40, (36, 44), 3.7, SPEC, growing=True, history=trend)
+    growing = Evidence("short", 1, START_S - 3 * DAY_S, START_S, "It grows.", leak=leak, measured_s=START_S)
     (finding,) = report(growing, *[sign("short", 1, ohm=39)] * sized_by_another)["findings"]
     soonest, latest = (days_until(each, START_S) for each in finding["critical_between"])
     assert (

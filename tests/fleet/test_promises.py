@@ -16,9 +16,9 @@ from django.core.management import call_command
 from diagnostics._moved import MOVED
 from diagnostics.pipeline import diagnose
 from diagnostics.readers.plain import plain_csv
-from diagnostics.repairs import Repair
+from diagnostics.verdict.repairs import Repair
 from fleet.charts import CHARTS
-from fleet.charts.evidence import evidence_of
+from fleet.charts.evidence import source_of
 from fleet.intake.live._assembling import Assembler
 from fleet.models import Fault, Pack, Source
 from fleet.storage import backups, chunks
@@ -108,7 +108,7 @@ def test_stored_chunks_records_faults_and_sign_ins_read_as_the_release_read_them
     assert client.get("/").status_code == 200
     for pack in Pack.objects.all():
         assert len(chunks.load(pack)) == sum(each.rows for each in pack.uploads.exclude(state="withdrawn"))
-        charts = [f"charts/{name}.json" for name, chart in CHARTS.items() if chart.applies(evidence_of(pack))]
+        charts = [f"charts/{name}.json" for name, chart in CHARTS.items() if chart.applies(source_of(pack))]
         for path in ("", "report/", *charts):
             assert restored.get(pack.get_absolute_url() + path).status_code == 200
     for fault in Fault.objects.all():

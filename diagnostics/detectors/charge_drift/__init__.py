@@ -12,57 +12,42 @@ from functools import cache, partial
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, block_means, median
-from diagnostics.detectors.charge_drift import _signs
-from diagnostics.detectors.charge_drift._borrowed_curve import to_lend
-from diagnostics.detectors.charge_drift._floors import cell_floors
+from diagnostics.arrays import DAY_S, median
+from diagnostics.chart_data import DriftView
+from diagnostics.detectors.charge_drift import shorts
 from diagnostics.detectors.charge_drift.analysis import Analysis, analyse
-from diagnostics.detectors.charge_drift.blocks import Blocks, measure_blocks
-from diagnostics.detectors.charge_drift.explanations._balancing import BALANCING
-from diagnostics.detectors.charge_drift.explanations._contest import Contest, contests, standing_leak
-from diagnostics.detectors.charge_drift.explanations._interface import FLOOR_DAYS, Case, Pack
-from diagnostics.detectors.charge_drift.wear import _room, current_offset, look_alikes
-from diagnostics.interface import (
-    Detector,
-    History,
-    Judgement,
-    Record,
-    Sign,
-    Skip,
-    require_neighbours,
-    worst_floor,
-)
+from diagnostics.detectors.charge_drift.explanations.balancing import BALANCING
+from diagnostics.detectors.charge_drift.explanations.contest import Contest, contests, standing_short
+from diagnostics.detectors.charge_drift.explanations.interface import Case, FittedPack
+from diagnostics.detectors.charge_drift.limits_by_cell import limits_by_cell
+from diagnostics.detectors.charge_drift.parameters import DEFAULTS, Parameters
+from diagnostics.detectors.charge_drift.surprise import is_surprising
+from diagnostics.detectors.charge_drift.wear import current_offset, usable_room, wear_evidence
+from diagnostics.features.blocks import CELL_BLOCKS, Blocks, has_blocks, has_current
+from diagnostics.features.prior_ocv import as_prior
+from diagnostics.features.records import History, Skip
+from diagnostics.features.trends import LIMIT_DAYS
+from diagnostics.interface import Basis, Detector, Evaluation, Evidence, worst_limit
 from diagnostics.results import Facts
-from diagnostics.segments import Segment
 from diagnostics.spec import PackSpec
-from diagnostics.views import DriftView
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
-    require_neighbours(segment, spec, now_and_then=True)
-    if not spec.capacity_ah:
-        raise Skip("needs the pack's capacity, which this log is too short to show")
-    record = measure_blocks(segment, spec.capacity_ah, spec.cells_per_voltage(float(median(segment.median_v))))
-    if ("cells", "mixed") in segment.screened.left_out:
-        record["mixed"] = np.array(True)
-    if "pack" in record:  # by which the pipeline knows the cells again
-        columns = np.column_stack([record["pack"][:, [1, 3]], record["deviation_v"]])
-        record["pattern"] = block_means(columns, np.array([0]))[0].astype(np.float16)
-    return record
-
-
-def judge(history: History, spec: PackSpec) -> Judgement:
-    if not any("pack" in record for _, record in history):
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
+    if not any(has_blocks(record) for _, record in history):
         raise Skip("needs cell voltages that can be trusted")
     history = _best_logged(history)
-    analysis, set_aside = analyse(Blocks.of(history), spec), dict[int, Contest]()
-    pack = Pack(analysis, spec)
-    as_it_was = cache(partial(_as_it_was, history, pack))
+    analysis, set_aside = analyse(Blocks.of(history), spec, parameters), dict[int, Contest]()
+    pack = FittedPack(analysis, spec)
+    as_it_was = cache(partial(_pack_as_of, history, pack))
     losses = [*_drains(pack, set_aside), *_shorts(pack, set_aside, as_it_was)]
     losing = {cell for sign in losses for cell in sign.cells or [sign.cell] if cell}
     drained = [cell - 1 for sign in losses for cell in sign.cells]
-    signs = [*look_alikes(analysis, spec, drained), *current_offset(analysis, spec), *_signs.wire_signs(analysis, spec)]
-    floors, against = cell_floors(pack, set_aside), {}
+    signs = [
+        *wear_evidence(analysis, spec, drained),
+        *current_offset(analysis, spec),
+        *shorts.wire_evidence(analysis, spec),
+    ]
+    floors, against = limits_by_cell(pack, set_aside), {}
     for cell, floor in enumerate(floors):
         if cell + 1 in losing:
             continue
@@ -71,10 +56,10 @@ def judge(history: History, spec: PackSpec) -> Judgement:
         elif cell not in set_aside and floor.leak and (rate := floor.leak.percent_per_day):
             within = wording.figure(rate)
             against[cell + 1] = f"Its charge has kept level with the other {spec.element}s', to within {within}% a day."
-    return Judgement(
+    return Evaluation(
         [*signs, *losses],
         against=against,
-        floor=worst_floor(floors, losing),
+        floor=worst_limit(floors, losing),
         floor_span_s=pack.span_days * DAY_S,
         floor_until_s=float(analysis.blocks.time_s[-1]),
         facts=_facts(pack),
@@ -85,23 +70,25 @@ def judge(history: History, spec: PackSpec) -> Judgement:
 
 def _best_logged(history: History) -> History:
     """A stretch with no current is left out of a log that has lately had it."""
-    has_current = [bool(record.get("log", [True])[0]) for _, record in history]
-    if all(has_current) or np.mean(has_current[-20:]) < 0.5:
+    if np.mean([has_current(record) for _, record in history[-20:]]) < 0.5:
         return history
-    kept = [each for each, has in zip(history, has_current, strict=True) if has]
-    return kept if any("pack" in record for _, record in kept) else history
+    kept = [(span, record) for span, record in history if has_current(record)]
+    return kept if any(has_blocks(record) for _, record in kept) else history
 
 
-def _as_it_was(history: History, pack: Pack, day: int) -> Pack | None:
+def _pack_as_of(history: History, pack: FittedPack, day: int) -> FittedPack | None:
     blocks = pack.analysis.blocks
     until_s = blocks.time_s[np.searchsorted(blocks.day, day, side="right") - 1]
+    earlier = [each for each in history if each[0].start_s <= until_s]
     try:
-        return Pack(analyse(Blocks.of([each for each in history if each[0].start_s <= until_s]), pack.spec), pack.spec)
+        return FittedPack(analyse(Blocks.of(earlier), pack.spec, pack.parameters), pack.spec)
     except Skip:
         return None
 
 
-def _shorts(pack: Pack, set_aside: dict[int, Contest], as_it_was: Callable[[int], Pack | None]) -> Iterator[Sign]:
+def _shorts(
+    pack: FittedPack, set_aside: dict[int, Contest], as_it_was: Callable[[int], FittedPack | None]
+) -> Iterator[Evidence]:
     analysis, today = pack.analysis, len(pack.analysis.drift) - 1
     for cell, trips in analysis.trips.items():
         won = []
@@ -112,27 +99,27 @@ def _shorts(pack: Pack, set_aside: dict[int, Contest], as_it_was: Callable[[int]
             elif trip.course.ended_day is None:
                 set_aside[cell] = weighed[max(weighed)]
         if won:
-            yield _signs.trip_sign(pack, cell, [trip for trip, _, _ in won], won[0][1], won[-1][2])
+            yield shorts.hard_short_evidence(pack, cell, [trip for trip, _, _ in won], won[0][1], won[-1][2])
     for cell in analysis.suspects:
-        if standing := standing_leak(pack, cell, as_it_was):
-            yield _signs.leak_sign(pack, cell, *standing)
+        if standing := standing_short(pack, cell, as_it_was):
+            yield shorts.soft_short_evidence(pack, cell, *standing)
         elif lost := contests(pack, cell, today):
             set_aside.setdefault(cell, max(lost, key=lambda each: (not each.fall.ended, each.fall.rate)))
 
 
-def _drains(pack: Pack, set_aside: dict[int, Contest]) -> Iterator[Sign]:
+def _drains(pack: FittedPack, set_aside: dict[int, Contest]) -> Iterator[Evidence]:
     for group in pack.analysis.groups:
-        if found := _signs.drain_contest(pack, group, len(group.course) - 1):
+        if found := shorts.drain_contest(pack, group, len(group.course) - 1):
             contest, members = found
             if contest.is_leak:
-                yield _signs.drain_sign(pack, group, contest, members)
+                yield shorts.drain_evidence(pack, group, contest, members)
             else:
                 set_aside.update(dict.fromkeys(members, contest))
 
 
-def _facts(pack: Pack) -> Facts:
+def _facts(pack: FittedPack) -> Facts:
     analysis = pack.analysis
-    new_rate = analysis.test.floor(FLOOR_DAYS) + float(median(BALANCING.hides(pack)))
+    new_rate = analysis.test.floor(LIMIT_DAYS) + float(median(BALANCING.hides(pack)))
     facts: Facts = {
         "balancing_logged": analysis.balancing_known,
         "smallest_visible_new_leak_percent_per_day": wording.significant(100 * new_rate, 2),
@@ -156,9 +143,20 @@ def _view(analysis: Analysis, spec: PackSpec) -> DriftView:
     return {
         "time_s": fits.day_s[sure],
         "level_percent": 100 * (fits.level - median(fits.level)[:, None])[sure].T,
-        "room": _room(analysis),
-        "curve_v": to_lend(analysis.curve, spec.chemistry),
+        "room": usable_room(analysis),
+        "curve_v": as_prior(analysis.curve, spec.chemistry),
     }
 
 
-DETECTOR = Detector("charge_drift", "Charge drift", 3, measure, judge, "needs days of use")
+DETECTOR = Detector.on(
+    CELL_BLOCKS,
+    "charge_drift",
+    "Charge drift",
+    evaluate,
+    "needs days of use",
+    method="Its voltage was turned into SOC against the median cell's, with load and heat taken out.",
+    parameters=DEFAULTS,
+    fast_check=is_surprising,
+    basis=Basis.CHARGE_COUNT,
+    main_for=("series", "modules"),
+)

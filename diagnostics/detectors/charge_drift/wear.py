@@ -6,32 +6,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from diagnostics import wording
-from diagnostics.arrays import HOUR_S, Floats, Mask, median, spread, starts_of
+from diagnostics.arrays import HOUR_S, Floats, Mask, median, robust_sigma, starts_of
+from diagnostics.chart_data import CapacityView
 from diagnostics.detectors.charge_drift.analysis import Analysis
-from diagnostics.detectors.charge_drift.cell_fit import CellFits
-from diagnostics.detectors.charge_drift.neighbours import MIN_GROUP, Group
-from diagnostics.interface import Sign
+from diagnostics.features.cell_fit import CellFits
+from diagnostics.features.neighbours import MIN_GROUP, Group
+from diagnostics.interface import Evidence
 from diagnostics.spec import PackSpec
-from diagnostics.views import CapacityView
 
-_SIGMAS = 5.0
 _RECENT_DAYS = 4
-_OFFSET_C_RATE = 0.008
 _MIN_CAPACITY_SWING = 0.2
-_WORDS = {  # of one cell, and of several
-    "low_capacity": (
-        "holds {size:.0f}% less charge than the median {noun}",
-        "hold up to {size:.0f}% less charge than the median {noun}",
-    ),
-    "high_resistance": (
-        "has {size:.0f}% more resistance than the median {noun}",
-        "have up to {size:.0f}% more resistance than the median {noun}",
-    ),
-    "imbalance": (
-        "stands {size:.1f}% of its charge {side} the median {noun}, with no sign of a leak",
-        "stand up to {size:.1f}% of their charge from the median {noun}",
-    ),
-}
 
 
 def _recent(fits: CellFits) -> tuple[Floats, Floats]:
@@ -45,14 +29,16 @@ def _recent(fits: CellFits) -> tuple[Floats, Floats]:
     return (weight * np.nan_to_num(levels)).sum(axis=1), np.sqrt(np.einsum("ci,cij,cj->c", weight, covariance, weight))
 
 
-def look_alikes(analysis: Analysis, spec: PackSpec, drained: Sequence[int] = ()) -> list[Sign]:
+def wear_evidence(analysis: Analysis, spec: PackSpec, drained: Sequence[int] = ()) -> list[Evidence]:
     """The `drained` cells are low for a known reason."""
     fits, limits = analysis.fits, spec.thresholds
     lost = 1 - fits.capacity / median(fits.capacity)
-    weak = (100 * lost >= limits.low_capacity_percent[0]) & (lost > _SIGMAS * fits.capacity_error)
+    weak = (100 * lost >= limits.low_capacity_percent[0]) & (
+        lost > analysis.parameters.wear_sigmas * fits.capacity_error
+    )
 
     resistance = fits.resistance - median(fits.resistance)
-    resistive = resistance > _SIGMAS * fits.resistance_error
+    resistive = resistance > analysis.parameters.wear_sigmas * fits.resistance_error
     # A bad joint shows most in load steps, which leave diffusion out. Cells read at different moments
     # can seem to as well, so a step figure counts only as far as the slow fit bears it out.
     # A weak cell's steps also hold its quicker fall along the curve.
@@ -66,21 +52,21 @@ def look_alikes(analysis: Analysis, spec: PackSpec, drained: Sequence[int] = ())
     offset, least = level - median(level), limits.imbalance_percent[0] / 100
     # A cell of another capacity is level with the rest at one state of charge only, and that is no imbalance.
     apart = np.abs(offset) - np.where(np.abs(lost) > 0.02, 0.5 * np.abs(lost), 0)
-    unbalanced = (apart >= least) & (np.abs(offset) > _SIGMAS * level_error)
+    unbalanced = (apart >= least) & (np.abs(offset) > analysis.parameters.wear_sigmas * level_error)
     drifting = [group for group in analysis.groups if np.abs(group.course[-3:]).mean() >= least]
     for group in drifting:
         unbalanced[group.cells] &= np.abs(offset[group.cells] - median(offset[group.cells])) >= least
     unbalanced[list(drained)] = False
     drifting = [group for group in drifting if not set(group.cells) & set(drained)]
     return [
-        *([_group_sign(analysis, drifting, spec)] if drifting else []),
-        *_cell_signs(analysis, "low_capacity", weak, lost, spec),
-        *_cell_signs(analysis, "high_resistance", resistive, resistance, spec),
-        *_cell_signs(analysis, "imbalance", unbalanced, offset, spec),
+        *([_group_evidence(analysis, drifting, spec)] if drifting else []),
+        *_cell_evidence(analysis, "low_capacity", weak, lost, spec),
+        *_cell_evidence(analysis, "high_resistance", resistive, resistance, spec),
+        *_cell_evidence(analysis, "imbalance", unbalanced, offset, spec),
     ]
 
 
-def _group_sign(analysis: Analysis, groups: list[Group], spec: PackSpec) -> Sign:
+def _group_evidence(analysis: Analysis, groups: list[Group], spec: PackSpec) -> Evidence:
     members, day_s = tuple(cell + 1 for group in groups for cell in group.cells), analysis.fits.day_s
     percent = 100 * np.abs([group.course for group in groups])
     size = float(percent[:, -3:].mean(axis=1).max())
@@ -89,29 +75,31 @@ def _group_sign(analysis: Analysis, groups: list[Group], spec: PackSpec) -> Sign
         f"{wording.named(spec.element, members).capitalize()} have drifted from the rest as groups, by up to "
         f"{size:.1f}% of their charge. Neighbours that move together point to a monitor board or its balancing."
     )
-    return Sign("imbalance", None, day_s[max(crossed - 1, 0)], day_s[crossed], summary, size, cells=members)
+    return Evidence("imbalance", None, day_s[max(crossed - 1, 0)], day_s[crossed], summary, size, cells=members)
 
 
-def look_alike_words(kind: str, size: float, noun: str) -> str:
-    """Of one cell. `size` is a share, and negative for a cell that stands low."""
-    return _WORDS[kind][0].format(size=100 * abs(size), noun=noun, side="below" if size < 0 else "above")
+def wear_in_words(kind: str, size: float, noun: str) -> str:
+    """`wording.wear` for a size that is a share. Programs may call it."""
+    return wording.wear(kind, 100 * size, noun)
 
 
-def _cell_signs(analysis: Analysis, kind: str, found: Mask, sizes: Floats, spec: PackSpec) -> Iterator[Sign]:
+def _cell_evidence(analysis: Analysis, kind: str, found: Mask, sizes: Floats, spec: PackSpec) -> Iterator[Evidence]:
     cells, day_s = np.flatnonzero(found).tolist(), analysis.fits.day_s
     # Many cells with one ailment are one job for the workshop, unless one is far worse than the rest.
     crowd = [cell for cell in cells if 0 < sizes[cell] * median(sizes[cells]) < 2 * median(sizes[cells]) ** 2]
     crowd = crowd if len(crowd) >= MIN_GROUP else []
     for members in [[cell] for cell in cells if cell not in crowd] + [crowd] * bool(crowd):
         size, first_day = 100 * float(np.abs(sizes[members]).max()), analysis.restarts.get(members[0], 0)
-        numbers, side = tuple(cell + 1 for cell in members), "below" if sizes[members[0]] < 0 else "above"
-        words = _WORDS[kind][len(members) > 1].format(size=size, noun=spec.element, side=side)
+        numbers = tuple(cell + 1 for cell in members)
+        words = wording.wear(kind, np.copysign(size, sizes[members[0]]), spec.element, several=len(members) > 1)
         summary = f"{wording.named(spec.element, numbers).capitalize()} {words}."
         cell, group = (numbers[0], ()) if len(numbers) == 1 else (None, numbers)
-        yield Sign(kind, cell, day_s[first_day], day_s[min(first_day + 3, len(day_s) - 1)], summary, size, cells=group)
+        yield Evidence(
+            kind, cell, day_s[first_day], day_s[min(first_day + 3, len(day_s) - 1)], summary, size, cells=group
+        )
 
 
-def _room(analysis: Analysis) -> Floats | None:
+def usable_room(analysis: Analysis) -> Floats | None:
     """What each cell can take in and give from the usual state of charge, in capacities of the median cell."""
     fits, curve = analysis.fits, analysis.curve
     level, level_error = _recent(fits)
@@ -128,7 +116,7 @@ def _room(analysis: Analysis) -> Floats | None:
 def _believed(values: Floats, errors: Floats) -> Floats:
     """The least of many noisy figures is too low. So each is drawn to zero as far as it may be noise."""
     values, errors = np.nan_to_num(values), np.nan_to_num(errors, nan=1.0)
-    real = np.maximum(float(spread(values)) ** 2 - float(median(errors)) ** 2, values**2 - 9 * errors**2).clip(0)
+    real = np.maximum(float(robust_sigma(values)) ** 2 - float(median(errors)) ** 2, values**2 - 9 * errors**2).clip(0)
     return values * real / (real + errors**2 + 1e-12)
 
 
@@ -168,7 +156,7 @@ def pack_capacity(analysis: Analysis, spec: PackSpec) -> CapacityView | None:
     }
 
 
-def current_offset(analysis: Analysis, spec: PackSpec) -> list[Sign]:
+def current_offset(analysis: Analysis, spec: PackSpec) -> list[Evidence]:
     """A current sensor's offset: charge that is counted, hour after hour, but that the voltage never shows."""
     if analysis.curve.error:
         return []
@@ -178,7 +166,12 @@ def current_offset(analysis: Analysis, spec: PackSpec) -> list[Sign]:
     slipped = (blocks.step[1:] - np.diff((analysis.curve.charge - blocks.charge)[starts]))[hours > 0.5]
     c_rates = slipped / hours[hours > 0.5]
     offset = float(median(c_rates))
-    if len(c_rates) < 8 or abs(offset) < _OFFSET_C_RATE or np.mean(c_rates * offset > 0) < 0.8 or not spec.capacity_ah:
+    if (
+        len(c_rates) < 8
+        or abs(offset) < analysis.parameters.offset_c_rate
+        or np.mean(c_rates * offset > 0) < 0.8
+        or not spec.capacity_ah
+    ):
         return []
     summary = (
         f"The current sensor seems to read about {wording.figure(abs(offset) * spec.capacity_ah, 1)} A too "
@@ -186,7 +179,7 @@ def current_offset(analysis: Analysis, spec: PackSpec) -> list[Sign]:
         "with each other, so leaks are still found."
     )
     return [
-        Sign(
+        Evidence(
             "sensor",
             None,
             blocks.time_s[0],

@@ -11,16 +11,17 @@ import numpy as np
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S, Floats, Mask, median
+from diagnostics.chart_data import KoopmanView
 from diagnostics.detectors.koopman.modes import arnoldi_modes, mean_divergence, predict
-from diagnostics.interface import Detector, History, Judgement, Record, Sign, Skip, require_neighbours
-from diagnostics.segments import Segment
-from diagnostics.signals.fast_blocks import FastBlocks
+from diagnostics.features.fast_blocks import FastBlocks
+from diagnostics.features.records import History, Record, Skip, require_neighbours
+from diagnostics.features.segments import Segment
+from diagnostics.interface import Detector, Evaluation, Evidence
 from diagnostics.spec import PackSpec
-from diagnostics.views import KoopmanView
 
 
 @dataclass(frozen=True)
-class Settings:
+class Parameters:
     block_s: float = 0.1  # ten samples at the paper's 100 Hz
     learning: int = 150  # blocks: the paper's 1,500 samples
     prediction: int = 70  # and its 700
@@ -44,36 +45,39 @@ class Settings:
     carried_sigmas: float = 4.5
 
 
-SETTINGS = Settings()
+DEFAULTS = Parameters()
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     require_neighbours(segment, spec)
     if len(segment.log) < 2:
         return None
-    if segment.interval_s > SETTINGS.slowest_s:
+    if segment.interval_s > parameters.slowest_s:
         raise Skip(f"needs a sample a second or faster; this log has one in {wording.duration(segment.interval_s)}")
-    blocks = FastBlocks.of(segment, spec, SETTINGS.block_s)
-    if not (record := _at_one_scale(blocks, SETTINGS.learning)):
-        length_s = (SETTINGS.learning + SETTINGS.prediction) * blocks.block_s
+    blocks = FastBlocks.of(segment, spec, parameters.block_s)
+    if not (record := _at_one_scale(blocks, parameters.learning, parameters)):
+        length_s = (parameters.learning + parameters.prediction) * blocks.block_s
         raise Skip(f"needs {wording.duration(length_s)} of unbroken samples")
-    for times in SETTINGS.longer_blocks:
+    for times in parameters.longer_blocks:
         longer = FastBlocks.of(segment, spec, times * round(blocks.block_s, 1))
-        record |= {f"{name}_{times}": own for name, own in _at_one_scale(longer, SETTINGS.longer_learning).items()}
+        record |= {
+            f"{name}_{times}": own
+            for name, own in _at_one_scale(longer, parameters.longer_learning, parameters).items()
+        }
     return record
 
 
-def _at_one_scale(blocks: FastBlocks, learning: int) -> Record:
-    length = learning + SETTINGS.prediction
+def _at_one_scale(blocks: FastBlocks, learning: int, parameters: Parameters) -> Record:
+    length = learning + parameters.prediction
     # Windows end on the clock's own grid, so they are the same however the log was cut.
-    hop_ms = round(SETTINGS.hop * learning / SETTINGS.learning * round(blocks.block_s, 1) * 1000)
+    hop_ms = round(parameters.hop * learning / parameters.learning * round(blocks.block_s, 1) * 1000)
     ends = np.flatnonzero(np.diff(np.rint(blocks.time_s * 1000) // hop_ms)) + 1
     ends = ends[(ends >= length) & (ends >= blocks.first)]
     ends = ends[blocks.time_s[ends - 1] - blocks.time_s[ends - length] < 1.5 * length * blocks.block_s]
     if not len(ends):
         return {}
-    is_settled = (blocks.time_s > blocks.time_s[0] + SETTINGS.settling_s) | bool(blocks.first)
-    batches = np.array_split(ends, -(-len(ends) // SETTINGS.windows_at_once))
+    is_settled = (blocks.time_s > blocks.time_s[0] + parameters.settling_s) | bool(blocks.first)
+    batches = np.array_split(ends, -(-len(ends) // parameters.windows_at_once))
     results = [
         _windows(
             blocks.deviation_v[rows].swapaxes(1, 2),
@@ -81,6 +85,7 @@ def _at_one_scale(blocks: FastBlocks, learning: int) -> Record:
             learning,
             blocks.block_s,
             is_settled[rows[:, 0]],
+            parameters,
         )
         for rows in (batch[:, None] + np.arange(-length, 0) for batch in batches)
     ]
@@ -89,7 +94,7 @@ def _at_one_scale(blocks: FastBlocks, learning: int) -> Record:
 
 
 def _windows(
-    deviation_v: Floats, pack_v: Floats, learning: int, block_s: float, is_settled: Mask
+    deviation_v: Floats, pack_v: Floats, learning: int, block_s: float, is_settled: Mask, parameters: Parameters
 ) -> tuple[Floats, np.ndarray]:
     """Each module's mean divergence in each window, and whether it fell short of its prediction."""
     # A module's difference from the others follows the pack's voltage, through its resistance, and drifts.
@@ -98,14 +103,14 @@ def _windows(
     terms = np.stack(
         [pack_v, np.broadcast_to((np.arange(pack_v.shape[1]) - (learning - 1) / 2) / learning, pack_v.shape)], axis=2
     )
-    known, is_longer = terms[:, :learning], learning != SETTINGS.learning
+    known, is_longer = terms[:, :learning], learning != parameters.learning
     # A drift that is learnt from few blocks is mostly noise, so it is drawn toward none.
     white_v = median(np.diff(deviation_v[..., :learning]).std(axis=-1)) / np.sqrt(2) + 1e-6
-    drawn = (white_v / (SETTINGS.drift_v_per_s * learning * block_s)) ** 2 * is_longer + 1e-9
+    drawn = (white_v / (parameters.drift_v_per_s * learning * block_s)) ** 2 * is_longer + 1e-9
     ridge = np.diag([learning * 0.002**2, 0]) + drawn[:, None, None] * np.diag([0, 1])
     shares = deviation_v[..., :learning] @ known @ np.linalg.inv(known.swapaxes(1, 2) @ known + ridge)
     own_v = deviation_v - shares @ terms.swapaxes(1, 2)
-    error_v = own_v[..., learning:] - predict(own_v[..., :learning], SETTINGS.prediction, SETTINGS.delay)
+    error_v = own_v[..., learning:] - predict(own_v[..., :learning], parameters.prediction, parameters.delay)
     error_v -= median(error_v.mean(axis=-1))[:, None, None]
     # A noisier sensor is no fault.
     noise_v = np.maximum(
@@ -113,25 +118,25 @@ def _windows(
     )
     scale_v = np.maximum(noise_v, 0.7 * median(noise_v, axis=1)[:, None] + 5e-5)
     error_v /= scale_v
-    divergence = mean_divergence(arnoldi_modes(error_v, SETTINGS.order, shared=True), shared=True)
+    divergence = mean_divergence(arnoldi_modes(error_v, parameters.order, shared=True), shared=True)
     # A load that the learning window never saw makes every prediction wrong.
     learnt_v = np.ptp(pack_v[:, :learning], axis=1)
     familiar = np.ptp(pack_v, axis=1) < 2 * learnt_v + 0.004
     # Under a changing load, sound modules stray from their predictions by a small share of its swing.
     swing_v = _bend_v(pack_v)
-    least = 1 + SETTINGS.swing_share * swing_v[:, None] / scale_v[..., 0]
+    least = 1 + parameters.swing_share * swing_v[:, None] / scale_v[..., 0]
     if is_longer:
-        ahead = (1 + SETTINGS.prediction / learning) / 2
-        carried = np.sqrt(1 / learning + 1 / SETTINGS.prediction + ahead**2 / (learning / 12 + drawn))
-        least += (SETTINGS.carried_sigmas * carried - 1)[:, None]
+        ahead = (1 + parameters.prediction / learning) / 2
+        carried = np.sqrt(1 / learning + 1 / parameters.prediction + ahead**2 / (learning / 12 + drawn))
+        least += (parameters.carried_sigmas * carried - 1)[:, None]
         # What was drawn toward none may have been true.
         unlearnt_v = own_v[..., :learning] @ terms[0, :learning, 1] / (learning / 12)
         least += np.maximum(-ahead * unlearnt_v, 0) / scale_v[..., 0]
-    if block_s > SETTINGS.block_s * 2:
+    if block_s > parameters.block_s * 2:
         tens_v = pack_v.reshape(len(pack_v), -1, 10).mean(axis=2)
         # The transient after waking is no bend of the curve, and the learning window has shown each module's share.
         bend_v = np.where(is_settled, 2 * _bend_v(tens_v), _bend_v(tens_v[:, learning // 10 :]))
-        least += SETTINGS.bend_share * bend_v[:, None] / scale_v[..., 0]
+        least += parameters.bend_share * bend_v[:, None] / scale_v[..., 0]
     falling = error_v.mean(axis=-1) < -least
     return np.where(familiar[:, None], divergence - median(divergence)[:, None], np.nan), falling
 
@@ -141,29 +146,31 @@ def _bend_v(pack_v: Floats) -> Floats:
     return np.ptp(pack_v - np.linspace(pack_v[:, 0], pack_v[:, -1], pack_v.shape[1], axis=1), axis=1)
 
 
-def residuals(divergence: Floats, falling: np.ndarray) -> Floats:
+def residuals(divergence: Floats, falling: np.ndarray, parameters: Parameters = DEFAULTS) -> Floats:
     """Eq. 14's running sum, in allowances, less one allowance a window and never below zero: so it cannot creep."""
     allowance = np.empty(len(divergence))
     for first in range(0, len(divergence), 20):
         # The pack's own past sets the allowance. Its spread is that of the quiet majority of modules and windows.
-        quiet = np.abs(divergence[max(first - SETTINGS.calibration_windows, 0) : max(first, 1)]).ravel()
-        allowance[first : first + 20] = np.fmax(SETTINGS.least_allowance, SETTINGS.quiet_sigmas * 1.48 * median(quiet))
+        quiet = np.abs(divergence[max(first - parameters.calibration_windows, 0) : max(first, 1)]).ravel()
+        allowance[first : first + 20] = np.fmax(
+            parameters.least_allowance, parameters.quiet_sigmas * 1.48 * median(quiet)
+        )
     gains = (
-        np.where(falling, np.minimum(np.nan_to_num(divergence) / allowance[:, None], 3 * SETTINGS.threshold), 0.0) - 1
+        np.where(falling, np.minimum(np.nan_to_num(divergence) / allowance[:, None], 3 * parameters.threshold), 0.0) - 1
     )
     total = np.cumsum(gains, axis=0)
     return total - np.minimum.accumulate(np.minimum(total, 0), axis=0)
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     scales, first_s = [], dict[int, float]()
-    for suffix in ("", *(f"_{times}" for times in SETTINGS.longer_blocks)):
+    for suffix in ("", *(f"_{times}" for times in parameters.longer_blocks)):
         if records := [record for _, record in history if f"time_s{suffix}" in record]:
             time_s, divergence, falling = (
                 np.concatenate([record[name + suffix] for record in records])
                 for name in ("time_s", "divergence", "falling")
             )
-            over = (residual := residuals(divergence.astype(float), falling)) > SETTINGS.threshold
+            over = (residual := residuals(divergence.astype(float), falling, parameters)) > parameters.threshold
             scales.append((time_s, divergence, residual, over))
             for cell in np.flatnonzero(over.any(axis=0)).tolist():
                 first_s[cell] = min(first_s.get(cell, np.inf), float(time_s[np.argmax(over[:, cell])]))
@@ -174,17 +181,27 @@ def judge(history: History, spec: PackSpec) -> Judgement:
             f"{wording.clock(at_s)}."
         )
         # Balancing looks the same to this method, so it supports `voltage_step`, which can tell them apart.
-        signs.append(Sign("short", cell + 1, at_s, at_s, summary, measured_s=at_s, conclusive=False))
+        signs.append(Evidence("short", cell + 1, at_s, at_s, summary, measured_s=at_s, conclusive=False))
     time_s, divergence, residual, over = next((each for each in scales if each[3].any()), scales[0])
-    end = min(int(np.argmax(over.any(axis=1))) + SETTINGS.drawn_windows // 3, len(time_s)) if signs else len(time_s)
-    rows = slice(max(end - SETTINGS.drawn_windows, 0), end)
+    end = min(int(np.argmax(over.any(axis=1))) + parameters.drawn_windows // 3, len(time_s)) if signs else len(time_s)
+    rows = slice(max(end - parameters.drawn_windows, 0), end)
     view: KoopmanView = {
         "time_s": time_s[rows],
         "divergence": divergence[rows].T,
         "residual": residual[rows].T,
-        "threshold": SETTINGS.threshold,
+        "threshold": parameters.threshold,
     }
-    return Judgement(signs, view=view)
+    return Evaluation(signs, view=view)
 
 
-DETECTOR = Detector("koopman", "Koopman modes", 2, measure, judge, "needs a sample a second or faster", 2 * DAY_S)
+DETECTOR = Detector(
+    "koopman",
+    "Koopman modes",
+    2,
+    extract,
+    evaluate,
+    "needs a sample a second or faster",
+    2 * DAY_S,
+    method="A model of the voltages, learnt moments before, predicted this one worse than the others.",
+    parameters=DEFAULTS,
+)

@@ -5,52 +5,24 @@ cell's own resistance, so the step, over that resistance, is the short's current
 resistor does the same, and is excused where it is logged or fits.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from diagnostics import wording
-from diagnostics._episodes import merged
-from diagnostics.arrays import DAY_S, HOUR_S, Floats, highest, median, spread
-from diagnostics.detectors.voltage_step import _late
+from diagnostics.arrays import DAY_S, HOUR_S, Floats, highest, median, robust_sigma
+from diagnostics.chart_data import NoView, StepView, View
+from diagnostics.detectors.voltage_step import faint_steps
+from diagnostics.detectors.voltage_step.parameters import DEFAULTS, Parameters
 from diagnostics.detectors.voltage_step.search import Step, find_steps
-from diagnostics.interface import (
-    Detector,
-    History,
-    Judgement,
-    Leak,
-    Record,
-    Sign,
-    Sized,
-    Skip,
-    as_rows,
-    require_neighbours,
-    stored_rows,
-)
+from diagnostics.episodes import merged
+from diagnostics.features.fast_blocks import FastBlocks
+from diagnostics.features.records import History, Record, Skip, as_rows, require_neighbours, stored_rows
+from diagnostics.features.segments import Segment
+from diagnostics.interface import DatedSize, Detector, Evaluation, Evidence, ShortSize
 from diagnostics.quality import resolution_of
-from diagnostics.segments import Segment
-from diagnostics.signals.fast_blocks import FastBlocks
 from diagnostics.spec import PackSpec
-from diagnostics.views import NoView, StepView, View
 
-
-@dataclass(frozen=True)
-class Settings:
-    block_s: float = 0.2
-    slowest_s: float = 32.0
-    most_at_once: int = 2  # more cells that step together share a monitor board, not a short
-    ohm_factor: float = 1.5  # the cell's resistance depends on charge, heat and how long the step is watched
-    slow_ohm_factor: float = 2.2  # a step that is watched for minutes includes some draining
-    bleed_factor: float = 2.5
-    ohm_ah: tuple[float, float] = (0.015, 0.3)  # resistance times capacity, from power cells to small, cold ones
-    usual_bleed_ohm: tuple[float, float] = (10.0, 300.0)
-    least_slope_v: float = 0.2  # per capacity, on the flattest stretch of NMC's curve
-    wander_v: float = 0.01  # what load and charge do to a sound cell's place among the others
-    drawn_blocks: int = 100  # on each side of a step
-
-
-SETTINGS = Settings()
 _EXCUSES = (
     None,
     "Its voltage stepped as a balancing resistor was logged switching.",
@@ -81,50 +53,50 @@ class _Opening(NamedTuple):
     closed_unseen: bool = False  # some time after that, going by the charge that is left
 
 
-def measure(segment: Segment, spec: PackSpec) -> Record | None:
+def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Record | None:
     require_neighbours(segment, spec)
     if len(segment.log) < 2:
         return None
-    if segment.interval_s > SETTINGS.slowest_s:
+    if segment.interval_s > parameters.slowest_s:
         raise Skip(f"needs a sample every 30 s or faster; this log has one in {wording.duration(segment.interval_s)}")
-    blocks = FastBlocks.of(segment, spec, SETTINGS.block_s)
+    blocks = FastBlocks.of(segment, spec, parameters.block_s)
     if len(blocks) < 16:
         return None
-    every = find_steps(blocks, _rounding_v(segment))
+    every = find_steps(blocks, _rounding_v(segment, parameters), parameters)
     # A step belongs to the segment in which it became clear, though it may have begun in the one before.
     steps = [step for step in every if step.confirmed >= blocks.first]
     steps = steps if segment.has_current else [step for step in steps if not _with_the_pack(step, blocks)]
-    found = [(step, blocks) for step in steps] + _faint_steps(segment, spec, blocks, every)
+    found = [(step, blocks) for step in steps] + _faint_steps(segment, spec, blocks, every, parameters)
     found.sort(key=lambda each: each[1].time_s[each[0].onset])
     record = {
-        "steps": as_rows([_jump(*each) for each in found], _Jump),
+        "steps": as_rows([_jump(*each, parameters=parameters) for each in found], _Jump),
         "load_steps": _load_steps(segment),
         "standing_v": _standing_v(blocks, len(blocks)).astype(np.float16),
         "stood_v": np.array([_standing_v(own, step.onset)[step.cell] for step, own in found]),
     }
     if falls := [each for each in found if each[0].size_v < 0]:
         step, blocks = min(falls, key=lambda each: each[0].size_v)
-        rows = slice(max(step.onset - SETTINGS.drawn_blocks, 0), step.onset + SETTINGS.drawn_blocks)
+        rows = slice(max(step.onset - parameters.drawn_blocks, 0), step.onset + parameters.drawn_blocks)
         record |= {"time_s": blocks.time_s[rows], "deviation_v": blocks.deviation_v[rows].astype(np.float16)}
     return record
 
 
 def _faint_steps(
-    segment: Segment, spec: PackSpec, fine: FastBlocks, steps: list[Step]
+    segment: Segment, spec: PackSpec, fine: FastBlocks, steps: list[Step], parameters: Parameters
 ) -> list[tuple[Step, FastBlocks]]:
     """Those that only longer windows show, each with the blocks that it was found in."""
-    is_slow = segment.interval_s > _late.SETTINGS.slowest_s
+    is_slow = segment.interval_s > parameters.faint_slowest_s
     if is_slow and segment.span.kind != "charge":
         return []
     known, found = [(fine.time_s[step.onset], step.cell) for step in steps], []
-    noise_v = spread(np.diff(fine.deviation_v[:3000], axis=0), axis=0) / np.sqrt(2)
+    noise_v = robust_sigma(np.diff(fine.deviation_v[:3000], axis=0), axis=0) / np.sqrt(2)
     noise_v, resolution_v = np.maximum(noise_v, median(noise_v)), resolution_of(segment.log.voltage_v)
     is_dithered = median(noise_v) * np.sqrt(fine.block_s / segment.interval_s) > 0.5 * resolution_v
     # In a slow log it is a hard short's own draining that hides its step from the short windows.
-    least_v = max(0 if is_dithered else 2.5 * resolution_v, is_slow * _late.SETTINGS.least_slow_v)
-    for blocks in [fine] if is_slow else (FastBlocks.of(segment, spec, each) for each in _late.SETTINGS.blocks_s):
+    least_v = max(0 if is_dithered else 2.5 * resolution_v, is_slow * parameters.faint_least_slow_v)
+    for blocks in [fine] if is_slow else (FastBlocks.of(segment, spec, each) for each in parameters.faint_blocks_s):
         white_v = noise_v * np.sqrt(fine.block_s / blocks.block_s) + 1e-5
-        own = _late.late_steps(blocks, white_v, least_v, known)
+        own = faint_steps.find_faint_steps(blocks, white_v, least_v, known, parameters)
         known += [(blocks.time_s[step.onset], step.cell) for step in own]
         own = own if segment.has_current else [step for step in own if not _with_the_pack(step, blocks)]
         found += [(step, blocks) for step in own if step.confirmed >= blocks.first]
@@ -144,11 +116,11 @@ def _standing_v(blocks: FastBlocks, stop: int) -> Floats:
     return standing_v - median(standing_v)
 
 
-def _rounding_v(segment: Segment) -> float:
+def _rounding_v(segment: Segment, parameters: Parameters) -> float:
     """With less noise than a converter's step, a reading that flips by one step would look certain."""
     moves_v = np.abs(np.diff(segment.log.voltage_v[:2000, :8], axis=0))
     resolution_v = max(float(moves_v[moves_v > 0].min(initial=0.01)), resolution_of(segment.log.voltage_v))
-    if segment.interval_s < SETTINGS.block_s / 4 and (moves_v > 0).mean() > 0.4:
+    if segment.interval_s < parameters.block_s / 4 and (moves_v > 0).mean() > 0.4:
         return 0.1 * resolution_v  # noise dithers the rounding away
     return (0.4 if (moves_v > 0).mean() > 0.6 else 0.7) * resolution_v
 
@@ -167,7 +139,7 @@ def _load_steps(segment: Segment) -> Floats:
     return np.array([np.abs(step_v[usable]).sum(), np.abs(step_a[usable]).sum()]) / apart
 
 
-def _jump(step: Step, blocks: FastBlocks) -> _Jump:
+def _jump(step: Step, blocks: FastBlocks, parameters: Parameters) -> _Jump:
     before = slice(max(step.onset - 10, 0), step.onset)
     standing_v = median(blocks.deviation_v[before], axis=0)
     beside = slice(max(step.cell - 1, 0), step.cell + 2)
@@ -177,7 +149,7 @@ def _jump(step: Step, blocks: FastBlocks) -> _Jump:
     excuses = [
         np.ptp(flags, axis=0).any(),
         ((share[beside] < -0.7) & (share[beside] > -1.4)).any(),
-        together > SETTINGS.most_at_once,
+        together > parameters.most_at_once,
     ]
     return _Jump(
         blocks.time_s[step.onset],
@@ -197,25 +169,26 @@ def _ohms(jump: _Jump, own_ohm: float, spec: PackSpec) -> float:
     return float(own_ohm / in_series * max(jump.cell_v / in_series / abs(jump.size_v) - 1, 0.01))
 
 
-def _possible_ohms(jump: _Jump, own_ohm: float, spec: PackSpec) -> tuple[float, float]:
+def _possible_ohms(jump: _Jump, own_ohm: float, spec: PackSpec, parameters: Parameters) -> tuple[float, float]:
     """From the measured resistance if there is one, else from what cells of this size can have."""
     if np.isfinite(own_ohm):
         slow = jump.seen_s - jump.at_s > 30
-        factor = (SETTINGS.slow_ohm_factor if slow else SETTINGS.ohm_factor) * (1 + jump.error_v / abs(jump.size_v))
+        factor = (parameters.slow_ohm_factor if slow else parameters.ohm_factor) * (1 + jump.error_v / abs(jump.size_v))
         return _ohms(jump, own_ohm, spec) / factor, _ohms(jump, own_ohm, spec) * factor
     if not spec.capacity_ah:
         return 0.0, np.inf
     low, high = (
-        _ohms(jump, ohm_ah / spec.capacity_ah * spec.cells_per_voltage(jump.cell_v), spec) for ohm_ah in SETTINGS.ohm_ah
+        _ohms(jump, ohm_ah / spec.capacity_ah * spec.cells_per_voltage(jump.cell_v), spec)
+        for ohm_ah in parameters.ohm_ah
     )
     return low, high
 
 
-def _excuse(jump: _Jump, own_ohm: float, spec: PackSpec) -> str | None:
+def _excuse(jump: _Jump, own_ohm: float, spec: PackSpec, parameters: Parameters) -> str | None:
     if jump.excuse:
         return _EXCUSES[jump.excuse]
-    low, high = _possible_ohms(jump, own_ohm, spec)
-    slack = SETTINGS.bleed_factor / SETTINGS.ohm_factor if np.isfinite(own_ohm) else 1.0
+    low, high = _possible_ohms(jump, own_ohm, spec, parameters)
+    slack = parameters.bleed_factor / parameters.ohm_factor if np.isfinite(own_ohm) else 1.0
     if spec.bleed_ohm and jump.rank >= 0.7 and low / slack <= spec.bleed_ohm <= high * slack:
         return "Its voltage stepped by what the balancing resistor would do, while it was among the highest cells."
     return None
@@ -227,9 +200,9 @@ def _own_ohm(history: History, at_s: float) -> float:
     return volts / amperes if volts > 0.02 else np.nan
 
 
-def _borne_out(opening: _Opening, history: History, spec: PackSpec) -> _Opening | None:
+def _borne_out(opening: _Opening, history: History, spec: PackSpec, parameters: Parameters) -> _Opening | None:
     """A short drains its cell. If the charge is still there, the step has closed since, or was never a short."""
-    jump, (_, high_ohm) = opening.jump, _possible_ohms(opening.jump, opening.own_ohm, spec)
+    jump, (_, high_ohm) = opening.jump, _possible_ohms(opening.jump, opening.own_ohm, spec, parameters)
     stood_v = [
         stood
         for span, record in history
@@ -246,10 +219,10 @@ def _borne_out(opening: _Opening, history: History, spec: PackSpec) -> _Opening 
             continue
         lost, moved_v = per_s * (span.end_s - jump.at_s), float(record["standing_v"][jump.cell - 1]) - stood_v[0]
         # LFP shows nothing until the cell is empty, and then far more than this.
-        least_v = SETTINGS.least_slope_v * min(lost, 1.0) * (spec.chemistry != "lfp" or lost >= 1)
+        least_v = parameters.least_slope_v * min(lost, 1.0) * (spec.chemistry != "lfp" or lost >= 1)
         is_down = moved_v < jump.size_v / 2
-        if least_v > 2 * SETTINGS.wander_v + abs(jump.size_v) / 2 and jump.size_v - moved_v < least_v / 2:
-            drained = jump.size_v - moved_v > SETTINGS.wander_v + abs(jump.size_v) / 2
+        if least_v > 2 * parameters.wander_v + abs(jump.size_v) / 2 and jump.size_v - moved_v < least_v / 2:
+            drained = jump.size_v - moved_v > parameters.wander_v + abs(jump.size_v) / 2
             return None if is_down and not drained else opening._replace(closed_s=last_down_s, closed_unseen=True)
         last_down_s = span.end_s if is_down else last_down_s
     return opening
@@ -260,7 +233,7 @@ def _is_the_same(first: _Jump, second: _Jump) -> bool:
     return first.size_v * second.size_v > 0 and abs(second.at_s - first.at_s) <= (second.seen_s - second.at_s) / 4
 
 
-def judge(history: History, spec: PackSpec) -> Judgement:
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     jumps, signs, against, shifted = stored_rows(history, "steps", _Jump), [], {}, {}
     for cell in sorted({jump.cell for jump in jumps if jump.size_v < 0}):
         own = [jump for jump in jumps if jump.cell == cell]
@@ -276,13 +249,13 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 and 0.6 < -before.size_v / jump.size_v < 1.6
                 and jump.at_s - before.at_s < DAY_S
             )
-            if excuse := _excuse(jump, own_ohm, spec) or (
+            if excuse := _excuse(jump, own_ohm, spec, parameters) or (
                 undoes_a_rise and "Its voltage only stepped back from an earlier step up."
             ):
                 against[cell] = excuse
                 continue
             closings_s = (later.at_s for later in own[index + 1 :] if 0.5 < -later.size_v / jump.size_v < 2)
-            if opening := _borne_out(_Opening(jump, own_ohm, next(closings_s, None)), history, spec):
+            if opening := _borne_out(_Opening(jump, own_ohm, next(closings_s, None)), history, spec, parameters):
                 shorts.append(opening)
             else:
                 against[cell] = (
@@ -291,31 +264,35 @@ def judge(history: History, spec: PackSpec) -> Judgement:
                 shifted[cell] = jump
         if shorts:
             against.pop(cell, None)
-            signs.append(_sign(cell, shorts, history[-1][0].end_s, spec))
+            signs.append(_short_evidence(cell, shorts, history[-1][0].end_s, spec, parameters))
     view: View = NoView()
     for _, record in history:
         if "time_s" in record and any(record["time_s"][0] <= sign.measured_s <= record["time_s"][-1] for sign in signs):
             deviation_v = record["deviation_v"].astype(float)
             shift_v = deviation_v - median(deviation_v[:10], axis=0)
             view = StepView(time_s=record["time_s"], shift_mv=1000 * (shift_v - median(shift_v)[:, None]).T)
-    signs += [_shift_sign(jump, spec) for jump in shifted.values()]
-    return Judgement(signs, against=against, view=view)
+    signs += [_shift_evidence(jump, spec) for jump in shifted.values()]
+    return Evaluation(signs, against=against, view=view)
 
 
-def _shift_sign(jump: _Jump, spec: PackSpec) -> Sign:
+def _shift_evidence(jump: _Jump, spec: PackSpec) -> Evidence:
     summary = (
         f"The reading of {spec.element} {jump.cell} dropped by {wording.figure(-1000 * jump.size_v)} mV at "
         f"{wording.clock(jump.at_s)} and stayed there. A short would have drained it since, so its sensor has shifted."
     )
     when = (jump.at_s, jump.seen_s)
-    return Sign("sensor", jump.cell, *when, summary, severity="watch", measured_s=jump.seen_s, episodes=merged([when]))
+    return Evidence(
+        "sensor", jump.cell, *when, summary, severity="watch", measured_s=jump.seen_s, episodes=merged([when])
+    )
 
 
-def _sign(cell: int, shorts: list[_Opening], now_s: float, spec: PackSpec) -> Sign:
+def _short_evidence(
+    cell: int, shorts: list[_Opening], now_s: float, spec: PackSpec, parameters: Parameters
+) -> Evidence:
     jump, own_ohm, closed_s, closed_unseen = min(
         shorts, key=lambda short: (short.closed_s is not None, short.jump.size_v)
     )
-    low, high = _possible_ohms(jump, own_ohm, spec)
+    low, high = _possible_ohms(jump, own_ohm, spec, parameters)
     summary = (
         f"{spec.element.title()} {cell} dropped by {wording.figure(-1000 * jump.size_v)} mV against the others at "
         f"{wording.clock(jump.at_s)}"
@@ -324,7 +301,7 @@ def _sign(cell: int, shorts: list[_Opening], now_s: float, spec: PackSpec) -> Si
     if np.isfinite(own_ohm):
         ohm = _ohms(jump, own_ohm, spec)
         trend = tuple(
-            Sized(each.seen_s, _ohms(each, each_ohm, spec), *_possible_ohms(each, each_ohm, spec))
+            DatedSize(each.seen_s, _ohms(each, each_ohm, spec), *_possible_ohms(each, each_ohm, spec, parameters))
             for each, each_ohm, *_ in shorts
             if np.isfinite(each_ohm) and each.at_s <= jump.at_s
         )
@@ -332,12 +309,14 @@ def _sign(cell: int, shorts: list[_Opening], now_s: float, spec: PackSpec) -> Si
             jump.cell_v / spec.cells_per_voltage(jump.cell_v),
             closed_s is None and high < trend[0].low_ohm,
         )
-        leak = Leak.of(ohm, (low, high), cell_v, spec, growing=bool(growing), history=trend)
+        leak = ShortSize.of(ohm, (low, high), cell_v, spec, growing=bool(growing), history=trend)
         summary += f", as when a {wording.figure(ohm)} ohm short opens."
     else:
         # The size is not measured, so the severity goes by the middle of what it could be.
         middle_ohm = float(np.sqrt(low * high if low else np.inf))
-        rate = Leak.of(middle_ohm, (middle_ohm, middle_ohm), jump.cell_v / spec.cells_per_voltage(jump.cell_v), spec)
+        rate = ShortSize.of(
+            middle_ohm, (middle_ohm, middle_ohm), jump.cell_v / spec.cells_per_voltage(jump.cell_v), spec
+        )
         severity = "critical" if rate.is_critical(spec) else "warning"
         summary += ", as when a short opens. The load has been too steady to measure its resistance."
     if closed_unseen:
@@ -346,11 +325,11 @@ def _sign(cell: int, shorts: list[_Opening], now_s: float, spec: PackSpec) -> Si
         summary += f" It closed again after {wording.duration(closed_s - jump.at_s)}, but such shorts return."
     if len(shorts) > 1:
         summary += f" This has happened {len(shorts)} times."
-    bleed_low, bleed_high = (spec.bleed_ohm, spec.bleed_ohm) if spec.bleed_ohm else SETTINGS.usual_bleed_ohm
+    bleed_low, bleed_high = (spec.bleed_ohm, spec.bleed_ohm) if spec.bleed_ohm else parameters.usual_bleed_ohm
     if low <= bleed_high and high >= bleed_low:
         summary += " A balancing resistor that is not logged could look the same."
     first = shorts[0].jump
-    return Sign(
+    return Evidence(
         "short",
         cell,
         first.at_s,
@@ -364,4 +343,14 @@ def _sign(cell: int, shorts: list[_Opening], now_s: float, spec: PackSpec) -> Si
     )
 
 
-DETECTOR = Detector("voltage_step", "Voltage step", 3, measure, judge, "needs a few minutes of samples")
+DETECTOR = Detector(
+    "voltage_step",
+    "Voltage step",
+    3,
+    extract,
+    evaluate,
+    "needs a few minutes of samples",
+    method="Its voltage stepped down against the median cell's, by more than noise and load explain.",
+    parameters=DEFAULTS,
+    is_fast=True,
+)

@@ -4,31 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diagnostics.arrays import Floats, Mask, median, spread
+from diagnostics.arrays import Floats, Mask, median, robust_sigma
+from diagnostics.detectors.voltage_step.parameters import DEFAULTS, Parameters
+from diagnostics.features.fast_blocks import FastBlocks
 from diagnostics.kernels.filters import low_pass, over_doubt, window_shifts
 from diagnostics.kernels.steps import best_onset, fit_step, orthonormal
-from diagnostics.signals.fast_blocks import FastBlocks
-
-
-@dataclass(frozen=True)
-class Settings:
-    before: int = 150  # blocks
-    before_s: float = 900.0
-    least_before: int = 12
-    afters: tuple[int, ...] = (4, 6, 9, 13, 17, 20, 23, 35, 50)  # a short must last for the first of these
-    screen_sigmas: float = 4.5
-    sigmas: float = 7.5
-    quiet_sigmas: float = 6.0  # for five voltages, sampled fast under a steady load, where errors are plain noise
-    least_v: float = 0.0003
-    bend_charge: float = 0.012  # of capacity: the width of the curve's sharpest bends
-    bend_share: float = 0.1  # of a cell's distance from the rest: one sigma of what a bend does to it
-    hidden_apart_v: float = 0.008  # a flat stretch hides that distance
-    knee_share: float = 0.01  # of the pack's own fall in a window, beyond the usual
-    usual_fall: float = 0.01  # of its voltage
-    most_candidates: int = 12
-
-
-SETTINGS = Settings()
 
 
 @dataclass(frozen=True)
@@ -41,17 +21,19 @@ class Step:
     others_v: Floats  # every cell's shift at the same moment
 
 
-def find_steps(blocks: FastBlocks, noise_floor_v: float) -> list[Step]:
+def find_steps(blocks: FastBlocks, noise_floor_v: float, parameters: Parameters = DEFAULTS) -> list[Step]:
     """Steps up and down, in time order."""
-    if len(blocks) < SETTINGS.least_before + SETTINGS.afters[0]:
+    if len(blocks) < parameters.least_before + parameters.afters[0]:
         return []
     steps: list[Step] = []
-    if not (candidates := sorted(set(_candidates(blocks)))):
+    if not (candidates := sorted(set(_candidates(blocks, parameters)))):
         return []
     load = np.column_stack([_load_terms(blocks), blocks.pack_v, *_moves(blocks.pack_v)])
     for near, cell in candidates:
         not_before = max((step.onset for step in steps if step.cell == cell), default=0)
-        if near - not_before >= 4 and (step := _Suspect(blocks, load, cell, not_before, noise_floor_v).step_near(near)):
+        if near - not_before >= 4 and (
+            step := _Suspect(blocks, load, cell, not_before, noise_floor_v, parameters).step_near(near)
+        ):
             steps.append(step)
     return steps
 
@@ -63,16 +45,16 @@ def _moves(pack_v: Floats) -> list[Floats]:
     return [moves_v[:-1], moves_v[1:]]
 
 
-def _bend_v(moved: Floats | np.floating, apart_v: Floats) -> Floats:
+def _bend_v(moved: Floats | np.floating, apart_v: Floats, parameters: Parameters) -> Floats:
     """A cell whose charge differs from the rest meets each bend of the voltage curve at its own moment."""
-    return _bend_share(moved) * (apart_v + SETTINGS.hidden_apart_v)
+    return _bend_share(moved, parameters) * (apart_v + parameters.hidden_apart_v)
 
 
-def _bend_share(moved: Floats | np.floating) -> Floats:
-    return SETTINGS.bend_share * np.minimum(moved / SETTINGS.bend_charge, 1) ** 2
+def _bend_share(moved: Floats | np.floating, parameters: Parameters) -> Floats:
+    return parameters.bend_share * np.minimum(moved / parameters.bend_charge, 1) ** 2
 
 
-def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
+def _candidates(blocks: FastBlocks, parameters: Parameters) -> list[tuple[int, int]]:
     """A quick look, as (block, cell), for shifts between the means of short windows."""
     changes_v = np.diff(blocks.deviation_v, axis=0)
     # A hard short moves the mean itself, and must not be taken for a change of load.
@@ -87,18 +69,18 @@ def _candidates(blocks: FastBlocks) -> list[tuple[int, int]]:
         shift_v = window_shifts(changes_v, width)
         some = slice(None, None, max(1, len(at) // 100))
         shift_v -= median(shift_v[some], axis=0)
-        noise_v = np.maximum(spread(shift_v[some], axis=0), 0.2 * SETTINGS.least_v)
+        noise_v = np.maximum(robust_sigma(shift_v[some], axis=0), 0.2 * parameters.least_v)
         # What the close look would put down to a bend in the curve is not worth one.
         moved = np.abs(blocks.charge[at + width - 1] - blocks.charge[np.maximum(at - 6, 0)])
         noise_v, apart_v = np.maximum(0.7 * noise_v, median(noise_v)), blocks.deviation_v[width - 1 :]
-        sigmas, most = over_doubt(shift_v, noise_v, _bend_share(moved), apart_v, SETTINGS.hidden_apart_v)
-        rows = np.flatnonzero(most > SETTINGS.screen_sigmas)
-        rows = rows[at[rows] >= blocks.first - SETTINGS.afters[-1]]
+        sigmas, most = over_doubt(shift_v, noise_v, _bend_share(moved, parameters), apart_v, parameters.hidden_apart_v)
+        rows = np.flatnonzero(most > parameters.screen_sigmas)
+        rows = rows[at[rows] >= blocks.first - parameters.afters[-1]]
         # A moment at which all cells are unsettled is the load's doing.
         crowded = sigmas[rows] / np.maximum(0.4 * median(sigmas[rows]), 1)[:, None]
-        for _ in range(SETTINGS.most_candidates if len(rows) else 0):
+        for _ in range(parameters.most_candidates if len(rows) else 0):
             row, cell = divmod(int(crowded.argmax()), crowded.shape[1])
-            if crowded[row, cell] <= 0.8 * SETTINGS.screen_sigmas:
+            if crowded[row, cell] <= 0.8 * parameters.screen_sigmas:
                 break
             found.append((int(at[rows[row]]), int(cell)))
             crowded[np.abs(rows - rows[row]) <= width, cell] = 0
@@ -118,9 +100,11 @@ def _load_terms(blocks: FastBlocks) -> Floats:
 class _Suspect:
     """One cell, fitted closely around one moment."""
 
-    def __init__(self, blocks: FastBlocks, load: Floats, cell: int, not_before: int, noise_floor_v: float) -> None:
+    def __init__(
+        self, blocks: FastBlocks, load: Floats, cell: int, not_before: int, noise_floor_v: float, parameters: Parameters
+    ) -> None:
         self.blocks, self.cell, self.not_before, self.noise_floor_v = blocks, cell, not_before, noise_floor_v
-        self.count = blocks.deviation_v.shape[1]
+        self.count, self.parameters = blocks.deviation_v.shape[1], parameters
         self.rest_v = blocks.pack_v - blocks.deviation_v[:, cell] / (self.count - 1)  # the others' mean
         self.load = load.copy()
         self.load[:, -3], (self.load[:, -2], self.load[:, -1]) = self.rest_v, _moves(self.rest_v)
@@ -128,9 +112,9 @@ class _Suspect:
     def step_near(self, near: int) -> Step | None:
         onset = self._best_onset(near)
         first = self._window_start(onset)
-        if onset - first < SETTINGS.least_before:
+        if onset - first < self.parameters.least_before:
             return None
-        for after in (after for after in SETTINGS.afters if onset + after <= len(self.blocks)):
+        for after in (after for after in self.parameters.afters if onset + after <= len(self.blocks)):
             hopeless = 0.5 if self.blocks.is_slow else 0.35 if after >= 13 else 0.0
             step, promise = self._test(slice(first, onset + after), onset, hopeless)
             if step or promise < hopeless:
@@ -140,7 +124,9 @@ class _Suspect:
     def _window_start(self, onset: int) -> int:
         time_s = self.blocks.time_s
         return max(
-            onset - SETTINGS.before, self.not_before, int(time_s.searchsorted(time_s[onset] - SETTINGS.before_s))
+            onset - self.parameters.before,
+            self.not_before,
+            int(time_s.searchsorted(time_s[onset] - self.parameters.before_s)),
         )
 
     def _explained(self, rows: slice, onset: int) -> tuple[Floats, Floats, bool]:
@@ -151,7 +137,7 @@ class _Suspect:
         time = np.linspace(-1, 1, len(rest_v))
         smooth = np.polynomial.legendre.legvander(time, 4)
         wobble_v = rest_v - smooth @ np.linalg.solve(smooth.T @ smooth + 1e-9 * np.eye(5), smooth.T @ rest_v)
-        noise_v = float(spread(np.diff(values_v[:, self.cell])))
+        noise_v = float(robust_sigma(np.diff(values_v[:, self.cell])))
         if np.abs(wobble_v).max() > max(2 * noise_v, 0.0008):
             return values_v, orthonormal(self.load[rows]), False
         # Under a steady load only an RC transient is left. Each cell's share of it is learnt before the onset,
@@ -186,18 +172,20 @@ class _Suspect:
         memory = min(max(own_v[1:] @ own_v[:-1] / (own_v @ own_v + 1e-18) - (0.1 if steady else 0), 0), 0.9)
         noise_v = max((own_v @ own_v / freedom * (1 + memory) / (1 - memory)) ** 0.5, self.noise_floor_v)
         error_v = noise_v / power**0.5 * (1 + 6 / freedom)
-        sigmas = SETTINGS.quiet_sigmas + 0.35 * np.log(max(self.count, 5) / 5) if steady else SETTINGS.sigmas
+        sigmas = (
+            self.parameters.quiet_sigmas + 0.35 * np.log(max(self.count, 5) / 5) if steady else self.parameters.sigmas
+        )
         if (promise := abs(size_v) / (sigmas * error_v)) < hopeless:
             return None, promise
         others, after = np.arange(self.count) != cell, np.arange(rows.start, rows.stop) >= onset
         sizes_v = shape @ values_v / power
         others_v = sizes_v - median(sizes_v[others])
-        error_v = max(error_v, 0.7 * float(spread(others_v[others])) if self.count > 5 else 0)
+        error_v = max(error_v, 0.7 * float(robust_sigma(others_v[others])) if self.count > 5 else 0)
         # The load's own step is known only so well, and a cell with more resistance feels that more.
         fitted_v = self.blocks.deviation_v[rows, cell] - residual_v - sizes_v[cell] * after
         error_v = float(np.hypot(error_v, 0.1 * (fitted_v[after].mean() - fitted_v[~after][-after.sum() :].mean())))
         error_v += self._bend_error_v(slice(max(onset - 6, 0), rows.stop), onset) + self._knee_error_v(rows)
-        promise = abs(size_v) / max(sigmas * error_v, SETTINGS.least_v)
+        promise = abs(size_v) / max(sigmas * error_v, self.parameters.least_v)
         if promise < 1 or others_v[cell] / size_v < 0.6 or not _sharp_and_lasting(own_v / size_v + after, after):
             return None, promise
         return Step(cell, onset, rows.stop - 1, size_v, error_v, others_v), promise
@@ -207,20 +195,24 @@ class _Suspect:
         current_a, rest_v = self.blocks.current_a[rows], self.rest_v[rows]
         if self.blocks.is_slow or not np.ptp(current_a) < 0.1 * abs(current_a.mean()):
             return 0.0
-        return SETTINGS.knee_share * max(float(rest_v[0] - rest_v[-1] - SETTINGS.usual_fall * rest_v[0]), 0)
+        return self.parameters.knee_share * max(
+            float(rest_v[0] - rest_v[-1] - self.parameters.usual_fall * rest_v[0]), 0
+        )
 
     def _bend_error_v(self, around: slice, onset: int) -> float:
         apart_v = np.abs(self.blocks.deviation_v[around.start : onset, self.cell]).max()
         swing = min(np.ptp(self.rest_v[around]) / 0.3, 0.5)
         # A whole bend, such as a weak cell's knee, can pass within a hole in the log, and then looks sharp.
-        unseen = max(abs(self.blocks.charge[onset] - self.blocks.charge[onset - 1]) / SETTINGS.bend_charge - 1, 0)
-        bend_v = _bend_v(np.ptp(self.blocks.charge[around]), apart_v) * (1 + 3 * unseen)
-        return float(bend_v + SETTINGS.bend_share * swing * apart_v)
+        unseen = max(
+            abs(self.blocks.charge[onset] - self.blocks.charge[onset - 1]) / self.parameters.bend_charge - 1, 0
+        )
+        bend_v = _bend_v(np.ptp(self.blocks.charge[around]), apart_v, self.parameters) * (1 + 3 * unseen)
+        return float(bend_v + self.parameters.bend_share * swing * apart_v)
 
 
 def _sharp_and_lasting(level: Floats, after: Mask) -> bool:
     """`level` goes from 0 to 1. Neither a bend in the curve nor one bad sample does that at once, and stays."""
-    late, noise = level[after], float(spread(np.diff(level)))
+    late, noise = level[after], float(robust_sigma(np.diff(level)))
     sharp = late[:2].mean() - level[~after][-2:].mean() > 0.7 - 2 * noise
     return bool(
         sharp

@@ -3,9 +3,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from diagnostics.features.segments import trusted
 from diagnostics.health.capacity import estimate_capacity_ah
 from diagnostics.readers.plain import plain_csv
-from diagnostics.segments import trusted
 from diagnostics.spec import CHEMISTRIES, PackSpec
 from fleet.management.base import StandaloneCommand, add_reading_arguments, read_files
 

@@ -8,13 +8,14 @@ from typing import Any
 from django.core.management.base import CommandError
 
 from diagnostics import wording
-from diagnostics._first_look import misdated_events
 from diagnostics.networks.cards import Weights, WeightsError
-from diagnostics.pipeline import Diagnosis, diagnose
-from diagnostics.repairs import Repair, _checked_parts
+from diagnostics.pipeline import diagnose
 from diagnostics.results import DiagnosisJson
-from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, Thresholds, apparent_chemistry, read_rest_curve
+from diagnostics.spec import CHEMISTRIES, LAYOUTS, PackSpec, SpecError, Thresholds, apparent_chemistry, read_ocv_curve
 from diagnostics.telemetry import MAX_CELLS, Telemetry
+from diagnostics.thermal_alarm import misdated_events
+from diagnostics.verdict.diagnosis import Diagnosis
+from diagnostics.verdict.repairs import Repair, checked_parts
 from fleet.management.base import BAD_INPUT, StandaloneCommand, add_reading_arguments, read_files
 
 SPEC_OPTIONS = ("chemistry", "capacity_ah", "layout", "bleed_ohm", "cell_type", "measured_capacity_ah", "cells")
@@ -28,7 +29,7 @@ def _spec(options: dict[str, Any]) -> PackSpec:
         **{name: options[name] for name in (*SPEC_OPTIONS, "end_of_life_percent", "cells_in_a_module")},
         thresholds=Thresholds.of(changes),
         weights=weights,
-        rest_curve_v=read_rest_curve(options["rest_curve"]),
+        rest_curve_v=read_ocv_curve(options["rest_curve"]),
     )
 
 
@@ -38,21 +39,21 @@ def _repair(text: str) -> Repair:
         at = datetime.fromisoformat(when)
         time_s = at.replace(tzinfo=at.tzinfo or UTC).timestamp()
         if cells[:1].isalpha():
-            return Repair(time_s, parts=_checked_parts(map(str.strip, cells.split(","))))
+            return Repair(time_s, parts=checked_parts(map(str.strip, cells.split(","))))
         return Repair(time_s, wording.read_numbers(cells, MAX_CELLS))
     except ValueError as error:
         raise SpecError(f"--repair takes a time in ISO 8601, and after = its cells or parts. {error}") from None
 
 
 def _write_report(path: Path, logs: list[Path], log: Telemetry, diagnosis: Diagnosis) -> None:
-    from fleet.charts.figure import Evidence
+    from fleet.charts.figure import ChartSource
     from fleet.views.reports import report_html
 
     if path.exists() and any(path.samefile(each) for each in logs):
         raise CommandError(f"--report would overwrite the log {path}.", returncode=BAD_INPUT)
     report, views = diagnosis.as_json(), diagnosis.views
     span_s = (float(log.time_s[0]), float(log.time_s[-1]))
-    evidence = Evidence(diagnosis.spec, log.cell_count, report, views, lambda *edges: [log.between(*edges)], span_s)
+    evidence = ChartSource(diagnosis.spec, log.cell_count, report, views, lambda *edges: [log.between(*edges)], span_s)
     cases = [(finding, None) for finding in report["findings"]]
     try:
         path.write_text(report_html(evidence, logs[0].name, self_contained=True, cases=cases), "utf-8", "replace")

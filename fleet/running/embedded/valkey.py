@@ -30,7 +30,5 @@ def valkey_service() -> Service:
             return False
 
     return Service(
-        "valkey",
-        [str(command), *(part for name, value in settings.items() for part in (f"--{name}", value))],
-        answers,
+        "valkey", [str(command), *(part for name, value in settings.items() for part in (f"--{name}", value))], answers
     )

@@ -5,7 +5,7 @@ import pytest
 
 from diagnostics import wording
 from diagnostics.arrays import DAY_S
-from diagnostics.detectors.charge_drift.neighbours import falls_with_neighbours
+from diagnostics.features.neighbours import drops_with_neighbours
 from simulator.battery import joined, ohm_for_leak
 from simulator.faults import LookAlike, Short
 from simulator.fleets import with_faults, with_leak, with_look_alikes
@@ -220,7 +220,7 @@ def test_a_board_that_swings_from_day_to_day_explains_its_cells_fall_and_no_othe
     levels = 1e-4 * np.random.default_rng(5).standard_normal((12, 24))
     levels[:, members] -= 0.01 * np.array([1, 0, 1, 0, 1, 0, 0, 1, 1, 0, 0, 1])[:, None]
     levels[:, 7] -= 0.001 * np.arange(12)
-    assert [cell for cell in (*members, 7) if falls_with_neighbours(levels, cell, 3, 11)] == list(members)
+    assert [cell for cell in (*members, 7) if drops_with_neighbours(levels, cell, 3, 11)] == list(members)
 
 
 def test_a_weak_cells_quicker_fall_is_no_bad_joint():

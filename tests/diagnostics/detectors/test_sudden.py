@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from diagnostics.arrays import DAY_S
-from diagnostics.detectors.koopman import SETTINGS, residuals
+from diagnostics.detectors.koopman import DEFAULTS, residuals
 from diagnostics.detectors.koopman.modes import mean_divergence, predict
 from simulator import duty
 from simulator.battery import Design
@@ -44,7 +44,7 @@ def test_the_module_with_other_modes_diverges_most():
 
 def test_the_residual_does_not_creep_over_a_day_of_noise():
     divergence = np.random.default_rng(2).normal(0.05, 0.2, (40_000, 5))
-    assert residuals(divergence, np.ones(divergence.shape, bool)).max() < SETTINGS.threshold
+    assert residuals(divergence, np.ones(divergence.shape, bool)).max() < DEFAULTS.threshold
 
 
 def test_voltages_alone_are_enough():

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.pipeline import diagnose
-from diagnostics.repairs import Repair
 from diagnostics.spec import SpecError
 from diagnostics.telemetry import concatenate
+from diagnostics.verdict.repairs import Repair
 from simulator.battery import ohm_for_leak
 from simulator.demo import demo_scenario
 from simulator.faults import LookAlike, Short

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from diagnostics.arrays import DAY_S, HOUR_S
-from diagnostics.detectors.charge_drift._trips import unshared
-from diagnostics.interface import Leak
+from diagnostics.detectors.charge_drift.hard_shorts import unshared
+from diagnostics.interface import ShortSize
 from diagnostics.spec import PackSpec
 from simulator.battery import joined
 from simulator.faults import Short
@@ -99,7 +99,7 @@ def test_a_current_that_wraps_round_raises_nothing_critical():
 @pytest.mark.parametrize(("capacity_ah", "critical"), [(2.0, True), (150.0, False)])
 def test_the_same_ohms_are_critical_in_a_cell_that_they_drain_fast(capacity_ah, critical):
     spec = PackSpec("nmc", capacity_ah)
-    assert Leak.of(50, (50, 50), 3.7, spec).is_critical(spec) == critical
+    assert ShortSize.of(50, (50, 50), 3.7, spec).is_critical(spec) == critical
 
 
 @pytest.mark.parametrize(

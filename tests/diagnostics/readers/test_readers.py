@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from diagnostics.readers import ReadError, ReadOptions, TooLarge, read_log, read_logs
-from diagnostics.readers.delimited import to_utf8
+from diagnostics.readers.files.delimited import to_utf8
 from diagnostics.readers.plain import plain_csv
 from diagnostics.telemetry import Telemetry
 
@@ -324,6 +324,6 @@ def test_a_large_file_is_never_cut_within_a_quoted_field(monkeypatch, piece_byte
     rows = [f'{1_770_000_000 + row},-1,3.7,3.{700 + row % 9},"one\ntwo\nthree"\n' for row in range(200)]
     body = "".join(["time,current_a,v1,v2,remark\n", *rows]).encode()
     whole = read_log(body).log
-    monkeypatch.setattr("diagnostics.readers.delimited.PIECE_BYTES", piece_bytes)
+    monkeypatch.setattr("diagnostics.readers.files.delimited.PIECE_BYTES", piece_bytes)
     assert len(whole) == 200
     np.testing.assert_array_equal(read_log(body).log.voltage_v, whole.voltage_v)

@@ -9,7 +9,7 @@ from django.db import OperationalError
 from diagnostics.readers.plain import plain_csv
 from fleet.intake import ingest
 from fleet.models import Chunk, Token, Upload
-from fleet.storage import codec
+from fleet.storage import chunks
 from tests.logs import START_S, changed, collapsing, resting
 
 NEW = {"serial": "van-1", "chemistry": "nmc", "capacity_ah": 150}
@@ -121,7 +121,7 @@ def test_an_unreadable_upload_is_422_and_can_be_read_again(api, pack):
     response = send(api, body)
     upload = Upload.objects.get()
     assert (response.status_code, "option start" in response.json()["detail"], upload.state) == (422, True, "rejected")
-    assert codec.decompress(upload.body) == body
+    assert chunks.file_bytes(upload.body) == body
     ingest.read_again(upload, {"start": "2026-03-02T08:00:00Z"})
     assert (Upload.objects.get().state, pack.chunks.get().rows) == ("stored", 2)
 

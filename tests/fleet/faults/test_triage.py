@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from diagnostics.arrays import DAY_S
 from diagnostics.pipeline import diagnose
 from diagnostics.readers.plain import plain_csv
-from diagnostics.repairs import Repair
+from diagnostics.verdict.repairs import Repair
 from diagnostics.wording import moment
 from fleet.faults import triage
 from fleet.faults.triage import Order

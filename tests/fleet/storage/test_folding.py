@@ -16,7 +16,7 @@ from diagnostics.readers.plain import plain_csv
 from diagnostics.telemetry import Telemetry
 from fleet.intake import ingest, withdrawals
 from fleet.models import Upload
-from fleet.storage import _folding, chunks, codec, retention
+from fleet.storage import _deduplication, chunks, codec, retention
 from tests.logs import START_S, ago, changed, leaking_van, resting
 
 LOG = resting(200, cells=24, probes=4)
@@ -49,7 +49,7 @@ def kept(upload):
 def test_the_usual_spellings_take_a_fraction_of_the_room(pack, body):
     upload, _ = ingest.receive(pack, body)
     assert upload.folded and len(upload.body) < len(codec.compress(body)) / 3
-    assert kept(upload) == codec.decompress(upload.body) == body
+    assert kept(upload) == chunks.file_bytes(upload.body) == body
 
 
 @pytest.mark.parametrize("body", [gzip.compress(plain_csv(LOG)), table("{:.3e}".format), b"no log"])
@@ -65,8 +65,8 @@ def test_whatever_folds_unfolds(seed, blank_share, decimals, junk):
     log = Telemetry.of(START_S + np.arange(30) / 8, None, values[:, :8], values[:, 8:] - 3)
     body, at = plain_csv(log), random.integers(2000)
     body = body[:at] + junk + body[at:]
-    if folded := _folding.fold(body, log, 1):
-        assert _folding.unfold(folded, lambda *_: [log[:11], log[11:]]) == body
+    if folded := _deduplication.deduplicated(body, log, 1):
+        assert _deduplication.restored(folded, lambda *_: [log[:11], log[11:]]) == body
     assert folded or junk or blank_share or decimals < 3
 
 

@@ -15,7 +15,7 @@ from diagnostics.pipeline import diagnose
 from diagnostics.readers.plain import plain_csv
 from fleet.intake import ingest
 from fleet.models import Delivery, Pack
-from fleet.workers import _glancing, diagnosing
+from fleet.workers import _deferring, diagnosing
 from simulator.faults import Short
 from tests.logs import changed, just_now, resting
 
@@ -35,7 +35,7 @@ def send(pack, work, make_pack):
     """Sends the next uploads, after a judged history, while enough other packs wait."""
     ingest.receive(pack, plain_csv(log_of()[:NOW]))
     work()
-    for number in range(_glancing.BEHIND_PACKS):
+    for number in range(_deferring.BEHIND_PACKS):
         ingest.receive(make_pack(f"other-{number}"), plain_csv(just_now(resting(20))))
     sent = NOW
 
@@ -57,10 +57,10 @@ def test_a_quiet_upload_waits_and_then_gets_the_result_of_diagnose(pack, send, w
     assert (
         api.get("/api/v1/packs/p1/diagnosis").json()["put_off_at"] and api.get("/api/v1/packs/p1").json()["put_off_at"]
     )
-    _glancing.catch_up_with_due()
+    _deferring.catch_up_with_due()
     assert not Pack.objects.get(pk=pack.pk).rejudge_tries  # they are still behind
     work()
-    _glancing.catch_up(Pack.objects.filter(pk=pack.pk))
+    _deferring.catch_up(Pack.objects.filter(pk=pack.pk))
     work()
     assert api.get("/api/v1/packs/p1/diagnosis").json() == diagnose(sent, pack.spec()).as_json()
     assert Pack.objects.get(pk=pack.pk).judged_until_s == sent.time_s[-1]
@@ -78,7 +78,7 @@ def test_no_pack_waits_for_more_than_a_day(pack, send, work):
     assert pack.judged_until_s > log_of().time_s[NOW] + 0.9 * DAY_S
     send(log_of())
     Pack.objects.filter(pk=pack.pk).update(put_off_at=timezone.now() - timedelta(hours=25))  # it has fallen silent
-    _glancing.catch_up_with_due()
+    _deferring.catch_up_with_due()
     assert Pack.objects.get(pk=pack.pk).rejudge_tries
 
 

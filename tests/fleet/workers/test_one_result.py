@@ -9,9 +9,9 @@ from django.core.management import call_command
 from hypothesis import given
 from hypothesis import strategies as st
 
+from diagnostics.features.segments import cut
 from diagnostics.pipeline import diagnose
 from diagnostics.readers.plain import plain_csv
-from diagnostics.segments import cut
 from diagnostics.telemetry import STEPS_PER_UNIT, Telemetry
 from fleet.intake import ingest
 from fleet.models import Upload

@@ -1,0 +1,129 @@
+"""What each detector hands to the charts. Arrays by cell have one row a cell, and one column a time."""
+
+from typing import Any, NotRequired, TypedDict, cast
+
+from diagnostics.arrays import Floats
+
+
+class CapacityView(TypedDict):
+    unit: str  # Ah, or % of this period's usual
+    time_s: Floats
+    each: Floats
+    smooth: list[float]
+
+
+class DriftView(TypedDict):
+    time_s: Floats
+    level_percent: Floats
+    room: NotRequired[Floats | None]  # 2 x cells: what each can take in, and give
+    curve_v: NotRequired[Floats | None]  # for others of its type to borrow
+
+
+class SharesView(TypedDict):
+    when: list[str]
+    cells: list[int]
+    percent: Floats  # cells x when: of the time, as the lowest
+
+
+class GapView(TypedDict):
+    time_s: Floats
+    gap_percent: Floats  # of charge, between the highest and the lowest cell
+    curve_v: Floats | None
+    lowest: SharesView | None
+
+
+class CurvesView(TypedDict):
+    at_s: float
+    grid_v: Floats
+    median_curve: Floats
+    curves: Floats  # cells x grid
+    time_s: list[float]
+    distance: Floats
+    threshold: list[float]
+    peak: dict[str, Floats]
+
+
+class ResistanceView(TypedDict):
+    time_s: list[float]
+    ohm: Floats
+
+
+class KoopmanView(TypedDict):
+    time_s: Floats
+    divergence: Floats
+    residual: Floats
+    threshold: float
+
+
+class StepView(TypedDict):
+    time_s: Floats
+    shift_mv: Floats
+
+
+class ClassesView(TypedDict):
+    time_s: Floats
+    probabilities: Floats  # classes x times, the sound class first
+    class_ohms: list[float]
+
+
+class StringView(TypedDict):
+    time_s: Floats
+    ohm: Floats
+    low_ohm: Floats
+    high_ohm: Floats
+    cap_ohm: float
+    fault_ohm: float
+    over_median_c: Floats
+    along_path_c: Floats
+
+
+class HeatView(TypedDict):
+    time_s: Floats
+    excess_c: Floats  # probes x times, against each one's usual place among the others
+    limit_c: float
+    are_extremes: NotRequired[bool]  # one row: the hottest probe against the coldest
+
+
+class InsulationView(TypedDict):
+    time_s: Floats
+    kohm: Floats
+    limit_kohm: float
+
+
+class NoView(TypedDict):
+    """Of a detector that has nothing to draw."""
+
+
+View = (
+    DriftView
+    | CurvesView
+    | ResistanceView
+    | KoopmanView
+    | StepView
+    | ClassesView
+    | StringView
+    | GapView
+    | HeatView
+    | InsulationView
+    | NoView
+)
+
+
+class Views(TypedDict, total=False):
+    """By detector. One that ran with nothing to draw has an empty entry."""
+
+    charge_drift: DriftView
+    ic_dtw: CurvesView
+    short_resistance: ResistanceView
+    koopman: KoopmanView
+    voltage_step: StepView
+    voltage_cnn: ClassesView
+    thermal_cnn: StringView
+    gap_drift: GapView
+    hot_spot: HeatView
+    insulation: InsulationView
+
+
+def first_of(key: str, views: Views) -> Any:
+    """The first such entry that any detector has handed over, or else None."""
+    return next((view[key] for view in cast(dict, views).values() if view.get(key) is not None), None)

@@ -1,0 +1,31 @@
+"""A cell that jumps up, or a group that jumps either way, and then stays, was replaced or charged by hand.
+
+The analysis starts such cells anew, so the jump itself is never a fall. Only the days since can vouch for them.
+"""
+
+import numpy as np
+
+from diagnostics.arrays import Floats
+from diagnostics.detectors.charge_drift.explanations.interface import Account, Case, Explanation, FittedPack
+from diagnostics.features.blocks import MIN_DAYS
+
+
+def _account(case: Case) -> Account | None:
+    """Until the fit has learnt the new part's capacity and curve, its level can move by all that it differs."""
+    analysis, fall = case.pack.analysis, case.fall
+    day = analysis.restarts.get(case.cell)
+    if day is None or fall.start >= day + MIN_DAYS:
+        return None
+    covers = fall.loss if fall.start < day or fall.end < day + MIN_DAYS - 1 else 0.0
+    words = "Its level jumped and stayed, as when a part is replaced, and the days since are too few to judge it by."
+    return Account(max(covers, case.parameters.min_loss + analysis.oddness(case.cell) / MIN_DAYS), words)
+
+
+def _hides(pack: FittedPack) -> Floats:
+    hidden = np.zeros(len(pack.days_seen))
+    for cell in pack.analysis.restarts:
+        hidden[cell] = pack.limits.found_from[cell] if pack.days_seen[cell] >= MIN_DAYS else np.inf
+    return hidden
+
+
+REPLACED_PART = Explanation("replaced_part", _account, _hides, "It seems to have been replaced or recharged lately.")

@@ -1,0 +1,36 @@
+"""A reading can shift by some millivolts and stay there, or lose what its neighbour's gains. A leak goes on."""
+
+import numpy as np
+
+from diagnostics.arrays import Floats
+from diagnostics.detectors.charge_drift.explanations.interface import Account, Case, Explanation, FittedPack
+from diagnostics.features.blocks import MIN_DAYS
+
+
+def _account(case: Case) -> Account | None:
+    fall, cell = case.fall, case.cell
+    unequal = 1.6 if fall.loss < case.parameters.far_along else 3.0
+    gains = -fall.drops[max(cell - 1, 0) : cell + 2]
+    if not case.is_group and np.any((fall.loss / unequal < gains) & (gains < unequal * fall.loss)):
+        return Account(fall.loss, "Its neighbour has gained what it has lost, as with a fault in their sense wire.")
+    if case.is_group and not fall.is_drawn_out:
+        return Account(fall.loss, "Its group's readings fell at once, as when their board's reference shifts.")
+    if fall.ended:
+        words = "Its level shifted a little and has stayed there, as a sensor's offset can."
+        return Account(max(case.parameters.past_shift, case.as_the_others), words)
+    if fall.scale == "days" and not fall.is_drawn_out:
+        return Account(
+            case.parameters.sensor_jump, "Its level fell at once, and by no more than a sensor's offset can jump."
+        )
+    return None
+
+
+def _hides(pack: FittedPack) -> Floats:
+    """A cell that has not been read for days could be doing anything."""
+    analysis = pack.analysis
+    unread = np.isnan(analysis.drift[1 - MIN_DAYS :]).all(axis=0) | (pack.days_seen < MIN_DAYS)
+    unread[[cell for cell, day in analysis.restarts.items() if day > len(analysis.drift) - MIN_DAYS]] = False
+    return np.where(unread, np.inf, 0.0)
+
+
+SENSOR_JUMP = Explanation("sensor_jump", _account, _hides, "Its readings have been missing or untrue for days.")

@@ -1,0 +1,109 @@
+"""Leaks from the lowest and the highest cell alone.
+
+A leaking cell sooner or later becomes the lowest, and from then on the gap to the highest grows by the charge that it
+loses. The blocks, the voltage curve, the daily levels and a leak's course are found as for a list of cells. What
+differs is that there are no other cells to learn the noise from, and that a leak can hide behind the lowest cell.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from diagnostics import wording
+from diagnostics.arrays import DAY_S
+from diagnostics.chart_data import GapView
+from diagnostics.detectors.gap_drift.cell_numbers import dropping_cell, shares, wear_of_extremes
+from diagnostics.detectors.gap_drift.hard_short import hard_short_trend
+from diagnostics.detectors.gap_drift.parameters import DEFAULTS, Parameters
+from diagnostics.detectors.gap_drift.widening import Widening
+from diagnostics.features.blocks import has_blocks
+from diagnostics.features.gaps import GAP_BLOCKS, NEEDS_EXTREMES, Gaps
+from diagnostics.features.prior_ocv import as_prior
+from diagnostics.features.rates import bleed_rate, rate_at_one_ohm
+from diagnostics.features.records import History, Skip
+from diagnostics.features.trends import Trend, first_clear, replayed_days
+from diagnostics.interface import Detector, Evaluation, Evidence, ShortSize
+from diagnostics.results import Facts
+from diagnostics.spec import PackSpec
+
+
+def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
+    if not any(has_blocks(record) for _, record in history):
+        raise Skip("needs both the lowest and the highest voltage, and readings that can be trusted")
+    gaps = Gaps.of(history, spec)
+    widening, at_one_ohm = Widening.of(gaps, parameters), rate_at_one_ohm(gaps.blocks, gaps.curve, spec)
+    masked = bleed_rate(gaps.blocks, at_one_ohm, spec.bleed_ohm) if spec.bleed_ohm else 0.0
+    shorts = list(_shorts(widening, at_one_ohm, masked, spec))
+    rate, facts = widening.floor() + masked, Facts(balancing_logged=False)
+    floor = (
+        ShortSize(at_one_ohm / rate, (at_one_ohm / rate,) * 2, 100 * rate) if rate < parameters.useful_rate else None
+    )
+    if spec.chemistry == "lfp":
+        floor, facts["not_judged"] = None, "on LFP's flat curve, a cell can lose much and still read like the rest"
+    elif not floor:
+        facts["not_judged"] = f"the lowest {spec.element} stands so low that any leak could hide behind it"
+    else:
+        facts["caveat"] = f"A leak shows only once its {spec.element} is the lowest, and this allows for that." + (
+            "" if spec.bleed_ohm else " If this pack balances, give its resistor, as that could hide more."
+        )
+    if gaps.curve.error:
+        facts["curve"] = "pack type" if spec.type_curve_v else "chemistry"
+    view: GapView = {
+        "time_s": widening.day_s,
+        "gap_percent": 100 * (widening.gap_now + widening.level[-1] - widening.level),
+        "curve_v": as_prior(gaps.curve, spec.chemistry),
+        "lowest": shares(gaps, parameters),
+    }
+    return Evaluation(
+        [*shorts, *wear_of_extremes(gaps, spec, {sign.cell for sign in shorts}, parameters)],
+        floor=floor,
+        floor_span_s=widening.span_days * DAY_S,
+        floor_until_s=float(gaps.blocks.time_s[-1]),
+        facts=facts,
+        view=view,
+    )
+
+
+def _shorts(widening: Widening, at_one_ohm: float, masked: float, spec: PackSpec) -> Iterator[Evidence]:
+    day_s, days, last = widening.day_s, np.arange(len(widening.day_s)), widening.last_won()
+    courses, now_s, detected_s = dict[float, Trend](), float(day_s[-1]), float(widening.ends_s[-1])
+    if last is not None:
+        first = first_clear(days[: last + 1], widening.fall)
+        replayed = replayed_days(first, len(days) - 1)
+        # As a cell comes out from behind another, a steady leak seems to grow. So none is called growing.
+        courses = {float(day_s[day]): replace(widening.course(day), growth_per_day=None) for day in replayed.tolist()}
+        detected_s = float(widening.ends_s[first])
+    if (sudden := hard_short_trend(widening)) and not (courses and courses[now_s].rate > sudden.rate / 2):
+        courses[now_s := float(widening.ends_s[-1])] = sudden
+    if not courses:
+        return
+    course, leak = courses[now_s], ShortSize.of_trends(at_one_ohm, spec, courses, masked)
+    since_s = min(now_s + course.onset_day * DAY_S, detected_s)
+    ended_s = None if course.ended_day is None else now_s + course.ended_day * DAY_S
+    cell = dropping_cell(widening.gaps, since_s, ended_s or np.inf)
+    who = f"{spec.element.title()} {cell}" if cell else f"The lowest {spec.element}"
+    rate, ohm = wording.self_discharge_rate(100 * course.rate), wording.figure(leak.ohm)
+    summary = (
+        f"{who} lost {rate} against the highest from {wording.date(since_s)} to {wording.date(ended_s)}, as a {ohm} "
+        "ohm short would. The gap has stopped growing, but such shorts can return."
+        if ended_s is not None
+        else f"{who} has lost {rate} against the highest since {wording.date(since_s)} or earlier, as a {ohm} ohm "
+        "short would."
+    )
+    summary += "" if cell else f" The log does not say which {spec.element} that is."
+    yield Evidence("short", cell, since_s, detected_s, summary, leak=leak, measured_s=ended_s or now_s, ended_s=ended_s)
+
+
+DETECTOR = Detector.on(
+    GAP_BLOCKS,
+    "gap_drift",
+    "Gap drift",
+    evaluate,
+    NEEDS_EXTREMES,
+    method="The gap between the highest and the lowest cell was turned into charge, day by day.",
+    parameters=DEFAULTS,
+    needs_cell_numbers=False,
+    main_for=("extremes",),
+    tells_cells_apart=False,
+)

@@ -1,0 +1,183 @@
+"""How the median cell's voltage follows charge and load, learnt from the pack's own log.
+
+Charge can be counted within a segment, but not surely across a gap. So each segment's starting
+charge is an unknown too: first placed roughly, then refined together with the curve.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diagnostics.arrays import Floats, median, robust_sigma, starts_of
+from diagnostics.chemistries import KNOWN, TYPICAL_SOC, TYPICAL_V
+from diagnostics.features.blocks import Blocks
+from diagnostics.kernels.filters import weighted_sums
+from diagnostics.kernels.placement import best_placement
+
+_PLACES = np.arange(-0.3, 1.3, 0.01)
+TABLE_STEP = 0.002
+_MOST_LAG = 0.15  # of capacity at 1C, between a particle and its surface
+
+
+@dataclass(frozen=True)
+class OcvFit:
+    charge: Floats  # of each block, in rated capacities from a roughly empty cell
+    surface: Floats  # the same where the voltage is made: diffusion lags behind the load
+    load_v: Floats  # of each block: what resistance adds
+    residual_v: Floats
+    grid: Floats
+    rest_v: Floats  # on the grid
+    slope_v: Floats  # on the grid
+    error: float = 0.0  # of the slope, where the curve is borrowed
+
+    def at(self, charge: Floats) -> tuple[Floats, Floats, Floats]:
+        """The voltage, its slope, and how far the charge lies beyond what the log has shown."""
+        inside = np.clip(charge, self.grid[0], self.grid[-1])
+        place = np.minimum((inside - self.grid[0]) / TABLE_STEP, len(self.grid) - 1.000001)
+        index = place.astype(int)
+        part = place - index
+        rest_v, slope_v = (
+            table[index] + part * (table[1:] - table[:-1])[index] for table in (self.rest_v, self.slope_v)
+        )
+        return rest_v + slope_v * (charge - inside), slope_v, np.abs(charge - inside)
+
+
+def fit_ocv(blocks: Blocks, chemistry: str) -> OcvFit:
+    return fit_ocv_from(blocks, chemistry, TYPICAL_SOC, TYPICAL_V[chemistry])
+
+
+def fit_ocv_from(blocks: Blocks, chemistry: str, soc: Floats, rough_v: Floats, most_lag: float = _MOST_LAG) -> OcvFit:
+    """The rough curve only places the segments at first."""
+    rate = blocks.c_rate
+    unbroken = (np.diff(blocks.segment) == 0) | blocks.joined[blocks.segment[1:]]
+    steps = unbroken & (np.abs(np.diff(rate)) > 0.1)
+    ohm = float(
+        np.clip(np.nan_to_num(median(np.diff(blocks.median_v)[steps] / np.diff(rate)[steps]), nan=0.1), 0.02, 0.3)
+    )  # V per C
+    typical_v = np.interp(_PLACES, [-0.3, *soc, 1.3], [rough_v[0] - 1, *rough_v, rough_v[-1] + 1])
+    starts = _place(
+        blocks, typical_v, blocks.median_v - ohm * rate, 0.02 + 0.5 * ohm * np.abs(rate), blocks.soc, blocks.charge
+    )
+    curve = _refine(blocks, starts, chemistry, 2, most_lag)
+    # The pack's own curve places the segments far better than the typical one could.
+    own_v, _, beyond = curve.at(_PLACES)
+    own_v = own_v + np.sign(_PLACES - curve.grid.mean()) * beyond * 0.3
+    sigma_v = np.full(len(blocks), max(0.002, 1.5 * float(robust_sigma(curve.residual_v))))
+    rest_v = curve.at(curve.surface)[0] + curve.residual_v
+    starts = _place(
+        blocks, own_v, rest_v, sigma_v, np.full(len(blocks), np.nan), blocks.charge + curve.surface - curve.charge
+    )
+    return _refine(blocks, starts, chemistry, 4, most_lag)
+
+
+def _slip(blocks: Blocks) -> Floats:
+    """How far counted charge may be off between one segment's start and the next."""
+    return 0.002 + 0.015 * np.abs(blocks.step) + 0.002 * ~blocks.joined
+
+
+def _place(blocks: Blocks, curve_v: Floats, rest_v: Floats, sigma_v: Floats, soc: Floats, charge: Floats) -> Floats:
+    carry = np.diff(np.rint(100 * np.cumsum(blocks.step)), prepend=0).astype(np.int64)
+    told = np.nan_to_num((soc - _PLACES[0]) * 100, nan=-1e6)
+    jump_cost = np.where(blocks.joined, 1e3, 12.0)
+    path = best_placement(
+        curve_v,
+        blocks.segment,
+        np.rint(100 * charge).astype(np.int64),
+        rest_v,
+        sigma_v,
+        told,
+        carry,
+        0.01 / (_slip(blocks) + 0.004),
+        jump_cost,
+    )
+    return _PLACES[path]
+
+
+def _spline(place: Floats, knots: int) -> Floats:
+    """The uniform cubic B-spline basis, with `place` in knot spacings."""
+    index = np.clip(place.astype(int), 0, knots - 4)
+    u = np.clip(place - index, 0, 1)
+    basis = np.zeros((len(place), knots))
+    rows = np.arange(len(place))
+    squared = u * u
+    cubed = squared * u
+    for offset, values in enumerate(
+        (1 - 3 * u + 3 * squared - cubed, 3 * cubed - 6 * squared + 4, 1 + 3 * (u + squared - cubed), cubed)
+    ):
+        basis[rows, index + offset] = values / 6
+    return basis
+
+
+def _refine(blocks: Blocks, starts: Floats, chemistry: str, rounds: int, most_lag: float) -> OcvFit:
+    """Gauss-Newton on the curve, the load terms and every segment's start, with outliers weighted down."""
+    from scipy.linalg import solveh_banded
+
+    rate, spacing, first_blocks = blocks.c_rate, KNOWN[chemistry].knot_spacing, starts_of(blocks.segment)
+    lags, lag_charge = np.column_stack([blocks.fast_lag, blocks.slow_lag]), np.zeros(2)
+    weight, slope_v = np.minimum(blocks.samples, 5) / 5 / 0.005**2, np.zeros(len(blocks))
+    for round_ in range(rounds):
+        charge = starts[blocks.segment] + blocks.charge
+        surface = charge + lags @ lag_charge
+        low, high = surface.min(), max(surface.max(), surface.min() + 2 * TABLE_STEP)
+        knots = int((high - low) / spacing) + 4
+        emptiness = np.exp(-np.clip(charge, 0, 1) / 0.15)
+        load = np.column_stack(
+            [
+                rate,
+                lags,
+                rate * np.abs(rate),
+                rate * emptiness,
+                rate * (charge - 0.5),
+                rate * blocks.warmth_c / 20,
+                blocks.slow_lag * blocks.warmth_c / 20,
+            ]
+        )
+        design = np.column_stack(
+            [_spline((surface - low) / spacing, knots), load, blocks.hysteresis, lags * slope_v[:, None]]
+        )
+        bends = np.diff(np.eye(knots), 2, axis=0)
+        prior = np.diag(
+            np.concatenate(
+                [np.full(knots, 1e-6), np.full(load.shape[1], 1 / 0.05**2), [1 / 0.01**2], np.full(2, 1 / 0.03**2)]
+            )
+        )
+        prior[:knots, :knots] += bends.T @ bends / 0.002**2
+        weighted = design * weight[:, None]
+        normal, right = weighted.T @ design + prior, weighted.T @ blocks.median_v
+        right[-2:] -= lag_charge / 0.03**2
+        move = np.zeros(len(starts))
+        if round_ and len(starts) > 1:
+            # The starts form a chain, so they are eliminated with one banded solve.
+            slipped = (np.diff(starts, prepend=0) - blocks.step)[1:]
+            link = 1 / (
+                _slip(blocks)[1:] ** 2 + np.where(blocks.joined[1:], 0.25, 4) * slipped**2 * (np.abs(slipped) > 0.015)
+            )
+            own = np.add.reduceat(weight * slope_v**2, first_blocks) + 1 / 0.05**2
+            chain = np.stack([np.append(0, -link), own + np.append(link, 0) + np.append(0, link)])
+            cross = weighted_sums(blocks.segment, slope_v, weighted)
+            pull = np.add.reduceat(weight * slope_v * blocks.median_v, first_blocks) + np.diff(
+                link * slipped, prepend=0, append=0
+            )
+            solved = solveh_banded(chain, np.column_stack([cross, pull]), check_finite=False)
+            fit = np.linalg.solve(normal - cross.T @ solved[:, :-1], right - cross.T @ solved[:, -1])
+            move = solved[:, -1] - solved[:, :-1] @ fit
+        else:
+            fit = np.linalg.solve(normal, right)
+        residual_v = blocks.median_v - design @ fit - slope_v * move[blocks.segment]
+        grid = np.arange(low, high + TABLE_STEP, TABLE_STEP)
+        rest_v = _spline((np.minimum(grid, high + TABLE_STEP) - low) / spacing, knots) @ fit[:knots]
+        grid_slope_v = np.maximum(np.gradient(rest_v, TABLE_STEP), KNOWN[chemistry].least_slope_v)
+        starts, lag_charge = starts + np.clip(move, -0.03, 0.03), np.clip(lag_charge + fit[-2:], 0, most_lag)
+        slope_v = np.interp(surface, grid, grid_slope_v)
+        sigma_v = max(float(robust_sigma(residual_v)), 0.0007)
+        weight = np.minimum(blocks.samples, 5) / 5 / (sigma_v**2 + (0.003 * slope_v) ** 2 + residual_v**2 / 4)
+    charge = starts[blocks.segment] + blocks.charge
+    return OcvFit(
+        charge,
+        charge + lags @ lag_charge,
+        load @ fit[knots : knots + load.shape[1]],
+        residual_v,
+        grid,
+        rest_v,
+        grid_slope_v,
+    )

@@ -1,0 +1,107 @@
+"""Each cell's SOC deviation: how far its state of charge lies from the median cell's, on each day of use.
+
+Logged balancing is added back. What neighbours do together is set apart as a group's trend, and a cell that was
+replaced starts anew. Charge is in rated capacities, and cells count from 0.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from diagnostics.arrays import Floats, highest, median
+from diagnostics.features.blocks import Blocks
+from diagnostics.features.cell_fit import CellFits, CellModel
+from diagnostics.features.neighbours import Group, find_groups, frozen, loose_wires, rose_alone, sudden_change
+from diagnostics.features.prior_ocv import ocv_for
+from diagnostics.spec import PackSpec
+
+_FAR_LEVEL, _FAR_CAPACITY, _FAR_RESISTANCE, _FAR_MISFIT = 0.017, 0.03, 0.2, 2.5  # past these, a cell is fitted alone
+_REPLACED = 0.015  # of capacity, from one day to the next
+
+
+class SocDeviations:
+    by_day: Floats  # days x cells, without the trend of any group
+    groups: list[Group]
+
+    def __init__(self, blocks: Blocks, spec: PackSpec) -> None:
+        blocks.require_days()
+        self.ocv = ocv_for(blocks, spec)
+        loose, self.wires = loose_wires(blocks)
+        self.model = CellModel(blocks, self.ocv, np.where(loose | frozen(blocks), np.nan, blocks.deviation_v))
+        self.fits = self.model.fit_all()
+        self.usual_covariance = self.fits.covariance[0]
+        self.day_error = _daily_error(self.usual_covariance)
+        self.fitted_alone = _far_from_the_rest(self.fits, self.day_error)
+        for cell in self.fitted_alone:
+            self.model.refit(self.fits, cell, blocks.day >= 0)
+        self.bled, self.bled_since = _bled(blocks, self.model, self.fits, spec)
+        self.restarts = self._replaced_cells()  # by cell, the day from which it is another cell
+        self.fit_alone(self.restarts)
+
+    def with_groups(self) -> Floats:
+        return _against_the_pack(self.fits.level + self.bled)
+
+    def fit_alone(self, cells: Collection[int]) -> None:
+        """The fit of all cells at once holds only near the median. So a cell that is suspect gets one of its own."""
+        for cell in cells:
+            self.model.refit(self.fits, cell, self.model.blocks.day >= self.restarts.get(cell, 0))
+        self.fitted_alone, self.by_day = sorted({*self.fitted_alone, *cells}), self.with_groups()
+        self.groups = find_groups(self.by_day, self.day_error)
+        for group in self.groups:
+            self.by_day[:, group.cells.start : group.cells.stop] -= group.course[:, None]
+
+    def fits_until(self, cell: int, last_day: int) -> CellFits:
+        """With one cell fitted only up to that day."""
+        day, draft = self.model.blocks.day, self.fits.draft()
+        self.model.refit(draft, cell, (day >= self.restarts.get(cell, 0)) & (day <= last_day))
+        return draft
+
+    def _replaced_cells(self) -> dict[int, int]:
+        deviations, restarts = self.with_groups(), dict[int, int]()
+        groups = find_groups(deviations, self.day_error)
+        for group in groups:
+            if (day := sudden_change(group.course, self.day_error, _REPLACED, rises_only=False)) is not None:
+                restarts |= dict.fromkeys(group.cells, day)
+        for cell in set(self.fitted_alone) - {cell for group in groups for cell in group.cells}:
+            own_error = 2 * _daily_error(self.fits.covariance[cell])
+            day = sudden_change(deviations[:, cell], own_error, _REPLACED, rises_only=True)
+            if day is not None and rose_alone(deviations, cell, day):
+                restarts[cell] = day
+        return restarts
+
+
+def _far_from_the_rest(fits: CellFits, day_error: Floats) -> list[int]:
+    sure = day_error < 3 * median(day_error)
+    far = (highest(np.abs(fits.level[sure]), axis=0) > _FAR_LEVEL) | (np.abs(fits.capacity - 1) > _FAR_CAPACITY)
+    return np.flatnonzero(far | (np.abs(fits.resistance) > _FAR_RESISTANCE) | (fits.misfit > _FAR_MISFIT)).tolist()
+
+
+def _daily_error(covariance: Floats) -> Floats:
+    """Each day's error against the other days, without what they all share."""
+    weight = 1 / np.diag(covariance) ** 2
+    weight /= weight.sum()
+    return np.sqrt(np.maximum(np.diag(covariance) - 2 * covariance @ weight + weight @ covariance @ weight, 1e-14))
+
+
+def _against_the_pack(levels: Floats) -> Floats:
+    """The median voltage passes from cell to cell, which moves all levels alike. Take that out."""
+    return levels - np.nan_to_num(median(levels - median(levels, axis=0)))[:, None]
+
+
+def _bled(blocks: Blocks, model: CellModel, fits: CellFits, spec: PackSpec) -> tuple[Floats | float, Floats | float]:
+    """The charge that balancing has taken from each cell by each day, and by each block beyond its day's figure."""
+    if blocks.bled_h is None or not blocks.bled_h[-1].any():
+        return 0.0, 0.0
+    information = model.slope_v**2 / model.variance
+    hours = blocks.by_day(information[:, None] * blocks.bled_h) / blocks.by_day(information)[:, None]
+    if spec.bleed_ohm and spec.capacity_ah:
+        bleeding = np.diff(blocks.bled_h.sum(axis=1), prepend=0).clip(0)
+        per_hour = float(np.average(blocks.median_v, weights=bleeding + 1e-12)) / spec.bleed_ohm / spec.capacity_ah
+    else:
+        # The resistor is not known, but the cells that it bled show what an hour of it takes.
+        steps_h = np.diff(hours, axis=0) - median(np.diff(hours, axis=0))[:, None]
+        steps = np.nan_to_num(np.diff(_against_the_pack(fits.level), axis=0))
+        squares = (steps_h**2).sum(axis=0)
+        telling = squares > 0.1 * squares.max()
+        per_hour = max(float(np.nan_to_num(median(-(steps_h * steps).sum(axis=0)[telling] / squares[telling]))), 0.0)
+    return hours * per_hour, (blocks.bled_h - hours[blocks.day]) * per_hour

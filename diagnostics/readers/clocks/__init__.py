@@ -1,0 +1,1 @@
+"""Each row's time, from the columns that could be a clock."""

@@ -1,0 +1,246 @@
+"""Which columns are the cells: they lie in a cell's range, move together and add up to the pack."""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from diagnostics.arrays import highest, lowest, median
+from diagnostics.readers.columns import together
+from diagnostics.readers.columns.current import Steps
+from diagnostics.readers.columns.extremes import _side, is_extreme_voltage
+from diagnostics.readers.columns.names import (
+    ELSEWHERE,
+    NOT_A_CELL,
+    Family,
+    Slots,
+    by_place,
+    in_order,
+    listed,
+    present,
+    seen,
+)
+from diagnostics.readers.errors import ReadError, quoted
+from diagnostics.readers.tables.headers import Header
+from diagnostics.readers.tables.sample import CELL_RANGE_V, Sample
+
+_FEW = 32  # cells, among which it is cheap to look for a summary under a cell's name
+_MOST_SUMMARIES = 4  # lowest, highest, mean and median
+
+
+class Cells(NamedTuple):
+    slots: Slots
+    by_content: bool = False  # the names did not lead to them
+    names_mislead: bool = False  # so no other name is believed either
+
+
+def find_cells(sample: Sample, families: list[Family], free: list[int]) -> Cells:
+    called_cells = {index for family in _named_families(families) for index in family.members}
+    families = [family for family in families if set(family.members) <= set(free)]
+    named = _by_name(sample, families, free)
+    if not named:
+        found = _by_content(sample, free)
+        mislead = called_cells - set(found) or not all(
+            _may_name_a_cell(sample.headers[each]) for each in present(found)
+        )
+        return Cells(found, bool(found), bool(found and mislead))
+    own = set(present(named))
+    outside = [index for index in free if index not in own and sample.could_be_a_cell(index)]
+    if not outside or not _names_mislead(
+        sample, present(named), outside, families, called_cells if len(own) == 1 else set()
+    ):
+        return Cells(_with_other_blocks(sample, named, families, outside, free))
+    found = _by_content(sample, free)
+    return Cells(found, True, True) if found else Cells(named)
+
+
+def _may_name_a_cell(header: Header) -> bool:
+    return not header.has(*NOT_A_CELL, *ELSEWHERE) and header.unit in (None, "V", "mV")
+
+
+def _are_named_otherwise(sample: Sample, indexes: list[int]) -> bool:
+    return 3 * sum(not _may_name_a_cell(sample.headers[index]) for index in indexes) > len(indexes)
+
+
+def _named_families(families: list[Family]) -> list[Family]:
+    return [
+        family
+        for family in families
+        if _may_name_a_cell(family.header)
+        and family.header.has("voltage", "cell", "module")
+        and (len(family.slots) > 1 or not family.header.has("pack"))
+    ]
+
+
+def _by_name(sample: Sample, families: list[Family], free: list[int]) -> Slots:
+    def share_in_range(family: Family) -> float:
+        shown = [index for index in family.members[:: 1 + len(family.members) // 8] if sample.level(index) > 0]
+        return float(np.mean([sample.per_volt(index) is not None for index in shown])) if shown else np.nan
+
+    headers = sample.headers
+    voltages = [index for index in free if headers[index].has("voltage") and not headers[index].numbers]
+    singles = [index for index in voltages if _may_name_a_cell(headers[index]) and sample.per_volt(index)]
+    if named := _named_families(families):
+        best = max(named, key=lambda each: (share_in_range(each) >= 0.5, len(each.slots), each.header.has("cell")))
+        is_blank = np.isnan(share := share_in_range(best))
+        # Outside a cell's range, they can still be modules, or a pack that has collapsed.
+        if share >= 0.5 or not voltages or (len(best.slots) >= 3 and not is_blank) or (is_blank and not singles):
+            return best.slots
+    nameless = [
+        index
+        for index in free
+        if headers[index].stem in ((), ("unnamed",)) and not sample.table.names[index].strip().isdigit()
+    ]
+    if singles and sum(sample.could_be_a_cell(index) for index in nameless[:50]) >= 3:
+        raise ReadError("Columns with no name seem to hold cell voltages, in an unknown order. Name them v1, v2, ...")
+    return [min(singles, key=lambda index: len(headers[index].stem))] if singles else []
+
+
+def _names_mislead(
+    sample: Sample, named: list[int], outside: list[int], families: list[Family], passed_over: set[int]
+) -> bool:
+    """Some that are named as cells are none, and some that are cells are named as something else."""
+    if (
+        len(named) > _FEW
+        and all(map(sample.could_be_a_cell, named))
+        and all(sample.headers[index].has("extreme") for index in outside)
+    ):
+        return False
+    found = together.groups(sample, sorted([index for index in named if sample.could_be_a_cell(index)] + outside))
+    group = max(found, key=lambda each: len(set(each) & set(named)))
+    if len(set(group) & set(named)) < max(2, 0.7 * sum(sample.level(index) > 0 for index in named)):
+        group = found[0]
+    strangers = [index for index in group if index in outside]
+    if not strangers or not together.is_moving(median(sample.volts(group))):
+        return False
+    in_blocks = {index for family in _named_families(families) for index in family.members}
+    unexplained = [
+        index
+        for index in strangers
+        if index not in in_blocks and not sample.headers[index].has("extreme", "open", "ocv")
+    ]
+    unexplained += [index for index in strangers if _is_no_extreme(sample, index, sorted(set(group) & set(named)))]
+    per_volt = sample.per_volt(group[0]) or 1
+    no_cells = [
+        index
+        for index in named
+        if index not in group
+        and (sample.level(index) / per_volt > 1.2 * CELL_RANGE_V[1] or lowest(sample.values(index)) < 0)
+        and np.nanstd(np.append(sample.values(index), sample.level(index))) > 0  # or it is a spare input's marker
+    ]
+    odd = [index for index in (*named, *passed_over) if index not in group and sample.level(index) > 0]
+    if not (unexplained or no_cells or len(group) <= _FEW):
+        return False
+    summaries = together.derived(sample, group, trusted=named)
+    unexplained = [index for index in unexplained if index not in summaries]
+    is_swapped = any(index not in summaries for index in strangers) and bool(no_cells or set(summaries) & set(named))
+    return is_swapped or bool(odd and unexplained) or len(unexplained) >= max(3, len(named))
+
+
+def _is_no_extreme(sample: Sample, index: int, cells: list[int]) -> bool:
+    """Named as the lowest or the highest cell, it usually stands well within the others."""
+    if len(cells) < 3 or not _side(sample.headers[index]):
+        return False
+    own_v, volts = sample.volts([index])[:, 0], sample.volts(cells)
+    inward_v = own_v - lowest(volts) if _side(sample.headers[index]) == "min" else highest(volts) - own_v
+    return bool(median(inward_v) > max(0.002, 0.3 * float(median(highest(volts) - lowest(volts)))))
+
+
+def _with_other_blocks(
+    sample: Sample, named: Slots, families: list[Family], outside: list[int], free: list[int]
+) -> Slots:
+    """A pack's modules may each have a block of their own, even under the same names."""
+    table, own = sample.table, present(named)
+    stem = sample.headers[own[0]].stem
+    others = [family for family in _named_families(families) if set(own).isdisjoint(family.members)]
+    twins = [family for family in others if family.header.stem == stem]
+    if not outside and not twins:
+        return named
+    moving = set(together.followers(sample, median(sample.volts(own)), outside))
+    blocks = [named]
+    for family in others:
+        is_cells = len(family.members) > 1 and 2 * len(moving & set(family.members)) > len(family.members)
+        if family in twins and not is_cells:
+            if len(family.members) > 1 and not any(map(sample.could_be_a_cell, family.members)):
+                continue  # a block of flags or resistances, under the cells' names
+            raise ReadError(
+                f"Two columns are called {quoted(table.names[family.members[0]])}, and they do not move as blocks of "
+                f"one pack's cells. Rename or remove one, or choose with the option map: cells={by_place(own)}."
+            )
+        if is_cells and not together.are_the_same_cells(sample, own, family.members):
+            blocks.append(family.slots)
+        moving -= set(family.members)
+    slots = [slot for block in sorted(blocks, key=lambda block: present(block)[0]) for slot in block]
+    if len(blocks) > 1:
+        table.notes.append(f"Read {len(blocks)} blocks of cells as one pack, in the file's order.")
+    loose = sorted(index for index in moving if not sample.headers[index].has("extreme", "open", "ocv"))
+    loose = sorted(set(loose) - set(together.derived(sample, present(slots) + loose, own))) if loose else []
+    if loose and together.is_moving(median(sample.volts(own))):
+        pack = together.pack_column(sample, present(slots), [index for index in free if index not in {*slots, *loose}])
+        if pack and together.adds_up(pack[1], len(slots) + len(loose)) and not together.adds_up(pack[1], len(slots)):
+            table.notes.append(f"The pack's voltage needs {listed(table, loose)} too, so they are the last cells.")
+            return [*slots, *loose]
+        table.notes.append(f"Left out {listed(table, loose)}: not named as cells, though they move like them.")
+    return slots
+
+
+def _by_content(sample: Sample, free: list[int]) -> Slots:
+    table, headers = sample.table, sample.headers
+    found = together.groups(sample, [index for index in free if sample.could_be_a_cell(index)])
+    extremes = {index for index in free if is_extreme_voltage(headers[index])}
+    if any(len(group) <= _MOST_SUMMARIES and extremes & set(group) for group in found[:1]):
+        return []
+    found = [group for group in found if len(group) > _MOST_SUMMARIES or not extremes & set(group)]
+    found = [group for group in found if len(group) > 1 or _may_name_a_cell(headers[group[0]])]  # as dQ/dV answers too
+    proofs = [_proof(sample, group, free) for group in found[:4]]
+    proven = [each for each in proofs if each.is_answered or each.in_pack]
+    likely = proven or [each for each in proofs if len(each.cells) > 1 and not _are_named_otherwise(sample, each.cells)]
+    if not likely:
+        return []
+    cells, count, _, summaries = likely[0]
+    volts = sample.volts(cells)
+    is_block = cells[-1] - cells[0] < len(cells)
+    if not (count and together.adds_up(count, len(cells))):
+        holes = [index for index in range(cells[0], cells[-1]) if index not in cells]
+        dead = [
+            index for index in holes if not sample.level(index) / (sample.per_volt(cells[0]) or 1) > CELL_RANGE_V[1]
+        ]
+        ranks = np.argsort(median(volts, axis=0))
+        if len(likely) > 1 and len(likely[1].cells) > 1:
+            _unsettled(sample, cells + likely[1].cells, "They form two groups that do not move together")
+        if count and count < len(cells):
+            _unsettled(sample, cells, f"The pack's voltage is that of {count:.0f} cells, not of {len(cells)}")
+        if holes and holes == dead and len(holes) <= 1 + len(cells) // 10 and len(cells) > 2:
+            _unsettled(sample, cells, f"Among them, {listed(table, holes)} may be a failed cell or something else")
+        if 1 < len(cells) <= 3 and not np.any(np.diff(volts[:, ranks]) < 0):
+            _unsettled(sample, cells, "They always stand in order, as a pack's lowest and highest cell would")
+        if not is_block and not together.is_moving(median(volts)):
+            _unsettled(sample, cells, "The log is too steady to show whether they move together")
+    is_family = len({headers[index].stem for index in cells}) == 1 and all(headers[index].numbers for index in cells)
+    slots = [*present(in_order(cells, headers))] if is_family else cells
+    table.notes.append(
+        f"Took {listed(table, slots)} for the cells, in that order, by what they hold. The option map can choose "
+        "others: cells=NAME|NAME."
+    )
+    table.notes += [f"Left out {listed(table, summaries)}, which only repeat or sum up the cells."] * bool(summaries)
+    return [*slots]
+
+
+class _Proof(NamedTuple):
+    cells: list[int]
+    in_pack: float | None  # how many cells the pack's voltage is
+    is_answered: bool  # some column is their current
+    summaries: list[int]
+
+
+def _proof(sample: Sample, group: list[int], free: list[int]) -> _Proof:
+    summaries = together.derived(sample, group, [index for index in group if _may_name_a_cell(sample.headers[index])])
+    cells, others = [index for index in group if index not in summaries], [i for i in free if i not in group]
+    pack = together.pack_column(sample, cells, others) if len(cells) > 1 else None
+    return _Proof(cells, pack[1] if pack else None, Steps(sample, cells).are_answered_by_any(others), sorted(summaries))
+
+
+def _unsettled(sample: Sample, candidates: list[int], why: str) -> NoReturn:
+    raise ReadError(
+        f"The cells may be {listed(sample.table, sorted(candidates))}. {why}. {seen(sample.table)} Choose with the "
+        f"option map: cells={quoted(by_place(sorted(candidates)), 100)[1:-1]}, or v_min=NAME,v_max=NAME."
+    )

@@ -1,0 +1,201 @@
+"""Which column is the current: the one whose steps the cells' voltages answer."""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import polars as pl
+
+from diagnostics.arrays import Floats, highest, lowest, median
+from diagnostics.readers.columns.names import ELSEWHERE, NOT_A_READING, listed, seen
+from diagnostics.readers.errors import ReadError, quoted
+from diagnostics.readers.tables.headers import Header
+from diagnostics.readers.tables.sample import Sample, correlation
+
+_LARGEST_STEPS, _OTHER_STEPS = 200, 300
+# Correlations. A BMS that reads its cells in turn leaves the true current at about 0.3, so a name counts for much.
+_EXACT, _ANSWERED, _UNRELATED, _ALIKE = 0.93, 0.8, 0.3, 0.03
+_MOST_OHM = 1.0
+_CHARGING, _DISCHARGING = r"^(c|(c[cv]+.?)?(chg|charg\w*))$", r"^(d|(c[cvpr].?)?(dc?hg|dis\w*))$"
+
+
+class Current(NamedTuple):
+    column: int | None = None
+    by_content: bool = False
+    discharge: int | None = None  # where each direction has a column of its own
+    direction: int | None = None  # a column of words that gives an unsigned current its sign
+
+
+class Steps:
+    """The usual cell's largest steps between neighbouring rows, and some of the rest."""
+
+    def __init__(self, sample: Sample, cells: list[int]) -> None:
+        self.sample, self.cell_v = sample, sample.usual_cell_v(cells)
+        step_v = np.diff(self.cell_v)
+        usable = np.flatnonzero(sample.goes_on & (np.abs(step_v) < 0.3 * self.cell_v[1:]))
+        largest = usable[np.argsort(-np.abs(step_v[usable]))[:_LARGEST_STEPS]]
+        self.places = np.union1d(largest, usable[:: 1 + len(usable) // _OTHER_STEPS])
+        self.step_v = step_v[self.places]
+
+    def around(self, index: int) -> Floats:
+        """A column before and after each step."""
+        rows = self.sample.order[np.append(self.places, self.places + 1)]
+        return self.sample.table._numbers_at(index, rows).reshape(2, -1)
+
+    def answer(self, step: Floats) -> float:
+        """The correlation. Roots keep a few markers from hiding it, and plain steps keep a few true ones."""
+        roots = (np.sign(each) * np.sqrt(np.abs(each)) for each in (step, self.step_v))
+        return max(correlation(step, self.step_v), correlation(*roots), key=abs)
+
+    def strength(self, index: int) -> float:
+        return abs(self.answer(np.diff(self.around(index), axis=0)[0]))
+
+    def could_be_a_current(self, index: int) -> bool:
+        """With no name to go by: it comes near zero, has many values, and steps often enough to tell."""
+        values = self.around(index)
+        step, sizes = np.nan_to_num(values[1] - values[0]), np.abs(values.ravel())
+        if not lowest(sizes) < 0.3 * highest(sizes) or len(np.unique(sizes[np.isfinite(sizes)])) < 8:
+            return False
+        # A count of charge moves with the voltage too. But it keeps going one way, or it is the voltage's own level.
+        own = self.sample.values(index)
+        moves = np.where(self.sample.is_step, np.diff(own), np.nan)
+        is_the_level = abs(correlation(own, self.cell_v[self.sample.places])) > 0.9 and np.nanstd(self.cell_v) > 0.06
+        if correlation(moves[1:], moves[:-1]) > 0.5 or (is_the_level and not _goes_both_ways(self.sample, index)):
+            return False
+        shared = np.abs(step * self.step_v)
+        return bool(shared.sum() ** 2 > 4 * shared @ shared and abs(step @ self.step_v) < _MOST_OHM * step @ step)
+
+    def are_answered_by_any(self, among: list[int]) -> bool:
+        return any(self.strength(index) >= _ANSWERED and self.could_be_a_current(index) for index in among[:200])
+
+    def is_power(self, index: int, current: int) -> bool:
+        """Whether it is that current times the voltage."""
+        own, other = self.around(index)[1], self.around(current)[1]
+        large = np.abs(other) > 0.2 * highest(np.abs(other))
+        cell_v, ratio = self.cell_v[self.places + 1][large], np.abs(own[large] / other[large])
+        return correlation(ratio, cell_v) > 0.7 and bool(np.nanstd(ratio / cell_v) * median(cell_v) < np.nanstd(ratio))
+
+    def is_a_copy(self, index: int, of: int) -> bool:
+        """In the same or another decimal unit, and with either sign."""
+        own, other = self.around(index)[1], self.around(of)[1]
+        with np.errstate(all="ignore"):
+            decades = np.log10(np.nanstd(own) / np.nanstd(other))
+        return abs(correlation(own, other)) > 0.995 and bool(abs(decades - np.round(decades)) < 0.02)
+
+
+def _is_named_a_current(header: Header) -> bool:
+    return (
+        (header.has("current") or header.stem in (("a",), ("ma",)))
+        and header.unit in (None, "A", "mA")
+        and not header.has(*NOT_A_READING, *ELSEWHERE, "balancing", "hours", "time", "speed", "soc", "mode", "state")
+        and 12 not in header.numbers
+    )
+
+
+def _is_named_otherwise(header: Header) -> bool:
+    """What goes with the current, but is not it."""
+    words = (*NOT_A_READING, *ELSEWHERE, "voltage", "power", "torque", "soc", "speed", "pedal", "throttle")
+    return header.has(*words) or header.unit == "other" or (12 in header.numbers and header.has("current"))
+
+
+def find_current(sample: Sample, cells: list[int], free: list[int], names_mislead: bool) -> Current:
+    headers, table, steps = sample.headers, sample.table, Steps(sample, cells)
+    named = [] if names_mislead else [index for index in free if _is_named_a_current(headers[index])]
+    if pair := _one_for_each_direction(sample, named):
+        return Current(pair[0], discharge=pair[1])
+    strength = {index: steps.strength(index) for index in named}
+    best = _best_named(steps, strength) if named else None
+    if best is not None and (direction := _direction(sample, best, free)) is not None:
+        return Current(best, direction=direction)
+    unnamed = [
+        index
+        for index in free
+        if index not in named and sample.level(index) > 0 and (names_mislead or not _is_named_otherwise(headers[index]))
+    ]
+    rivals = {index: steps.strength(index) for index in unnamed[:200] if steps.could_be_a_current(index)}
+    rivals = {index: own for index, own in rivals.items() if own > _UNRELATED}
+    ranked = sorted(rivals, key=lambda index: -rivals[index])[:6]
+    ranked = [index for index in ranked if not any(steps.is_power(index, other) for other in ranked + named[:6])]
+    # A road speed can step with the voltage better than the true current does, but it never goes below zero.
+    likely = [index for index in ranked if rivals[index] >= (_ANSWERED if _goes_both_ways(sample, index) else _EXACT)]
+    if not likely:
+        if best is None and ranked and (names_mislead or not any(table.names)):
+            _unsettled(sample, ranked, "The voltages answer none clearly")
+        return Current(best, by_content=len(named) > 1 and best is not None and strength[best] > _UNRELATED)
+    first, ranked = likely[0], likely
+    if best is not None and strength[best] >= _UNRELATED and not steps.is_power(best, first):
+        if rivals[first] - strength[best] > _UNRELATED:
+            _unsettled(sample, [best, first], "The first is named so, but the voltages answer the second")
+        return Current(best, by_content=len(named) > 1)
+    if ties := [
+        each for each in ranked[1:] if rivals[first] - rivals[each] < _ALIKE and not steps.is_a_copy(each, first)
+    ]:
+        _unsettled(sample, [first, *ties], "The voltages answer them alike")
+    table.notes.append(
+        f"Took {quoted(table._title(first))} as the current, because the voltages answer it"
+        + ("." if best is None else f", and not {quoted(table._title(best))}.")
+        + " The option map can choose another."
+    )
+    return Current(first, by_content=True)
+
+
+def _goes_both_ways(sample: Sample, index: int) -> bool:
+    values = sample.table._numbers_at(index, sample.order[:: 1 + len(sample.order) // 5000])
+    return bool(min(highest(values), -lowest(values)) > 0.05 * sample.level(index))
+
+
+def _best_named(steps: Steps, strength: dict[int, float]) -> int:
+    sample = steps.sample
+
+    def rank(index: int) -> tuple[bool, ...]:
+        header, values = sample.headers[index], sample.values(index)
+        is_a_setting = sample.is_whole(index) and len(np.unique(values)) <= 8 and lowest(values) > 0
+        is_one_way = header.has("charge", "discharge", "input")
+        return (
+            not is_a_setting,
+            _goes_both_ways(sample, index),
+            not is_one_way,
+            header.has("hv", "pack"),
+            header.has("bms"),
+        )
+
+    top = max(strength.values())
+    alike = [index for index, own in strength.items() if top < _UNRELATED or 1 - own**2 < 1.5 * (1 - top**2) + 0.1]
+    best = max(alike, key=lambda index: (rank(index), -len(sample.headers[index].stem), strength[index]))
+    if others := [index for index in alike if index != best and rank(index) == rank(best)]:
+        taken, among = quoted(sample.table.names[best]), listed(sample.table, sorted([best, *others]))
+        sample.table.notes.append(f"Took {taken} as the current, of {among}. The option map can choose another.")
+    return best
+
+
+def _one_for_each_direction(sample: Sample, named: list[int]) -> tuple[int, int] | None:
+    ways = [[index for index in named if sample.headers[index].has(way)] for way in ("charge", "discharge")]
+    if len(named) != 2 or list(map(len, ways)) != [1, 1] or ways[0] == ways[1]:
+        return None
+    charge, discharge = (np.abs(np.nan_to_num(sample.values(way[0]))) for way in ways)
+    take_turns = np.minimum(charge, discharge).sum() <= 0.05 * np.maximum(charge, discharge).sum()
+    return (ways[0][0], ways[1][0]) if take_turns else None
+
+
+def directions(text: pl.Series) -> Floats:
+    """1 where a cycler's word for its state means charging, -1 for discharging, and otherwise 0."""
+    words = text.fill_null("").str.to_lowercase()
+    return words.str.contains(_CHARGING).to_numpy().astype(float) - words.str.contains(_DISCHARGING).to_numpy()
+
+
+def _direction(sample: Sample, current: int, free: list[int]) -> int | None:
+    table, values = sample.table, sample.values(current)
+    if lowest(table.numbers(current)) < -0.02 * sample.level(current):
+        return None
+    flows = values > 0.1 * highest(values)
+    texts = [index for index in free if table.columns[index].dtype == pl.String and np.isnan(sample.level(index))]
+    for index in texts[:20] if flows.any() else ():
+        if np.mean(directions(table.text(index).gather(sample.rows))[flows] != 0) > 0.9:
+            return index
+    return None
+
+
+def _unsettled(sample: Sample, candidates: list[int], why: str) -> NoReturn:
+    raise ReadError(
+        f"The current may be {listed(sample.table, candidates)}. {why}. {seen(sample.table)} Choose with the option "
+        f"map: current={quoted(sample.table._title(candidates[0]))[1:-1]}, or current=none."
+    )

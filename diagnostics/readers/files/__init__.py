@@ -1,0 +1,1 @@
+"""The first step: containers are opened, and each format of file becomes a table. CAN traces are decoded here."""

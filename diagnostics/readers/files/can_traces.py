@@ -1,0 +1,210 @@
+"""CAN traces decoded by a DBC, as a table with a row for each sweep over the cells."""
+
+import io
+import logging
+import re
+import struct
+import zlib
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from diagnostics.arrays import Floats
+from diagnostics.readers.columns.clock import EARLIEST_S
+from diagnostics.readers.errors import ReadError, TooLarge, quoted
+from diagnostics.readers.files.containers import MAX_UNPACKED_BYTES, MB
+from diagnostics.readers.shapes.signals import Signal, as_table
+from diagnostics.readers.tables.table import MAX_VALUES, Table
+
+if TYPE_CHECKING:
+    from can import Message
+    from cantools.database import Database
+    from cantools.database import Signal as DbcSignal
+
+MAX_DBC_BYTES = 5 * MB
+_MOST_READINGS = MAX_VALUES // 4  # each keeps its own time
+_TEXT_KINDS = {
+    "candump": rb"(?m)^\s*\(\d+\.\d+\)\s+\S+\s+[0-9A-Fa-f]{3,8}(#|\s+\[\d+\])",
+    "asc": rb"(?mi)^base\s+(hex|dec)\s+timestamps|^\s*\d+\.\d+\s+\d+\s+[0-9A-F]+x?\s+[RT]x\s+d\s",
+    "trc": rb"(?m)^;\$FILEVERSION=|^\s*\d+\)\s+\d+(\.\d+)?\s+([RT]x\s+)?[0-9A-F]{4,8}\s+\d\s",
+}
+_SPACED = re.compile(rb"(?m)^\s*(\(\S+\))\s+(\S+)\s+([0-9A-Fa-f]+)\s+\[\d+\]((?: +[0-9A-Fa-f]{2}\b)*).*$")
+_NO_READING = re.compile(
+    r"(?<![a-z])(sna|n[/._]?[av]|err|void)(?![a-z])|avail|valid|error|fault|fail|init|unknown|undefined|reserved|"
+    r"no.?(data|signal|value|sensor)|not.?(used|connected|present)|open|short|fehler|ung.ltig",
+    re.IGNORECASE,
+)
+for _library in ("can", "cantools", "asammdf"):
+    logging.getLogger(_library).setLevel(logging.CRITICAL)  # they log each bad frame, and the notes count those
+
+
+def trace_kind(data: bytes) -> str | None:
+    binary = {b"LOGG": "blf", b"MDF ": "mf4", b"UnFi": "mf4"}.get(data[:4])
+    if binary and not data[:64].isascii() | (b"\x00" in data[:64]):
+        binary = None  # a header that begins so
+    return binary or next((kind for kind, mark in _TEXT_KINDS.items() if re.search(mark, data[:4096])), None)
+
+
+def parse_dbc(text: str) -> "Database":
+    import cantools
+
+    if len(text) > MAX_DBC_BYTES:
+        raise ReadError("The DBC is larger than 5 MB.")
+    try:
+        database = cantools.database.load_string(text, "dbc", strict=False)
+    except Exception as error:  # its parser lets any kind through
+        raise ReadError(f"The DBC cannot be read: {quoted(error, 150)}.") from None
+    assert isinstance(database, cantools.database.Database)
+    if not any(message.signals for message in database.messages):
+        raise ReadError("The DBC describes no signals.")
+    return database
+
+
+def dbc_text(data: bytes) -> str:
+    """A DBC file's text, once it is known to be one."""
+    try:
+        text = data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    parse_dbc(text := text.replace("\x00", ""))
+    return text
+
+
+def read_trace(data: bytes, kind: str, dbc: str | None) -> Table:
+    if not dbc:
+        raise ReadError(
+            "This is a CAN trace, and raw CAN frames need a DBC to decode them. Give it with --dbc FILE, or on the "
+            "server add it to the pack's type."
+        )
+    database, notes = parse_dbc(dbc), list[str]()
+    signals = _decoded(_frames(data, kind, notes), database, notes)
+    if not signals:
+        raise ReadError("No frame of this CAN trace is in the DBC. Is it the DBC of another bus or vehicle?")
+    table = as_table(signals, notes)
+    if kind == "asc" and table.columns[0][0] > EARLIEST_S:  # its header gives a wall clock, in no zone
+        first_s = table.columns[0][0]
+        wall_s = datetime.fromtimestamp(first_s).replace(tzinfo=UTC).timestamp()  # noqa: DTZ006
+        table.columns[0] = ((table.columns[0] + wall_s - first_s) * 1000).round().cast(pl.Int64).cast(pl.Datetime("ms"))
+    return table
+
+
+def _frames(data: bytes, kind: str, notes: list[str]) -> Iterator["Message"]:
+    count = 0
+    try:
+        for count, frame in enumerate(_reader(data, kind)):  # noqa: B007
+            yield frame
+    except ReadError:
+        raise
+    except Exception as error:  # the libraries let any kind through
+        lines = data.count(b"\n") if kind in _TEXT_KINDS else 0
+        if data.endswith(b"\n") or not count or count < 0.9 * lines - 30 or not lines:
+            raise ReadError(f"The CAN trace is damaged after {count:,} frames: {quoted(error, 100)}.") from None
+        notes.append("The trace's last line is cut off, and was left out.")
+
+
+def _reader(data: bytes, kind: str) -> Iterable["Message"]:
+    import can
+
+    if kind == "blf":
+        _check_blf(data)
+        return can.BLFReader(io.BytesIO(data))
+    if kind == "mf4":
+        return _mf4_reader(data)
+    if kind == "candump" and b"#" not in data[:4096]:  # as it prints to a terminal
+        data = _SPACED.sub(lambda line: b"%s %s %s#%s" % (*line.groups()[:3], line[4].replace(b" ", b"")), data)
+    text = io.TextIOWrapper(io.BytesIO(data), "cp1252", "replace")
+    if kind == "asc":
+        if re.search(rb"(?i)timestamps\s+relative", data[:4096]):
+            raise ReadError("This ASC trace counts each time from the frame before. Export it with absolute times.")
+        return can.ASCReader(text, relative_timestamp=False)
+    return can.TRCReader(text) if kind == "trc" else can.CanutilsLogReader(text)
+
+
+def _mf4_reader(data: bytes) -> Iterable["Message"]:
+    import can
+
+    unpacked = sum(int.from_bytes(block[1], "little") for block in re.finditer(rb"(?s)##DZ\0{4}.{24}(.{8})", data))
+    if unpacked > MAX_UNPACKED_BYTES:
+        raise TooLarge("The MF4 file unpacks to more than 256 MB. Send it in several parts.")
+    try:
+        return can.MF4Reader(io.BytesIO(data))
+    except NotImplementedError:
+        raise ReadError("Reading MF4 needs asammdf. Install it with: pip install 'packwarden[mf4]'") from None
+
+
+def _check_blf(data: bytes) -> None:
+    """python-can unpacks each container whole, and takes its size on trust."""
+    at, budget = int.from_bytes(data[4:8], "little"), MAX_UNPACKED_BYTES
+    while data[at : at + 4] == b"LOBJ" and at + 32 <= len(data):
+        size, kind, method = struct.unpack_from("<LLH", data, at + 8)
+        if size < 16:
+            raise ReadError("The CAN trace is damaged: a block has no size.")
+        if kind == 10:
+            inner = data[at + 32 : at + size]
+            inner = zlib.decompressobj().decompress(inner, budget + 1) if method == 2 else inner
+            if re.search(rb"(?s)LOBJ.{4}[\x00-\x0f]\0\0\0", inner):  # it would read that one for ever
+                raise ReadError("The CAN trace is damaged: a frame has no size.")
+            if (budget := budget - len(inner)) < 0:
+                raise TooLarge("The BLF file unpacks to more than 256 MB. Send it in several parts.")
+        at += size + size % 4
+
+
+def _decoded(frames: Iterable["Message"], database: "Database", notes: list[str]) -> list[Signal]:
+    from cantools.database import DecodeError
+
+    messages = {(message.frame_id, message.is_extended_frame): message for message in database.messages}
+    readings: dict[tuple[Any, str], array[float]] = defaultdict(lambda: array("d"))  # time and value by turns
+    channels: dict[Any, Any] = {}
+    count = undecoded = elsewhere = 0
+    for frame in frames:
+        message = messages.get((frame.arbitration_id, frame.is_extended_id))
+        if message is None or frame.is_error_frame or frame.is_remote_frame:
+            continue
+        if channels.setdefault(message, frame.channel) != frame.channel:
+            elsewhere += 1
+            continue
+        try:
+            values = message.decode_simple(bytes(frame.data), decode_choices=False)
+        except (DecodeError, ValueError, struct.error):
+            undecoded += 1
+            continue
+        for name, value in values.items():
+            readings[message, name].extend((frame.timestamp, value))  # type: ignore[arg-type]
+        if (count := count + len(values)) > _MOST_READINGS:
+            raise TooLarge(f"The trace has more than {_MOST_READINGS:,} readings. Send it in several parts.")
+    notes += [f"{undecoded:,} frames do not fit their message in the DBC, and were left out."] * bool(undecoded)
+    notes += [f"{elsewhere:,} frames are of the same messages on a second bus, and were left out."] * bool(elsewhere)
+    names, signals = [name for _, name in readings], []
+    for (message, name), pairs in readings.items():
+        described, (time_s, values_read) = message.get_signal_by_name(name), np.frombuffer(pairs).reshape(-1, 2).T
+        if not described.is_multiplexer:
+            title = name if names.count(name) == 1 else f"{message.name} {name}"
+            title = f"{title} [{described.unit}]" if described.unit else title
+            signals.append(Signal(title, time_s, _without_markers(described, values_read)))
+    return signals
+
+
+def _without_markers(described: "DbcSignal", values: Floats) -> Floats:
+    """Blank the codes that the DBC names as no reading, and the two highest codes where they lie outside its range.
+
+    Other values outside the range stay: a range is often a guess, and a fire does not keep to it.
+    """
+    codes = [code for code, name in (described.choices or {}).items() if _NO_READING.search(str(name))]
+    if described.length >= 8 and not described.is_float and None not in (described.minimum, described.maximum):
+        top = 2 ** (described.length - described.is_signed) - 1
+        limits = (
+            (described.minimum or 0) - abs(described.scale) / 2,
+            (described.maximum or 0) + abs(described.scale) / 2,
+        )
+        codes += [
+            code for code in (top, top - 1) if not limits[0] < code * described.scale + described.offset < limits[1]
+        ]
+    if described.is_signed:  # a DBC may name a code by its bits
+        codes = [code - 2**described.length if code >= 2 ** (described.length - 1) else code for code in codes]
+    raw = np.rint((values - described.offset) / (described.scale or 1))
+    return np.where(np.isin(raw, codes), np.nan, values)

@@ -1,0 +1,1 @@
+"""Signals that have times of their own, joined into rows."""

@@ -1,0 +1,1 @@
+"""The readings in volts, amperes and degrees Celsius, with positive current charging."""

@@ -1,0 +1,129 @@
+"""The evidence of one fault, from all detectors, weighed and made into one finding."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from diagnostics.arrays import DAY_S
+from diagnostics.episodes import merged
+from diagnostics.interface import Basis, Evaluation, Evidence, ShortSize
+from diagnostics.spec import NOMINAL_V, PackSpec
+from diagnostics.verdict.findings import SEVERITIES, Finding, severity_of, size_of, worst
+from diagnostics.verdict.forecast import with_forecast
+
+
+class Witness(NamedTuple):
+    """One detector's evaluation, with what it rests on."""
+
+    basis: Basis
+    evaluation: Evaluation
+
+
+def corroborated(given: list[tuple[str, Evidence]], witnesses: dict[str, Witness], spec: PackSpec) -> Finding | None:
+    """`given` is one case's evidence, by detector. None if none of it can raise a finding."""
+    proofs = [own for name, own in given if own.conclusive and not _is_overruled(own, witnesses[name].basis, witnesses)]
+    if not proofs:
+        return None
+    is_short = proofs[0].kind == "short"
+    sizing = _sizing_short(proofs) if is_short else max(proofs, key=lambda each: _gravity(each, spec))
+    whole = _merged(sizing, proofs, spec)
+    emptied = [each for _, each in given if each.may_be_emptied and each.measured_s > whole.since_s]
+    whole = _with_later_news(whole, sizing, proofs, emptied)
+    # A hard short that could not be sized, or that has closed again, keeps its severity beside a soft short's figure.
+    graded = (whole, *emptied, *(each for each in proofs if each.leak is None or each.ended_s))
+    severity = worst(severity_of(each, spec) for each in graded)
+    return Finding(_with_losses(whole, proofs, spec), severity, *_for_and_against(given, sizing, witnesses))
+
+
+def _for_and_against(
+    given: list[tuple[str, Evidence]], sizing: Evidence, witnesses: dict[str, Witness]
+) -> tuple[dict[str, str], dict[str, str]]:
+    said = {name: own.summary for name, own in given} | {name: own.summary for name, own in given if own is sizing}
+    others = {name: each.evaluation.against for name, each in witnesses.items() if name not in said}
+    cell = sizing.cell if sizing.kind == "short" else None
+    return said, {name: against[cell] for name, against in others.items() if cell in against}
+
+
+def _merged(sizing: Evidence, proofs: list[Evidence], spec: PackSpec) -> Evidence:
+    # A short is as old as its earliest evidence. A fault that comes and goes is dated by the spell that is described.
+    dating = [sizing] if sizing.episodes and sizing.kind != "short" else proofs
+    detected_s = min(each.detected_s for each in dating)
+    return replace(
+        with_forecast(sizing, proofs, spec),
+        since_s=min(detected_s, *(each.since_s for each in dating)),
+        detected_s=detected_s,
+        explanations=next((each.explanations for each in (sizing, *proofs) if each.explanations), ()),
+        episodes=merged(episode for each in proofs for episode in each.episodes),
+        blinds=any(each.blinds for each in proofs),
+        may_be_emptied=any(each.may_be_emptied for each in proofs),
+        may_follow_a_short=all(each.may_follow_a_short for each in proofs),
+    )
+
+
+def _with_later_news(whole: Evidence, sizing: Evidence, proofs: list[Evidence], emptied: list[Evidence]) -> Evidence:
+    latest = max(proofs, key=lambda each: each.since_s)
+    if whole.kind == "short" and emptied:
+        return replace(whole, summary=f"{whole.summary} {emptied[0].summary} So it may leak faster than that.")
+    if whole.kind != "short" and latest.since_s > sizing.last_evidence_s:
+        return replace(whole, summary=f"{whole.summary} {latest.summary}", ended_s=latest.ended_s)
+    return whole
+
+
+def _is_overruled(evidence: Evidence, basis: Basis, witnesses: dict[str, Witness]) -> bool:
+    """Two charges can differ for many reasons, and a network can err. The charge that a cell still holds settles it."""
+    counts = [each.evaluation for each in witnesses.values() if each.basis == Basis.CHARGE_COUNT]
+    if basis == Basis.PATTERN:  # a cell that holds less charge runs down as a shorted one does
+        every = (each for witness in witnesses.values() for each in witness.evaluation.signs)
+        is_weak = any((each.kind, each.cell) == ("low_capacity", evidence.cell) for each in every)
+        return evidence.kind == "short" and (is_weak or any(_rules_out(each, evidence) for each in counts))
+    return evidence.is_unrepeated and any(
+        _rules_out(each, evidence) or _finds_it_far_fainter(each, evidence) for each in counts
+    )
+
+
+def _rules_out(count: Evaluation, short: Evidence) -> bool:
+    """A count that has no limit for each cell must have one that covers this short, and from data as recent."""
+    covers = count.floor and short.leak and count.floor.ohm > short.leak.ohm and count.floor_until_s >= short.measured_s
+    return short.cell in count.against and bool(count.cell_floors or covers)
+
+
+def _finds_it_far_fainter(count: Evaluation, short: Evidence) -> bool:
+    own = [each for each in count.signs if (each.kind, each.cell) == ("short", short.cell)]
+    ohms = [each.leak.ohm_range[0] for each in own if each.leak and each.measured_s >= short.measured_s - DAY_S]
+    return bool(short.leak and min(ohms, default=0.0) > 5 * short.leak.ohm_range[1])
+
+
+def _with_losses(sign: Evidence, proofs: list[Evidence], spec: PackSpec) -> Evidence:
+    """With the current through its short, and all the charge that it has lost."""
+    if (leak := sign.leak) is None:
+        return sign
+    if not (leak.percent_per_day and spec.capacity_ah):
+        return replace(sign, leak=replace(leak, current_ma=1000 * NOMINAL_V[spec.chemistry] / leak.ohm))
+    measured = [each.leak.lost_percent for each in proofs if each.leak and each.leak.lost_percent is not None]
+    lost_percent = min(max(measured) if measured else _added_up_percent(sign, leak), 100.0)
+    current_ma = 1000 * spec.capacity_ah * leak.percent_per_day / 100 / 24
+    return replace(sign, leak=replace(leak, lost_percent=lost_percent, current_ma=current_ma))
+
+
+def _added_up_percent(sign: Evidence, leak: ShortSize) -> float:
+    """Each measured resistance is taken to have held since the one before, while the short was open."""
+    until_s = sign.ended_s or max(sign.measured_s, *(episode.until_s for episode in sign.episodes), sign.since_s)
+    open_s = sign.episodes if sign.episodes and sign.episodes[0].since_s <= sign.since_s else [(sign.since_s, until_s)]
+    points = [(each.time_s, each.ohm) for each in leak.history if each.time_s < until_s] + [(until_s, leak.ohm)]
+    total, from_s = 0.0, sign.since_s
+    for time_s, ohm in points:
+        days = sum(max(min(end_s, time_s) - max(start_s, from_s), 0) for start_s, end_s in open_s) / DAY_S
+        total, from_s = total + days * (leak.percent_per_day or 0) * leak.ohm / ohm, max(time_s, from_s)
+    return total
+
+
+def _sizing_short(proofs: list[Evidence]) -> Evidence:
+    """Of the current measurements, the one that is surest of a low resistance."""
+    open_now = [sign for sign in proofs if sign.ended_s is None] or proofs
+    newest_s = max(sign.measured_s for sign in open_now)
+    current = [sign for sign in open_now if sign.measured_s >= newest_s - DAY_S]
+    return min(current, key=lambda sign: sign.leak.ohm_range[1] if sign.leak else float("inf"))
+
+
+def _gravity(sign: Evidence, spec: PackSpec) -> tuple[int, float, float]:
+    """By severity, then by how recent an episode is, then by size."""
+    return SEVERITIES.index(severity_of(sign, spec) or "watch"), sign.measured_s if sign.episodes else 0, size_of(sign)

@@ -1,0 +1,102 @@
+"""Stage two on stored records."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import psycopg
+from django.db import connection
+
+from diagnostics import detectors as registry
+from diagnostics import pipeline
+from diagnostics.arrays import DAY_S, median
+from diagnostics.features.records import Extracted, Outcome
+from diagnostics.features.segments import Span
+from diagnostics.interface import LOOK_BACK_S, Detector
+from diagnostics.networks.cards import WeightsError
+from diagnostics.results import DetectorState
+from diagnostics.spec import SpecError
+from diagnostics.verdict.diagnosis import Diagnosis
+from diagnostics.verdict.repairs import Repair
+from fleet.models import Pack
+from fleet.storage.codec import decode_arrays
+
+_LENDERS = 15
+# By the cycle, or the planner would rather read every record of a small fleet.
+_CYCLES = """SELECT c.kind, c.start_s, c.end_s, r.* FROM fleet_cycle c, LATERAL (
+    SELECT array_agg(detector), array_agg(state), array_agg(reason), array_agg(data) FROM fleet_record
+    WHERE cycle_id = c.id AND (
+        c.end_s >= (%(from_s)s::float8[])[array_position(%(names)s::text[], detector::text)]
+        OR %(or_failed)s AND state = 'failed'
+    )
+) r WHERE c.pack_id = %(pack)s AND c.start_s BETWEEN %(first_s)s AND %(last_s)s ORDER BY c.start_s"""
+
+
+def repairs_of(pack: Pack) -> list[Repair]:
+    rows = pack.repairs.standing().values_list("at", "cells", "parts")
+    return [Repair(at.timestamp(), tuple(cells), tuple(parts)) for at, cells, parts in rows]
+
+
+def evaluated(pack: Pack, cycles: list[Extracted], detectors: tuple[Detector, ...]) -> Diagnosis:
+    repairs = repairs_of(pack)
+    try:
+        spec = replace(pack.spec(with_weights=True), type_curve_v=_type_curve_v(pack))
+        return pipeline.evaluate(cycles, spec, detectors, repairs)
+    except (WeightsError, SpecError) as error:  # the other detectors still run
+        diagnosis = pipeline.evaluate(
+            cycles, pack.spec(), [each for each in detectors if not each.runs_a_network], repairs
+        )
+        failed: DetectorState = {"state": "failed", "reason": str(error), "flagged": []}
+        return replace(
+            diagnosis, detectors=diagnosis.detectors | {each.name: failed for each in detectors if each.runs_a_network}
+        )
+
+
+def _type_curve_v(pack: Pack) -> tuple[float, ...]:
+    """From the other packs of its type whose logs teach one. A simulated pack lends none to a real one."""
+    if not pack.pack_type_id:
+        return ()
+    alike = {"pack_type": pack.pack_type_id, "chemistry": pack.chemistry, "simulated": pack.simulated}
+    lenders = Pack.objects.filter(**alike, curve_v__isnull=False).exclude(pk=pack.pk).order_by("pk")
+    curves_v = list(lenders.values_list("curve_v", flat=True)[:_LENDERS])
+    return tuple(median(np.array(curves_v), axis=0).round(4).tolist()) if curves_v else ()
+
+
+def cycles_until(pack: Pack, until_s: float = math.inf) -> list[Extracted]:
+    now_s = (
+        pack.cycles.filter(start_s__lte=until_s, end_s__lte=until_s)
+        .order_by("-start_s")
+        .values_list("end_s", flat=True)
+        .first()
+    )
+    if now_s is None:
+        return []
+    # No cycle is a day long, so this bound on the indexed column loses none.
+    # Of detectors that share a feature, the one that looks back furthest comes last, and so decides.
+    by_reach = sorted(registry.DETECTORS, key=lambda each: each.look_back_s)
+    from_s = {each.feature.name: now_s - each.look_back_s for each in by_reach}
+    return _cycles(pack, now_s - LOOK_BACK_S - DAY_S, now_s, from_s)
+
+
+def cycles_since(pack: Pack, from_s: float, names: Sequence[str]) -> list[Extracted]:
+    """With these detectors' outcomes, and every failure."""
+    return _cycles(pack, from_s, math.inf, dict.fromkeys(names, from_s), or_failed=True)
+
+
+def _cycles(
+    pack: Pack, first_s: float, last_s: float, from_s: dict[str, float], *, or_failed: bool = False
+) -> list[Extracted]:
+    """Those that start between these times, each with the outcomes of the detectors that look back to its end."""
+    values = {"pack": pack.pk, "first_s": first_s, "last_s": last_s, "names": [*from_s], "from_s": [*from_s.values()]}
+    # Django asks for text, in which PostgreSQL spells every byte as two.
+    with connection.wrap_database_errors, psycopg.Cursor(connection.connection) as cursor:
+        rows = cursor.execute(_CYCLES, values | {"or_failed": or_failed}, binary=True).fetchall()
+    return [
+        (Span(*span), {name: _outcome(*own) for name, *own in zip(*(each or () for each in outcomes), strict=True)})
+        for span, outcomes in ((row[:3], row[3:]) for row in rows)
+    ]
+
+
+def _outcome(state: str, reason: str, data: bytes | None) -> Outcome:
+    return Outcome(state, reason or None, None if data is None else decode_arrays(data))
