@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
 
-.PHONY: run test tools check install warm lock screenshots
+.PHONY: run test quick tools check install warm lock screenshots
 
 run: install
 	@exec $(BIN)/packwarden up --port $(PORT) $(ARGS)
@@ -10,6 +10,9 @@ run: install
 test: .venv/.dev .venv/.prepared tools
 	@$(BIN)/python -m compileall -q diagnostics simulator fleet  # the tests start hundreds of processes
 	$(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+
+quick: .venv/.dev .venv/.prepared
+	$(BIN)/pytest -n 2 -m "not slow" tests/diagnostics tests/simulator $(ARGS)
 
 tools:
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null \

@@ -16,7 +16,7 @@ class DriftView(TypedDict):
     time_s: Floats
     level_percent: Floats
     room: NotRequired[Floats | None]  # 2 x cells: what each can take in, and give
-    curve_v: NotRequired[Floats | None]  # for others of its type to borrow
+    curve_v: NotRequired[Floats | None]  # the prior OCV curve for others of its type
 
 
 class SharesView(TypedDict):
@@ -62,7 +62,7 @@ class StepView(TypedDict):
 
 class ClassesView(TypedDict):
     time_s: Floats
-    probabilities: Floats  # classes x times, the sound class first
+    probabilities: Floats  # classes x times, the healthy class first
     class_ohms: list[float]
 
 
@@ -91,7 +91,7 @@ class InsulationView(TypedDict):
 
 
 class NoView(TypedDict):
-    """Of a detector that has nothing to draw."""
+    """The view of a detector that has nothing to draw."""
 
 
 View = (
@@ -110,7 +110,7 @@ View = (
 
 
 class Views(TypedDict, total=False):
-    """By detector. One that ran with nothing to draw has an empty entry."""
+    """Each detector's view, by its name. One that ran with nothing to draw has an empty entry."""
 
     charge_drift: DriftView
     ic_dtw: CurvesView

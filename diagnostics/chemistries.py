@@ -8,7 +8,7 @@ CURVE_SOC = (
     0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45,
     0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.94, 0.97, 0.99, 1,
 )  # fmt: skip
-# Rest voltages at CURVE_SOC. Those named for a paper follow from its electrodes, as PyBaMM has them.
+# Open-circuit voltages at CURVE_SOC. Those named for a paper follow from its electrodes, as PyBaMM has them.
 _CALCE_20R = (  # INR 18650-20R, measured by CALCE, University of Maryland
     2.747, 3.108, 3.234, 3.38, 3.445, 3.462, 3.502, 3.548, 3.581, 3.598, 3.612, 3.626, 3.642,
     3.661, 3.69, 3.739, 3.779, 3.824, 3.872, 3.923, 3.976, 4.034, 4.081, 4.118, 4.143, 4.163,
@@ -50,7 +50,7 @@ class Chemistry:
     curves_v: tuple[tuple[float, ...], ...]  # of single cells, at CURVE_SOC
     full_from_v: float  # a charge that ends above this has ended on the steep top
     bends_within: float  # of capacity: how far from these curves' a cell's bends may lie. Assumed
-    slope_error: float = 0.015  # of a leak's rate, from the slope of a learnt curve
+    slope_error: float = 0.015  # of a short's rate, from the slope of a learnt curve
     least_slope_v: float = 0.1  # per capacity
     knot_spacing: float = 0.035  # of a learnt curve, in capacities
 
@@ -64,7 +64,7 @@ KNOWN = {
     "lto": Chemistry(2.3, (1.5, 2.85), (_TITANATE,), 2.6, 0.07, 0.03, 0.05),
 }
 
-# The rough course of rest voltage over charge. It only places a log on the curve.
+# The rough shape of the OCV curve. It only places a log on the curve.
 TYPICAL_SOC = np.array([0.0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.97, 1.0])
 TYPICAL_V = {name: np.interp(TYPICAL_SOC, CURVE_SOC, each.curves_v[0]) for name, each in KNOWN.items()} | {
     "nmc": np.array([2.9, 3.3, 3.47, 3.55, 3.63, 3.72, 3.86, 4.0, 4.16, 4.2]),

@@ -15,7 +15,7 @@ class Episode(NamedTuple):
 
 
 def merged(spans: Iterable[tuple[float, float]], within_s: float = 0.0) -> tuple[Episode, ...]:
-    """In time order, with spans that are no further apart than `within_s` made one."""
+    """The spans as episodes in time order. Those that are no further apart than `within_s` become one."""
     episodes: list[Episode] = []
     for since_s, until_s in sorted(spans):
         if episodes and since_s <= episodes[-1].until_s + within_s:
@@ -26,7 +26,7 @@ def merged(spans: Iterable[tuple[float, float]], within_s: float = 0.0) -> tuple
 
 
 def latest_spell(episodes: Iterable[tuple[float, float]]) -> Episode:
-    """From the first to the last of the latest episodes that follow each other within a few days."""
+    """The span of the latest run of episodes that follow each other within a few days."""
     return merged(episodes, OVER_AFTER_S)[-1]
 
 

@@ -14,7 +14,7 @@ from diagnostics.stages import evaluate_each
 from diagnostics.verdict.earlier_findings import LASTING_KINDS
 from diagnostics.wording import seconds
 
-STANDS_FOR_S = 23 * HOUR_S  # so a vehicle on a daily round is evaluated whole as each day begins
+STANDS_FOR_S = 23 * HOUR_S  # A vehicle on a daily round is then evaluated whole as each day begins.
 LEARNS_FROM_S = 5 * DAY_S  # before the last whole evaluation
 
 

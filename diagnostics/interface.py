@@ -63,7 +63,7 @@ class ShortSize:
 
     @classmethod
     def of_trends(cls, at_one_ohm: float, spec: PackSpec, trends: dict[float, Trend], masked: float) -> "ShortSize":
-        """From its trend as it looked at each time, oldest first. `masked` is the rate that balancing may hide."""
+        """The size from its trend as it looked at each time, oldest first. `masked` is what balancing may hide."""
         history = tuple(
             DatedSize(at_s, *(at_one_ohm / rate for rate in (own.rate, own.rate_range[1] + masked, own.rate_range[0])))
             for at_s, own in trends.items()
@@ -78,7 +78,7 @@ class ShortSize:
         return replace(size, lost_percent=None if trend.lost is None else 100 * trend.lost)
 
     def is_critical(self, spec: PackSpec) -> bool:
-        """By its heat, or by how fast it drains the cell."""
+        """Whether the short is critical, by its heat or by how fast it drains the cell."""
         limits, percent_per_hour = spec.thresholds, (self.percent_per_day or 0) / 24
         hot = wording.significant(self.ohm) <= limits.short_critical_ohm
         return hot or percent_per_hour >= limits.short_critical_percent_per_hour
@@ -86,7 +86,7 @@ class ShortSize:
 
 @dataclass(frozen=True)
 class DetectionLimit:
-    """The fastest steady leak that one cell could have without a finding."""
+    """The fastest steady short that one cell could have without a finding."""
 
     leak: ShortSize | None  # None: any
     explanation: str = "leak"  # what could hide it
@@ -94,9 +94,9 @@ class DetectionLimit:
 
 
 def worst_limit(floors: Sequence[DetectionLimit], reported: Collection[int] = ()) -> ShortSize | None:
-    """Of the cells that have no finding of a leak. None if one of them has no floor."""
-    leaks = [floor.leak for cell, floor in enumerate(floors, 1) if cell not in reported]
-    return min(filter(None, leaks), key=lambda leak: leak.ohm, default=None) if all(leaks) else None
+    """The worst detection limit of the cells that have no finding of a short. None if one of them has none."""
+    sizes = [limit.leak for cell, limit in enumerate(floors, 1) if cell not in reported]
+    return min(filter(None, sizes), key=lambda size: size.ohm, default=None) if all(sizes) else None
 
 
 @dataclass(frozen=True)
@@ -108,15 +108,15 @@ class Evidence:
     since_s: float
     detected_s: float
     summary: str
-    size: float = 0.0  # percent for look-alikes, seconds for sensors
-    leak: ShortSize | None = None
+    size: float = 0.0  # percent for confounders, seconds for sensors
+    leak: ShortSize | None = None  # the short's size
     severity: str | None = None  # None: the verdict grades it by its size
     measured_s: float = 0.0  # how recent the data behind its size is
     ended_s: float | None = None
     cells: tuple[int, ...] = ()
     conclusive: bool = True  # False: it can support another detector's finding, but not raise one
     explanations: tuple[ExplanationJson, ...] = ()  # that competed for it, the winner first
-    blinds: bool = False  # while it lasts, no leak can be ruled out
+    blinds: bool = False  # while it lasts, no short can be ruled out
     may_be_emptied: bool = False  # a cell that may be empty has no detection limit
     parts: tuple[str, ...] = ()  # where it is, if that is no cell: "probe 3", "current sensor"
     episodes: tuple[Episode, ...] = ()  # each time that it happened, for a fault that comes and goes
@@ -125,7 +125,7 @@ class Evidence:
 
     @property
     def members(self) -> tuple[int, ...]:
-        """Its one cell, or its group."""
+        """The cells that it is about: its one cell, or its group."""
         return self.cells or tuple(filter(None, [self.cell]))
 
     @property
@@ -139,12 +139,14 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Evaluation:
+    """What one detector makes of its look-back. In its fields, a sign is evidence and a floor is a detection limit."""
+
     signs: Sequence[Evidence] = ()
     flagged: Sequence[int] | None = None  # None: the cells of its shorts and thermal events
     against: dict[int, str] = field(default_factory=dict)  # by cell, why it sees no short there
-    floor: ShortSize | None = None  # the smallest steady leak that it would have found; None if it rules out none
-    floor_span_s: float | None = None  # how long that leak would have had to last
-    floor_until_s: float = 0.0  # how recent the data behind it is, where a later sign could be set against it
+    floor: ShortSize | None = None  # the smallest steady short that it would have found; None if it rules out none
+    floor_span_s: float | None = None  # how long that short would have had to last
+    floor_until_s: float = 0.0  # how recent the data behind it is, where later evidence could be set against it
     facts: Facts = field(default_factory=Facts)  # more entries for the diagnosis
     view: View = field(default_factory=NoView)  # what the pack page draws
     cell_floors: tuple[DetectionLimit, ...] = ()  # one a cell, where they differ; `floor` is then the worst

@@ -61,7 +61,7 @@ def diagnose(
 
 
 def _completed(spec: PackSpec, log: Telemetry) -> tuple[PackSpec, list[str]]:
-    """With the layout and the capacity that the log shows, where they were not given, and notes on that."""
+    """The specification with the layout and capacity that the log shows, where none was given, and notes on that."""
     spec = spec.for_telemetry(log)
     if given_ah := spec.capacity_ah or spec.measured_capacity_ah:
         return replace(spec, capacity_ah=given_ah), []
@@ -77,7 +77,7 @@ def evaluate(
     detectors: Sequence[Detector] = DETECTORS,
     repairs: Iterable[Repair] = (),
 ) -> Diagnosis:
-    """From the segments' records in time order. The last sample is "now"."""
+    """The diagnosis from the segments' records, which are in time order. The last sample is "now"."""
     replaced_s = last_replacement_s(repairs := list(repairs), spec)
     life, cycles = partial(whole_life, cycles, spec, replaced_s), starting_from(replaced_s, cycles)
     cycles = without_cells(cycles, mixed_spans(cycles), detectors)

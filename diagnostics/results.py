@@ -47,7 +47,7 @@ class FindingJson(TypedDict):
     places: NotRequired[list[str]]
     episodes: NotRequired[list[EpisodeJson]]
     last_heat_at: NotRequired[str]  # of a thermal event
-    found_in: NotRequired[str]  # "earlier data" or "upload", where it is not the samples that are judged now
+    found_in: NotRequired[str]  # "earlier data" or "upload", where it is not the samples that are evaluated now
 
 
 class DetectorState(TypedDict):
@@ -65,7 +65,7 @@ class DoubtJson(TypedDict):
     """Cells that could hide clearly more than the rest, for one reason."""
 
     cells: list[int]
-    percent_per_day: float | None  # the worst of their floors; None if they could hide anything
+    percent_per_day: float | None  # the worst of their detection limits; None if they could hide anything
     explanation: str
     reason: str
 
@@ -125,7 +125,7 @@ class EndOfLifeJson(TypedDict):
 
 
 class UseJson(TypedDict):
-    """Of the logged time. None is not measured."""
+    """How the pack was used in the logged time. None means not measured."""
 
     since: str
     until: str
@@ -159,7 +159,7 @@ class Facts(TypedDict, total=False):
     smallest_visible_new_leak_percent_per_day: float
     capacity_ah: float
     logging: LoggingJson
-    curve: str  # whose voltage curve was borrowed: "pack type" or "chemistry"
+    curve: str  # whose OCV curve was borrowed: "pack type" or "chemistry"
     not_judged: str  # why a detector that ran rules out nothing
     caveat: str
     data_quality: DataQuality

@@ -24,7 +24,7 @@ class SpecError(ValueError):
 
 @dataclass(frozen=True)
 class Thresholds:
-    """From what size a fault is reported, and from what size it is graver. Sizes are against the median cell."""
+    """The sizes from which a fault is reported, and from which it is graver. They are against the median cell."""
 
     short_critical_ohm: float = 10.0
     short_warning_ohm: float = 1000.0
@@ -51,15 +51,7 @@ class Thresholds:
                 raise SpecError(f"There is no threshold {name!r}. There are {', '.join(defaults)}.")
             if defaults[name] is None and value in (None, [None]):
                 continue
-            is_pair = isinstance(defaults[name], tuple)
-            try:
-                numbers = [float(each) for each in (value if isinstance(value, list | tuple) else [value])]
-            except (TypeError, ValueError):
-                numbers = []
-            if len(numbers) != 1 + is_pair or not 0 < numbers[0] <= numbers[-1] < 1e12:
-                wanted = "two positive numbers, for watch and then warning" if is_pair else "a positive number"
-                raise SpecError(f"{name} must be {wanted}, not {value!r}.")
-            checked[name] = tuple(numbers) if is_pair else numbers[0]
+            checked[name] = _checked(name, value, isinstance(defaults[name], tuple))
         merged = defaults | checked
         for lower, higher in _IN_ORDER:
             if merged[lower] and merged[higher] and merged[lower] > merged[higher]:
@@ -68,6 +60,17 @@ class Thresholds:
             if merged[name] and not least_v <= merged[name] <= most_v:
                 raise SpecError(f"{name} is one cell's voltage, from {least_v} to {most_v} V, not {merged[name]:g}.")
         return cls(**merged)
+
+
+def _checked(name: str, value: Any, is_pair: bool) -> float | tuple[float, ...]:
+    try:
+        numbers = [float(each) for each in (value if isinstance(value, list | tuple) else [value])]
+    except (TypeError, ValueError):
+        numbers = []
+    if len(numbers) != 1 + is_pair or not 0 < numbers[0] <= numbers[-1] < 1e12:
+        wanted = "two positive numbers, for watch and then warning" if is_pair else "a positive number"
+        raise SpecError(f"{name} must be {wanted}, not {value!r}.")
+    return tuple(numbers) if is_pair else numbers[0]
 
 
 _FROM_0 = " If it was taken to count from 0, give the option map: cells_from=1."
@@ -91,7 +94,7 @@ class PackSpec:
     thresholds: Thresholds = field(default_factory=Thresholds)
     weights: Weights | None = field(default=None, repr=False)  # its own network; otherwise the shipped one
     cells: int | None = None  # in series, for a log that does not list them
-    # Rest voltage at even steps of charge, as others of its type have shown it. Only judging reads it.
+    # The OCV at even steps of charge, as others of its type have shown it. Only the evaluation reads it.
     type_curve_v: tuple[float, ...] = field(default=(), repr=False)
     # Only health reads the rest.
     rest_curve_v: tuple[float, ...] = field(default=(), repr=False)  # its maker's, at even steps from empty to full
@@ -149,7 +152,7 @@ class PackSpec:
 
     @property
     def safe_range_v(self) -> tuple[float, float]:
-        """Of one cell: the thresholds where they are set, and else the chemistry's limits."""
+        """One cell's safe voltages: the thresholds where they are set, and else the chemistry's limits."""
         low_v, high_v = SAFE_RANGE_V[self.chemistry]
         return self.thresholds.under_voltage_v or low_v, self.thresholds.over_voltage_v or high_v
 
@@ -162,14 +165,14 @@ class PackSpec:
 def check_ocv_curve(curve_v: tuple[float, ...]) -> None:
     is_rising = bool(np.all(np.diff(curve_v) >= 0))
     if curve_v and not (11 <= len(curve_v) <= 201 and is_rising and 0.5 < curve_v[0] < curve_v[-1] - 0.1 < 5):
-        raise SpecError("A rest curve is 11 to 201 rising voltages of one cell, at even steps from empty to full.")
+        raise SpecError("An OCV curve is 11 to 201 rising voltages of one cell, at even steps from empty to full.")
 
 
 def read_ocv_curve(text: str) -> tuple[float, ...]:
     try:
         curve_v = tuple(float(each) for each in text.replace(",", " ").split())
     except ValueError:
-        raise SpecError("A rest curve is volts with decimal points, and commas or spaces between them.") from None
+        raise SpecError("An OCV curve is volts with decimal points, and commas or spaces between them.") from None
     check_ocv_curve(curve_v)
     return curve_v
 

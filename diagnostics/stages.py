@@ -23,7 +23,7 @@ _STALE_S = 7 * DAY_S
 
 
 def features_of(wanted: Iterable[Detector | Feature]) -> dict[str, Feature]:
-    """By name. A feature that several detectors read is among them once."""
+    """The features that these need, by name. One that several detectors read is among them once."""
     features = (each.feature if isinstance(each, Detector) else each for each in wanted)
     return {feature.name: feature for feature in features}
 
@@ -70,20 +70,20 @@ def evaluate_each(
 
 
 def _records(outcomes: list[tuple[Span, Outcome]], detector: Detector) -> History:
-    """With none, the detector is skipped for the commonest reason."""
+    """The records among these outcomes. With none, the detector is skipped for the commonest reason."""
     if history := [(span, outcome.record) for span, outcome in outcomes if outcome.record is not None]:
         return history
     reasons = Counter(outcome.reason for _, outcome in outcomes)
     raise Skip(reasons.most_common(1)[0][0] if reasons else detector.needs)
 
 
-def _if_current(judgement: Evaluation, now_s: float) -> Evaluation:
+def _if_current(evaluation: Evaluation, now_s: float) -> Evaluation:
     """A pack can go on logging without what a detector needs. Its old data then vouches for nothing."""
-    if not judgement.floor_span_s or not 0 < judgement.floor_until_s < now_s - _STALE_S:
-        return judgement
-    facts = judgement.facts | {
-        "not_judged": f"its last usable readings are from {wording.date(judgement.floor_until_s)}"
+    if not evaluation.floor_span_s or not 0 < evaluation.floor_until_s < now_s - _STALE_S:
+        return evaluation
+    facts = evaluation.facts | {
+        "not_judged": f"its last usable readings are from {wording.date(evaluation.floor_until_s)}"
     }
     facts.pop("caveat", None)
     facts.pop("smallest_visible_new_leak_percent_per_day", None)
-    return replace(judgement, floor=None, floor_span_s=None, cell_floors=(), against={}, facts=facts)
+    return replace(evaluation, floor=None, floor_span_s=None, cell_floors=(), against={}, facts=facts)

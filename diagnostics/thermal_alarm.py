@@ -39,7 +39,7 @@ def redated(log: Telemetry, end_s: float) -> Telemetry:
 
 
 def misdated_events(rows: Telemetry, spec: PackSpec, end_s: float) -> list[FindingJson]:
-    """In rows whose clock is wrong, taken to end at `end_s`."""
+    """The thermal events in rows whose clock is wrong. The rows are taken to end at `end_s`."""
     why = f" The clock was wrong, so this time is only a guess: the rows were taken to end at {wording.clock(end_s)}."
     return [
         {**event, "summary": event["summary"] + why, "found_in": "upload"}

@@ -121,7 +121,7 @@ _WEAR = {  # of one cell, and of several
         "have up to {size:.0f}% more resistance than the median {noun}",
     ),
     "imbalance": (
-        "stands {size:.1f}% of its charge {side} the median {noun}, with no sign of a leak",
+        "stands {size:.1f}% of its charge {side} the median {noun}, with no sign of a short",
         "stand up to {size:.1f}% of their charge from the median {noun}",
     ),
 }

@@ -26,7 +26,7 @@ def diagnose_backlog(pack_id: int) -> None:
 @app.task
 def seed_demo_pack(pack_id: int) -> None:
     waiting = diagnosing.waiting_uploads().filter(pack__simulated=False).order_by()
-    for real_id in waiting.values_list("pack_id", flat=True).distinct():  # whose hints stand behind the whole demo
+    for real_id in waiting.values_list("pack_id", flat=True).distinct():  # Their hints wait behind the demo.
         diagnosing.take_turn(real_id)
     demo.seed(pack_id)
     diagnosing.take_turn(pack_id)  # now, not behind the other packs' seeding, so that the dashboard fills as it goes

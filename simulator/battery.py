@@ -21,7 +21,7 @@ _LONGEST_PARALLEL_STEP_S = 10.0  # Yang et al. 2022. Over longer ones, the cells
 
 @dataclass(frozen=True)
 class Spread:
-    """How sound cells differ, as standard deviations."""
+    """How healthy cells differ, as standard deviations."""
 
     capacity: float = 0.005
     resistance: float = 0.03
@@ -172,7 +172,7 @@ class Battery:
             self.cells.resistance_factor[:] *= kept**-self.design.cell.ageing_exponent
 
     def add_short(self, short: Short) -> None:
-        """Also while a run is under way."""
+        """Adds a short to a cell. This also works while a run is under way."""
         require_range("cell", short.cell, 1, self.design.series * self.design.parallel)
         self._shorts = np.vstack([self._shorts, short.row()])
 

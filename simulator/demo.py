@@ -1,4 +1,4 @@
-"""The demo fleet: mostly sound packs, and one story for each thing that Packwarden can find."""
+"""The demo fleet: mostly healthy packs, and one story for each thing that Packwarden can find."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,7 +25,7 @@ from simulator.working_days import Use
 WEEKS = 4
 SILENT_DAYS = {"van-19": 5}  # how long ago a log ends
 _WEARING_FAST = {"van-09": 3.2e-4, "yard-tug": 3.5e-4}  # of capacity, each cycle
-Story = Callable[[Scenario], Scenario]  # from a sound vehicle
+Story = Callable[[Scenario], Scenario]  # from a healthy vehicle
 
 
 def _last_drive_s(sound: Scenario) -> float:

@@ -50,7 +50,7 @@ def rest(duration_s: float, dt_s: float = 1.0) -> Step:
 
 
 def constant_current(c_rate: float, dt_s: float = 1.0, duration_s: float = 30 * DAY_S) -> Step:
-    """Until the first cell is full or empty."""
+    """A constant current, until the first cell is full or empty."""
     return Step(c_rate, duration_s, dt_s=dt_s, stops_when_full=c_rate > 0, stops_when_empty=c_rate < 0)
 
 
@@ -60,7 +60,7 @@ def cc_cv(c_rate: float, end_c_rate: float = 0.05, dt_s: float = 1.0) -> Step:
 
 
 def dst(peak_c_rate: float = 2.0, dt_s: float = 1.0) -> Step:
-    """Until the first cell is empty."""
+    """The dynamic stress test's profile, until the first cell is empty."""
     each_second = np.repeat(_DST_PERCENT, _DST_SECONDS) / 100
     return Step(peak_c_rate * each_second[np.arange(0, 360, dt_s).astype(int)], dt_s=dt_s, stops_when_empty=True)
 

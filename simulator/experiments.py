@@ -13,7 +13,7 @@ from simulator.scenario import Scenario
 from simulator.sensors import Sensors
 from simulator.working_days import Use
 
-ZHANG_OHMS = (300, 200, 100, 50, 10, 5)  # Table 2: two cycles each, after two sound ones
+ZHANG_OHMS = (300, 200, 100, 50, 10, 5)  # Table 2: two cycles each, after two healthy ones
 _ZHANG_CYCLE = (duty.constant_current(0.5), duty.rest(600), duty.dst(), duty.rest(600))
 
 

@@ -30,7 +30,7 @@ def vehicle(
     cells: int = 96,
     bleed_ohm: float | None = None,
 ) -> Scenario:
-    """A sound pack, with its age, climate and sensors drawn from the seed."""
+    """A healthy pack, with its age, climate and sensors drawn from the seed."""
     require_range("days", days, 0.01, 3650)
     require_range("cells", cells, 1, 1024)
     random = np.random.default_rng([seed, 3])
@@ -52,7 +52,7 @@ def vehicle(
         logs_soc=bool(random.random() < 0.5),
         dropouts=random.uniform(0, 0.02),
     )
-    return Scenario(name, design, use, days * DAY_S, sensors=sensors, seed=seed, story="Sound")
+    return Scenario(name, design, use, days * DAY_S, sensors=sensors, seed=seed, story="Healthy")
 
 
 def aged(scenario: Scenario, ageing: Ageing) -> Scenario:
@@ -89,7 +89,7 @@ def with_leak(scenario: Scenario, percent_per_day: float, from_s: float, **shape
         if "until_s" in shape
         else "steady"
     )
-    return with_faults(scenario, f"Cell {cell} has a{'n' * (how == 'intermittent')} {how} leak", short)
+    return with_faults(scenario, f"Cell {cell} has a{'n' * (how == 'intermittent')} {how} short", short)
 
 
 def with_drain(scenario: Scenario, percent_per_day: float, from_s: float, cells: int = 6) -> Scenario:

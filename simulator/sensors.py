@@ -19,7 +19,7 @@ class Frozen:
 
 @dataclass(frozen=True)
 class LooseWire:
-    """Between `cell` and the next: one gains what the other loses."""
+    """A loose sense wire between `cell` and the next: one gains what the other loses."""
 
     cell: int
     from_s: float
@@ -39,7 +39,7 @@ class HotSpot:
 
 @dataclass(frozen=True)
 class FailingInsulation:
-    """From `from_s` on it halves in each `halving_s`, down to `least_kohm`."""
+    """An insulation that halves in each `halving_s` from `from_s` on, down to `least_kohm`."""
 
     from_s: float
     halving_s: float = 86400.0
@@ -69,7 +69,7 @@ class Sensors:
     dropouts: float = 0.0  # the share of samples lost, in bursts
     markers: float = 0.0  # the share of samples with a missing-value marker somewhere
     faults: tuple[Frozen | LooseWire, ...] = ()
-    insulation_kohm: float | None = None  # of the sound pack, where it is logged
+    insulation_kohm: float | None = None  # of the healthy pack, where it is logged
     surroundings: tuple[HotSpot | FailingInsulation, ...] = ()  # true faults that leave the cells alone
     soc_gain: float = 1.0  # its BMS is right when full, and shows this much of each percent below that
     soc_wander: float = 0.0  # how far it is off from day to day when half empty

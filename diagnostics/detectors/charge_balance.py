@@ -1,4 +1,4 @@
-"""A short in a cell with no neighbours: over a closed cycle, charge in less charge out is what leaked.
+"""A short in a cell with no neighbours: over a closed cycle, charge in less charge out is what it drained.
 
 Needs one cell's current and voltage through a cycle. The best closure is from one full charge to
 the next. A single cycle from empty to empty closes less well, because a discharge ends with more
@@ -25,15 +25,15 @@ from diagnostics.spec import PackSpec
 class Parameters:
     """Charges are in rated capacities, and currents in C."""
 
-    min_depth: float = 0.3
+    min_depth: float = 0.3  # a shallower cycle is mostly closure error
     same_v: float = 0.02  # between the ends of two charges
-    same_temperature_c: float = 5.0
+    same_temperature_c: float = 5.0  # warmth moves the voltage at which a charge ends
     empty_v: float = 0.85  # of the top voltage: below this the curve is steep, and voltage pins the state down
     gain_error: float = 0.004  # of the charge moved; it covers side reactions too
-    offset_error: float = 0.003  # a current sensor's offset looks exactly like a leak
+    offset_error: float = 0.003  # a current sensor's offset looks exactly like a short
     closure_error: float = 0.005  # from full to full
     open_closure_error: float = 0.005  # from empty to empty; as much again for each C at which the cell is emptied
-    open_least_leak: float = 0.021  # sound cells can seem to leak up to C/60 from empty to empty
+    open_least_rate: float = 0.021  # healthy cells can seem to lose up to C/60 from empty to empty
 
 
 DEFAULTS = Parameters()
@@ -94,10 +94,10 @@ def _cycle(
     start_s: float,
     correction: float,
     closure_error: float,
-    least_leak: float,
+    least_rate: float,
     parameters: Parameters,
 ) -> _Cycle | None:
-    """Over the records from `first` to `last`, if they make a deep enough cycle with no use missing."""
+    """The cycle over the records from `first` to `last`, if it is deep enough and no use is missing."""
     spans, records = zip(*history[first : last + 1], strict=True)
     net = np.cumsum([0, *(record["net"] for record in records)])
     # Across a gap, the cell may have been used. Only a voltage that is where it was left says that it was not.
@@ -128,7 +128,7 @@ def _cycle(
         mean_v,
         float(net[-1] - correction),
         error,
-        max(1.5 * error, least_leak * hours),
+        max(1.5 * error, least_rate * hours),
     )
 
 
@@ -187,7 +187,7 @@ def _empty_to_empty(history: History, parameters: Parameters) -> list[_Cycle]:
                         span.start_s,
                         max(left, 0),
                         parameters.open_closure_error * (1 + max(abs(emptying_c_rate), 1.0)),
-                        parameters.open_least_leak,
+                        parameters.open_least_rate,
                         parameters,
                     )
                 ],
@@ -214,41 +214,41 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     def ohms(cycle: _Cycle, *losses: float) -> list[float]:
         return [cycle.mean_v * cycle.hours / (lost * capacity_ah) for lost in losses]
 
-    leaking, latest, signs = [cycle for cycle in cycles if cycle.lost > cycle.least], cycles[-1], []
+    shorted, latest, evidence = [cycle for cycle in cycles if cycle.lost > cycle.least], cycles[-1], []
     # One odd cycle among many is a slip in the count.
-    if leaking and (leaking[-1] is latest or len(leaking) > 1):
+    if shorted and (shorted[-1] is latest or len(shorted) > 1):
         trend = [
             DatedSize(cycle.end_s, *ohms(cycle, cycle.lost, cycle.lost + cycle.error, cycle.lost - cycle.error))
-            for cycle in leaking
+            for cycle in shorted
         ]
-        last, (_, ohm, low, high) = leaking[-1], trend[-1]
-        leak = ShortSize.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0].low_ohm, history=tuple(trend))
+        last, (_, ohm, low, high) = shorted[-1], trend[-1]
+        size = ShortSize.of(ohm, (low, high), last.mean_v, spec, growing=high < trend[0].low_ohm, history=tuple(trend))
         summary = (
             f"In the cycle that ended on {wording.date(last.end_s)}, the cell took in "
             f"{wording.figure(100 * last.lost)}% of its capacity more than it gave back, as a {wording.figure(ohm)} "
             "ohm short would."
         )
-        signs.append(
+        evidence.append(
             Evidence(
                 "short",
                 1,
-                leaking[0].start_s,
-                leaking[0].end_s,
+                shorted[0].start_s,
+                shorted[0].end_s,
                 summary,
-                leak=leak,
+                leak=size,
                 measured_s=last.end_s,
                 ended_s=None if last is latest else last.end_s,
             )
         )
-    # Beside a finding, the floor is what this test can show. With none, it is what the count leaves room for.
-    (floor_ohm,) = ohms(latest, latest.least if signs else max(latest.least, latest.lost + latest.error))
+    # Beside a finding, the detection limit is what this test can show. With none, it is what the count leaves room for.
+    (limit_ohm,) = ohms(latest, latest.least if evidence else max(latest.least, latest.lost + latest.error))
     against = (
         {}
-        if signs
-        else {1: f"It gave back what it took in, as no cell with a short below {wording.figure(floor_ohm)} ohm would."}
+        if evidence
+        else {1: f"It gave back what it took in, as no cell with a short below {wording.figure(limit_ohm)} ohm would."}
     )
-    floor = ShortSize.of(floor_ohm, (floor_ohm, floor_ohm), latest.mean_v, spec)
-    return Evaluation(signs, against=against, floor=floor, floor_until_s=latest.end_s)
+    limit = ShortSize.of(limit_ohm, (limit_ohm, limit_ohm), latest.mean_v, spec)
+    return Evaluation(evidence, against=against, floor=limit, floor_until_s=latest.end_s)
 
 
 DETECTOR = Detector(

@@ -1,7 +1,7 @@
 """A probe that stays warmer than it should be. Needs two or more temperatures.
 
 A short, a bad joint or blocked cooling heats one place. But every probe has its usual place among the others, by
-where it sits, and hard use spreads them all further apart. So each is judged against its own past, stretched by
+where it sits, and hard use spreads them all further apart. So each is evaluated against its own past, stretched by
 as much as the other probes' are.
 """
 
@@ -22,7 +22,7 @@ from diagnostics.spec import PackSpec
 
 @dataclass(frozen=True)
 class Parameters:
-    block_s: float = 600.0
+    block_s: float = 600.0  # a pack warms over minutes, so this loses nothing
     lasting_blocks: int = 3  # half an hour of logging
     learning_blocks: int = 6  # on its first day, a probe's first hour is its usual
     cooled_share: float = 0.5  # of the threshold: a probe that falls under this has ended its episode
@@ -63,7 +63,7 @@ def _excess_c(time_s: Floats, temperature_c: Floats, limit_c: float, parameters:
     above_c = temperature_c - median(temperature_c)[:, None]
     above_c *= np.where(np.isfinite(above_c).sum(axis=1) == 2, 2, 1)[:, None]
     if not highest(np.ptp(np.nan_to_num(above_c), axis=0)) >= limit_c:
-        return np.zeros_like(above_c)  # as nearly always
+        return np.zeros_like(above_c)  # No probe has moved that far, which is the usual case.
     usual_c = _usual(time_s // DAY_S, above_c, limit_c, parameters)
     stretch = (median(np.abs(above_c)) + parameters.step_c) / (median(np.abs(usual_c)) + parameters.step_c)
     stretch = np.where(np.isfinite(above_c).sum(axis=1) >= 4, np.fmax(stretch, 1), 1)
@@ -129,7 +129,7 @@ def _evidence(probes: dict[int, _HotProbe], now_s: float, are_extremes: bool, sp
 
 
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
-    """By what the pack has mostly sent lately: its probes, or the hottest and the coldest of them."""
+    """Goes by what the pack has mostly sent lately: its probes, or the hottest and the coldest of them."""
     are_extremes = sum(len(record["time_s"]) * (1 if "extreme_c" in record else -1) for _, record in history[-20:]) > 0
     name, limit_c = "extreme_c" if are_extremes else "temperature_c", spec.thresholds.hot_spot_c
     records = [record for _, record in history if name in record]
@@ -144,15 +144,15 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
         for column in np.flatnonzero(highest(excess_c, axis=0) >= limit_c).tolist()
         if (probe := _hot_probe(time_s, excess_c[:, column], limit_c, parameters))
     }
-    signs = [
+    evidence = [
         _evidence({each: hot[each] for each in group}, time_s[-1], are_extremes, spec) for group in grouped(list(hot))
     ]
-    if not signs:
+    if not evidence:
         return Evaluation()
     starts = starts_of(time_s // max(np.ptp(time_s) / 300, parameters.block_s))
     view: HeatView = {"time_s": time_s[starts], "excess_c": block_means(excess_c, starts).T, "limit_c": limit_c}
     view["are_extremes"] = are_extremes
-    return Evaluation(signs, view=view)
+    return Evaluation(evidence, view=view)
 
 
 DETECTOR = Detector(

@@ -28,10 +28,10 @@ class Parameters:
     window: int = 31  # the same
     min_span: float = 0.15  # of capacity: a shorter charge shows no peak
     wide_span: float = 0.5  # below this, the curves' ends decide the distance
-    peak_half_width_v: float = 0.04
+    peak_half_width_v: float = 0.04  # which holds the main peak
     least_ratio: float = 2.0  # of a flagged distance to the usual one; noise alone stays under it
-    sigmas: float = 5.0
-    drawn_points: int = 100
+    sigmas: float = 5.0  # robust ones, as every cell is tested in every charge
+    drawn_points: int = 100  # of each curve that is stored for its chart
 
 
 DEFAULTS = Parameters()
@@ -121,7 +121,7 @@ def _capacity_ratio(charge: Floats, voltage_v: Floats, median_v: Floats) -> Floa
 
 
 def _threshold(distances: Floats, parameters: Parameters) -> float:
-    """Learnt from the pack's own charges: most cells are sound in most of them."""
+    """Learnt from the pack's own charges: most cells are healthy in most of them."""
     logs = np.log(np.maximum(distances.ravel(), 1e-6))
     return float(
         np.exp(median(logs) + max(np.log(parameters.least_ratio), parameters.sigmas * float(robust_sigma(logs)) / 2))
@@ -153,7 +153,7 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     aged = lost_percent >= spec.thresholds.low_capacity_percent[0]
     suspects = np.flatnonzero(odd & ~aged & (latest["lag_v"] < 0)) + 1
 
-    signs = []
+    evidence = []
     for cell in suspects.tolist():
         how = (
             f"is {wording.figure(latest['distance'][cell - 1] / thresholds[-1])} times the threshold from the median's"
@@ -164,7 +164,7 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
             f"In the charge of {wording.date(span.start_s)}, its IC curve {how}, on the side of a cell that "
             "lacks charge."
         )
-        signs.append(
+        evidence.append(
             Evidence("short", cell, span.start_s, span.end_s, summary, measured_s=span.end_s, conclusive=False)
         )
     for cell in (np.flatnonzero(aged & (len(wide) >= 2)) + 1).tolist():
@@ -172,7 +172,7 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
             f"{spec.element.title()} {cell} holds {lost_percent[cell - 1]:.0f}% less charge than the median "
             f"{spec.element}, by the area under its IC curve."
         )
-        signs.append(
+        evidence.append(
             Evidence("low_capacity", cell, wide[0][0].start_s, wide[1][0].end_s, summary, float(lost_percent[cell - 1]))
         )
     shown_span, shown = wide[-1] if wide else history[-1]
@@ -186,7 +186,7 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
         "threshold": thresholds,
         "peak": dict(zip(FEATURES, latest["peak"], strict=True)),
     }
-    return Evaluation(signs, view=view)
+    return Evaluation(evidence, view=view)
 
 
 DETECTOR = Detector(

@@ -21,7 +21,7 @@ from diagnostics.spec import PackSpec
 
 @dataclass(frozen=True)
 class Parameters:
-    block_s: float = 120.0
+    block_s: float = 120.0  # a median over this drops single odd readings
     lasting_s: float = 600.0  # of logging
     falling_days: int = 4  # of use, each lower than the one before
     fallen_to: float = 1 / 3  # of where it began; weather alone halves it
@@ -93,7 +93,7 @@ def _under_the_limit(
 
 
 def _falling(time_s: Floats, kohm: Floats, limit_kohm: float, parameters: Parameters) -> Evidence | None:
-    """By each day's median. A day may stall, as the one under way often does, but not rise by much."""
+    """Evidence that the daily median falls steadily. A day may stall, as the one under way often does."""
     starts = starts_of(time_s // DAY_S)
     day_s, daily = (
         np.array([median(part) for part in np.split(values, starts[1:])], float) for values in (time_s, kohm)
@@ -103,8 +103,8 @@ def _falling(time_s: Floats, kohm: Floats, limit_kohm: float, parameters: Parame
         first -= 1
     first += int(np.flatnonzero(daily[first:] >= 0.8 * daily[first:].max())[-1])  # where the fall left the level
     lows = np.minimum.accumulate(daily[first:])
-    falls = np.cumsum(np.append(False, lows[1:] < 0.95 * lows[:-1]))
-    clear = np.flatnonzero((falls >= parameters.falling_days - 1) & (lows <= parameters.fallen_to * daily[first]))
+    drops = np.cumsum(np.append(False, lows[1:] < 0.95 * lows[:-1]))
+    clear = np.flatnonzero((drops >= parameters.falling_days - 1) & (lows <= parameters.fallen_to * daily[first]))
     if not len(clear):
         return None
     days_left = np.log(daily[-1] / limit_kohm) / np.log(daily[first] / daily[-1]) * (day_s[-1] - day_s[first]) / DAY_S
@@ -132,10 +132,10 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
         _under_the_limit(time_s, logged_s, kohm, limit_kohm, parameters),
         _falling(time_s, kohm, limit_kohm[-1], parameters),
     )
-    sign = under if under and (under.ended_s is None or not falling) else falling
+    evidence = under if under and (under.ended_s is None or not falling) else falling
     every = slice(None, None, -(-len(time_s) // 2000))
     view: InsulationView = {"time_s": time_s[every], "kohm": kohm[every], "limit_kohm": float(median(limit_kohm))}
-    return Evaluation([sign] if sign else [], view=view)
+    return Evaluation([evidence] if evidence else [], view=view)
 
 
 DETECTOR = Detector(

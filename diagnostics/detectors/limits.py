@@ -24,15 +24,15 @@ from diagnostics.telemetry import Telemetry
 @dataclass(frozen=True)
 class Parameters:
     collapse_v: float = 0.6  # against the other cells, within `window_s`; a weak cell's knee is slower
-    window_s: float = 60.0
-    confirming_rise_c: float = 10.0
+    window_s: float = 60.0  # a collapse or a runaway takes less
+    confirming_rise_c: float = 10.0  # which makes a fall of voltage a collapse, and no sensor fault
     fast_rise_c: float = 15.0  # within `window_s`; hard driving warms a pack by a degree or two a minute
     fast_from_c: float = 45.0  # a heater can warm a probe quickly, but not this far
-    lasting_samples: int = LASTING_SAMPLES
+    lasting_samples: int = LASTING_SAMPLES  # fewer may be a glitch
     lasting_s: float = 30.0  # for voltages: a pulse may cross the limit
     one_episode_within_s: float = 300.0  # a reading near its limit crosses it back and forth
     dead_share: float = 0.5  # of the lowest safe voltage: no weak cell's knee goes so deep before the BMS stops
-    stage_v: float = 0.15
+    stage_v: float = 0.15  # the width of each band that a sinking cell is seen in
     least_stages: int = 6  # that an emptied cell is seen at, on its way down or up. A failed sensor leaps
     stages_within_s: float = 7 * DAY_S  # the logger may sleep between them
     sunk_v: float = 0.3  # under the other cells, from where a stage counts
@@ -98,7 +98,7 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
     outside = lowest(voltage_v.ravel()) < low_v or highest(voltage_v.ravel()) > high_v
     events, brief, cool_s = list[_Event](), list[_Event](), list[float]()
     has_peers = segment.log.cell_count >= 3 and not segment.is_extremes
-    if outside or warmed or hottest_c > spec.thresholds.hot_c:  # as hardly ever
+    if outside or warmed or hottest_c > spec.thresholds.hot_c:  # This is rare.
         whole = _Stretch(
             segment.log.time_s, voltage_v, _against_v(segment), temperature_c, segment.is_backlog, segment.first
         )
@@ -167,7 +167,7 @@ def _numbered(event: _Event, segment: Segment) -> _Event:
 def _lasting(
     stretch: _Stretch, type_: int, outside: Mask, values: Floats, least_s: float, parameters: Parameters
 ) -> Iterator[_Event]:
-    """For each column, each episode of runs outside the limit that are long enough."""
+    """An event for each episode in which a column stays outside the limit for long enough."""
     time_s, edge = stretch.time_s, lowest if type_ == UNDER else highest
     for column in np.flatnonzero(outside[stretch.first :].any(axis=0)).tolist():
         long = [
@@ -236,7 +236,7 @@ def _stages(segment: Segment, low_v: float, parameters: Parameters) -> Iterator[
 
 
 def _windows(stretch: _Stretch, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, Mask]:
-    """For each sample: the row a window earlier, the same but after any backlog, and whether the logger stayed on."""
+    """Each sample's row a window earlier, that row but after any backlog, and whether the logger stayed on."""
     time_s, rows = stretch.time_s, np.arange(len(stretch.time_s))
     earlier = np.maximum(np.minimum(np.searchsorted(time_s, time_s - parameters.window_s), rows - 1), 0)
     timed = np.maximum(earlier, np.maximum.accumulate(np.where(stretch.is_backlog, rows, 0)))
@@ -281,16 +281,20 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     events = [*stored_rows(history, "events", _Event), *_across_segments(history, parameters)]
     events.sort(key=lambda event: event.began_s)
     now_s, thermal = history[-1][0].end_s, [event for event in events if event.type in (COLLAPSE, RUNAWAY, FAST)]
-    signs = [_thermal_event(fire, history, spec) for fire in _fires(thermal, history, parameters)]
-    for type_ in (UNDER, OVER, HOT):
-        crossings = [event for event in events if event.type == type_]
-        for group in grouped(sorted({event.column for event in crossings})):
-            signs.append(_limit([event for event in crossings if event.column in group], now_s, spec, parameters))
+    found = [_thermal_event(fire, history, spec) for fire in _fires(thermal, history, parameters)]
+    found += _crossed_limits(events, now_s, spec, parameters)
     dead = [event for event in events if event.type == DEAD]
     for cell in sorted({event.column for event in dead}):
         stages = [stage for stage in stored_rows(history, "stages", _Stage) if stage.cell == cell]
-        signs.append(_emptied_evidence([event for event in dead if event.column == cell], stages, spec, parameters))
-    return Evaluation(signs, flagged=sorted({cell for sign in signs for cell in sign.members}))
+        found.append(_emptied_evidence([event for event in dead if event.column == cell], stages, spec, parameters))
+    return Evaluation(found, flagged=sorted({cell for evidence in found for cell in evidence.members}))
+
+
+def _crossed_limits(events: list[_Event], now_s: float, spec: PackSpec, parameters: Parameters) -> Iterator[Evidence]:
+    for type_ in (UNDER, OVER, HOT):
+        crossings = [event for event in events if event.type == type_]
+        for group in grouped(sorted({event.column for event in crossings})):
+            yield (_limit([event for event in crossings if event.column in group], now_s, spec, parameters))
 
 
 def _last_heat_s(event: _Event) -> float:
@@ -315,7 +319,7 @@ def _fires(events: list[_Event], history: History, parameters: Parameters) -> li
 
 
 def _seen_to_sink_s(event: _Event, stages: list[_Stage], parameters: Parameters) -> float | None:
-    """By when the cell had been seen at enough stages around this event."""
+    """The time by which the cell had been seen at enough stages around this event, if it ever was."""
     seen = set()
     for _, stage, time_s in sorted(stages, key=lambda each: each.time_s):
         if event.began_s - parameters.stages_within_s <= time_s <= event.last_s + parameters.stages_within_s:
@@ -326,7 +330,7 @@ def _seen_to_sink_s(event: _Event, stages: list[_Stage], parameters: Parameters)
 
 
 def _emptied_evidence(events: list[_Event], stages: list[_Stage], spec: PackSpec, parameters: Parameters) -> Evidence:
-    """One that was not seen to sink could be a failed sensor, so it only adds to a leak found otherwise."""
+    """One that was not seen to sink could be a failed sensor, so it only adds to a short found otherwise."""
     who = f"{spec.element.title()} {events[0].column}"
     for event in events:
         if (seen_s := _seen_to_sink_s(event, stages, parameters)) is not None:
@@ -348,7 +352,7 @@ def _named(noun: str, numbers: list[int], side: str) -> str:
 
 
 def _limit(events: list[_Event], now_s: float, spec: PackSpec, parameters: Parameters) -> Evidence:
-    """Of one limit, and one cell, probe or group. It is dated by its latest spell."""
+    """The evidence of one crossed limit in one cell, probe or group. It is dated by its latest spell."""
     type_, columns = events[0].type, sorted({event.column for event in events})
     episodes = merged([(event.began_s, event.last_s) for event in events], parameters.one_episode_within_s)
     since_s, last_s = latest_spell(episodes)

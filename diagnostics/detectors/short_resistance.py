@@ -1,8 +1,8 @@
 """A short's resistance, cycle by cycle (Zhang et al. 2024, section 2.3).
 
 Needs two charges at one current. A cell that reaches a voltage again is in the same state again,
-so whatever charge went into it between those two moments has leaked. The paper takes that at one
-voltage, the end of the charge; here it is averaged over the curve, and what the sound cells show
+so whatever charge went into it between those two moments was lost. The paper takes that at one
+voltage, the end of the charge; here it is averaged over the curve, and what the healthy cells show
 is taken off, which cancels the current sensor's error.
 """
 
@@ -24,16 +24,16 @@ from diagnostics.spec import PackSpec
 
 @dataclass(frozen=True)
 class Parameters:
-    points: int = 64
+    points: int = 64  # that are stored of each charge
     settling_s: float = 600.0  # the voltage still remembers what came before the charge
-    min_rise_v: float = 0.02
-    max_temperature_change_c: float = 4.0  # more moves a resistive cell's curve as a leak would
-    longest_interval_s: float = 7 * DAY_S
+    min_rise_v: float = 0.02  # that two charges must share to be compared
+    max_temperature_change_c: float = 4.0  # more moves a resistive cell's curve as a short would
+    longest_interval_s: float = 7 * DAY_S  # over longer, the current sensor's errors add up
     min_loss: float = 0.005  # of capacity
-    min_loss_per_day: float = 0.025  # slower leaks are left to charge_drift, which can tell them from look-alikes
-    sigmas: float = 8.0
+    min_loss_per_day: float = 0.025  # slower shorts are left to charge_drift, which can tell them from confounders
+    sigmas: float = 8.0  # of the other cells' losses; one pair of charges can raise a finding
     wide_overlap: float = 0.3  # of capacity; on less, only a loss of `large_loss` counts
-    large_loss: float = 0.04
+    large_loss: float = 0.04  # of capacity
     flat_doubt_v: tuple[float, float] = (0.005, 0.02)  # by which two LFP charges differ: settled, and not yet
 
 
@@ -79,7 +79,7 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
 
 @dataclass(frozen=True)
 class _Interval:
-    """Between two comparable charges. One value a cell."""
+    """What each cell lost between two comparable charges."""
 
     start_s: float
     end_s: float
@@ -163,7 +163,7 @@ def _compare(history: History, spec: PackSpec, parameters: Parameters) -> _Inter
     error_ah = np.sqrt(noise_ah**2 + (scatter_ah / 3) ** 2 + (0.015 * loss_ah) ** 2)
     # What a loose sense wire takes from one cell, it gives to the next.
     beside_ah = np.fmin(np.append(loss_ah[1:], 0), np.append(0, loss_ah[:-1]))
-    leaking = (loss_ah > least_ah) & uniform & behind & ~(beside_ah < -0.3 * loss_ah)
+    shorted = (loss_ah > least_ah) & uniform & behind & ~(beside_ah < -0.3 * loss_ah)
     return _Interval(
         history[0][0].end_s,
         history[-1][0].end_s,
@@ -171,7 +171,7 @@ def _compare(history: History, spec: PackSpec, parameters: Parameters) -> _Inter
         error_ah,
         volt_hours,
         mean_v,
-        leaking,
+        shorted,
         float(median(least_ah[usable])),
         np.maximum(least_ah, loss_ah + scatter_ah) + 1.645 * error_ah,
     )
@@ -242,46 +242,9 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     intervals = _intervals(history, spec, parameters)
     if not intervals:
         raise Skip("needs two constant-current charges at the same current and temperature, within a week")
-    signs = []
-    for index in np.flatnonzero(np.any([interval.leaking for interval in intervals], axis=0)).tolist():
-        seen = [each for each in intervals if each.leaking[index] and not _undoes_a_gain(each, intervals, index)]
-        if not seen:
-            continue
-        last = seen[-1]
-        later = [
-            interval for interval in intervals if interval.end_s > last.end_s and np.isfinite(interval.loss_ah[index])
-        ]
-        if sum(interval.loss_ah[index] for interval in later) < -0.5 * last.loss_ah[index]:
-            continue  # the charge came back, so it had never left
-        ohm, low, high = _ohms(last, index)
-        trend = tuple(DatedSize(interval.end_s, *_ohms(interval, index)) for interval in seen)
-        growing = len(trend) > 1 and high < trend[0].low_ohm
-        leak = ShortSize.of(ohm, (low, high), float(last.mean_v[index]), spec, growing=growing, history=trend)
-        stopped = len(later) >= 2 and all(interval.loss_ah[index] < 0.2 * interval.smallest_ah for interval in later)
-        summary = (
-            f"{spec.element.title()} {index + 1} {'lost' if stopped else 'loses'} "
-            f"{wording.self_discharge_rate(leak.percent_per_day or 0)} "
-            f"from one charge to the next, as a {wording.figure(ohm)} ohm short would."
-        )
-        if growing:
-            summary += (
-                f" It is getting worse: it read {wording.figure(trend[0].ohm)} ohm on {wording.date(trend[0].time_s)}."
-            )
-        ended_s = last.end_s if stopped else None
-        signs.append(
-            Evidence(
-                "short",
-                index + 1,
-                seen[0].start_s,
-                seen[0].end_s,
-                summary,
-                leak=leak,
-                measured_s=last.end_s,
-                ended_s=ended_s,
-                is_unrepeated=len(trend) < 2,
-            )
-        )
-    floors = _detection_limits(intervals[-1], history, spec)
+    suspects = np.flatnonzero(np.any([interval.leaking for interval in intervals], axis=0)).tolist()
+    found = [short for index in suspects if (short := _short(index, intervals, spec))]
+    limits = _detection_limits(intervals[-1], history, spec)
     view: ResistanceView = {
         "time_s": [interval.end_s for interval in intervals],
         "ohm": np.array(
@@ -289,8 +252,35 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
         ).T,
     }
     return Evaluation(
-        signs, floor=worst_limit(floors, [sign.cell or 0 for sign in signs]), view=view, cell_floors=floors
+        found, floor=worst_limit(limits, [evidence.cell or 0 for evidence in found]), view=view, cell_floors=limits
     )
+
+
+def _short(index: int, intervals: list[_Interval], spec: PackSpec) -> Evidence | None:
+    seen = [each for each in intervals if each.leaking[index] and not _undoes_a_gain(each, intervals, index)]
+    if not seen:
+        return None
+    last = seen[-1]
+    later = [interval for interval in intervals if interval.end_s > last.end_s and np.isfinite(interval.loss_ah[index])]
+    if sum(interval.loss_ah[index] for interval in later) < -0.5 * last.loss_ah[index]:
+        return None  # the charge came back, so it had never left
+    ohm, low, high = _ohms(last, index)
+    trend = tuple(DatedSize(interval.end_s, *_ohms(interval, index)) for interval in seen)
+    growing = len(trend) > 1 and high < trend[0].low_ohm
+    size = ShortSize.of(ohm, (low, high), float(last.mean_v[index]), spec, growing=growing, history=trend)
+    stopped = len(later) >= 2 and all(interval.loss_ah[index] < 0.2 * interval.smallest_ah for interval in later)
+    summary = (
+        f"{spec.element.title()} {index + 1} {'lost' if stopped else 'loses'} "
+        f"{wording.self_discharge_rate(size.percent_per_day or 0)} "
+        f"from one charge to the next, as a {wording.figure(ohm)} ohm short would."
+    )
+    if growing:
+        summary += (
+            f" It is getting worse: it read {wording.figure(trend[0].ohm)} ohm on {wording.date(trend[0].time_s)}."
+        )
+    ended_s = last.end_s if stopped else None
+    found = (index + 1, seen[0].start_s, seen[0].end_s, summary)
+    return Evidence("short", *found, leak=size, measured_s=last.end_s, ended_s=ended_s, is_unrepeated=len(trend) < 2)
 
 
 DETECTOR = Detector(

@@ -36,7 +36,7 @@ from diagnostics.spec import PackSpec
 
 @dataclass(frozen=True)
 class Parameters:
-    most_windows: int = 256
+    most_windows: int = 256  # bounds the cost of one evaluation
     lasting_windows: int = 3  # that a faint short must show in, where the log has as many
     probe_error_c: float = 2.0  # what a bad probe can be off by
     unknown_health: float = 0.9  # as in training
@@ -109,65 +109,72 @@ def _windows(history: History, spec: PackSpec, card: Card, parameters: Parameter
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     weights = _weights(spec)
     card, limits = weights.card, spec.thresholds
-    start_s, end_s, windows = _windows(history, spec, card, parameters)
+    _, end_s, windows = whole = _windows(history, spec, card, parameters)
     from diagnostics.networks import inference  # torch is loaded only where a network runs
 
     capacity_ah = spec.measured_capacity_ah or parameters.unknown_health * card.capacity_ah
     found = Estimates.of(inference.outputs(inference.loaded(weights), *prepared(windows, capacity_ah, card)), card)
-    cap_ohm, voltage_v = card.constants["cap_ohm"], card.constants["voltage_v"]
-    over_c = median(excess_c(windows[:, -5:]), axis=1)
-    signs = []
-    for cell in np.unique(found.cell).tolist():
-        shorted = (found.cell == cell) & (found.ohm <= limits.parallel_warning_ohm) & (found.high_ohm < 0.8 * cap_ohm)
-        clear = [
-            (first, stop)
-            for first, stop in runs(shorted)
-            if stop - first >= min(parameters.lasting_windows, len(shorted))
-            or found.high_ohm[first:stop].min() < 0.25 * cap_ohm
-        ]
-        if not clear:
-            continue
-        (first, _), (latest, stop) = clear[0], clear[-1]
-        trend = tuple(
-            DatedSize(end_s[at], found.ohm[at], found.low_ohm[at], found.high_ohm[at]) for at in range(latest, stop)
-        )
-        # A short window sizes a faint short poorly, and can even lose it. That is no sign that it has ended.
-        ended = bool((found.low_ohm[stop:] > limits.parallel_warning_ohm).sum() >= parameters.lasting_windows)
-        last_s, ohm, low, high = min(trend, key=lambda point: point.ohm) if ended else trend[-1]
-        own_c = over_c[int(np.searchsorted(end_s, last_s)), cell - 1]
-        summary = (
-            f"Cell {cell} {'ran' if ended else 'runs'} {wording.figure(own_c)} C warmer than the string's median cell, "
-            f"as a {wording.figure(ohm)} ohm short would make it."
-        )
-        if (
-            own_c < parameters.probe_error_c
-            and own_c - float(median(excess_c(windows[0])[:, cell - 1][:3])) < own_c / 2
-        ):
-            summary += " A probe that reads high would look the same, so check it with a second thermometer."
-        if not (spec.weights or spec.cell_type):
-            summary += f" The figure holds for cells and cooling like {card.cell_type}'s."
-        leak = ShortSize.of(
-            ohm, (low, high), voltage_v, spec, growing=not ended and high < trend[0].low_ohm, history=trend
-        )
-        ended_s = end_s[stop - 1] if ended else None
-        signs.append(
-            Evidence(
-                "short", cell, start_s[first], end_s[first], summary, leak=leak, measured_s=last_s, ended_s=ended_s
-            )
-        )
-    floor_ohm = min(float(found.low_ohm[-parameters.lasting_windows :].min()), limits.parallel_warning_ohm)
-    current = not signs and end_s[-1] > history[-1][0].end_s - DAY_S
+    cells = np.unique(found.cell).tolist()
+    evidence = [short for cell in cells if (short := _short(cell, found, whole, card, spec, parameters))]
+    limit_ohm = min(float(found.low_ohm[-parameters.lasting_windows :].min()), limits.parallel_warning_ohm)
+    current = not evidence and end_s[-1] > history[-1][0].end_s - DAY_S
     view: StringView = {
         "time_s": end_s,
         "ohm": found.ohm,
         "low_ohm": found.low_ohm,
         "high_ohm": found.high_ohm,
-        "cap_ohm": cap_ohm,
+        "cap_ohm": card.constants["cap_ohm"],
         "fault_ohm": limits.parallel_critical_ohm,
-        "over_median_c": over_c.T,
+        "over_median_c": median(excess_c(windows[:, -5:]), axis=1).T,
         "along_path_c": median(windows[-1, -5:, FIRST_PROBE:], axis=0),
     }
-    return Evaluation(signs, floor=ShortSize(floor_ohm, (floor_ohm, floor_ohm)) if current else None, view=view)
+    return Evaluation(evidence, floor=ShortSize(limit_ohm, (limit_ohm, limit_ohm)) if current else None, view=view)
+
+
+def _short(
+    cell: int,
+    found: Estimates,
+    windows: tuple[Floats, Floats, Floats],
+    card: Card,
+    spec: PackSpec,
+    parameters: Parameters,
+) -> Evidence | None:
+    (start_s, end_s, bins), limits, cap_ohm = windows, spec.thresholds, card.constants["cap_ohm"]
+    shorted = (found.cell == cell) & (found.ohm <= limits.parallel_warning_ohm) & (found.high_ohm < 0.8 * cap_ohm)
+    clear = [
+        (first, stop)
+        for first, stop in runs(shorted)
+        if stop - first >= min(parameters.lasting_windows, len(shorted))
+        or found.high_ohm[first:stop].min() < 0.25 * cap_ohm
+    ]
+    if not clear:
+        return None
+    (first, _), (latest, stop) = clear[0], clear[-1]
+    trend = tuple(
+        DatedSize(end_s[at], found.ohm[at], found.low_ohm[at], found.high_ohm[at]) for at in range(latest, stop)
+    )
+    # A short window sizes a faint short poorly, and can even lose it. That is no sign that it has ended.
+    ended = bool((found.low_ohm[stop:] > limits.parallel_warning_ohm).sum() >= parameters.lasting_windows)
+    last_s, ohm, low, high = min(trend, key=lambda point: point.ohm) if ended else trend[-1]
+    own_c = median(excess_c(bins[:, -5:]), axis=1)[int(np.searchsorted(end_s, last_s)), cell - 1]
+    summary = (
+        f"Cell {cell} {'ran' if ended else 'runs'} {wording.figure(own_c)} C warmer than the string's median cell, "
+        f"as a {wording.figure(ohm)} ohm short would make it."
+    )
+    if own_c < parameters.probe_error_c and own_c - float(median(excess_c(bins[0])[:, cell - 1][:3])) < own_c / 2:
+        summary += " A probe that reads high would look the same, so check it with a second thermometer."
+    if not (spec.weights or spec.cell_type):
+        summary += f" The figure holds for cells and cooling like {card.cell_type}'s."
+    size = ShortSize.of(
+        ohm,
+        (low, high),
+        card.constants["voltage_v"],
+        spec,
+        growing=not ended and high < trend[0].low_ohm,
+        history=trend,
+    )
+    ended_s = end_s[stop - 1] if ended else None
+    return Evidence("short", cell, start_s[first], end_s[first], summary, leak=size, measured_s=last_s, ended_s=ended_s)
 
 
 DETECTOR = Detector(

@@ -1,7 +1,7 @@
 """A short in a known type of cell, from the shape of a constant-current discharge: Seo et al. 2019.
 
-A leak makes a cell run down faster than its capacity says, so the capacity must be known apart from
-that discharge: from earlier cycles, or from the user. The network sorts each discharge into sound or
+A short makes a cell run down faster than its capacity says, so the capacity must be known apart from
+that discharge: from earlier cycles, or from the user. The network sorts each discharge into healthy or
 one of five resistances. Outside what its card covers, it says nothing.
 """
 
@@ -25,11 +25,11 @@ from diagnostics.spec import PackSpec
 @dataclass(frozen=True)
 class Parameters:
     steady: float = 0.03  # of the current
-    fewest_samples: int = 12
+    fewest_samples: int = 12  # that can show a curve's shape
     emptied_soc: float = 0.06  # below this the curve is steep, and the voltage tells what is left
-    filled_soc: float = 0.97
-    capacity_cycles: int = 3
-    most_discharges: int = 200
+    filled_soc: float = 0.97  # from which a charge counts as full
+    capacity_cycles: int = 3  # whose median outvotes one odd cycle
+    most_discharges: int = 200  # bounds the cost of one evaluation
     least_series_depth: float = 0.3  # of the capacity: a shorter drive is not even looked at
 
 
@@ -60,7 +60,7 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
 
 
 def _curves(segment: Segment, flowing: Ints, idle_a: float, parameters: Parameters) -> Record:
-    """Of its longest steady discharge: the charge, and below it each cell's voltage; and each cell's figures."""
+    """The curves of the longest steady discharge: the charge, each cell's voltage, and each cell's figures."""
     log, first, current_a = segment.log, segment.first, segment.current_a
     start, stop = max(runs(current_a[first:] < -idle_a), key=lambda run: run[1] - run[0], default=(0, 0))
     # The first and the last sample may have caught the current as it changed.
@@ -95,7 +95,7 @@ def _weights(spec: PackSpec) -> Weights:
 
 
 def _cycled_capacities_ah(history: History, card: Card, parameters: Parameters) -> list[tuple[float, float]]:
-    """The end and the capacity of each cycle from full to empty to full. A steady leak cancels out of it."""
+    """The end and the capacity of each cycle from full to empty to full. A steady short cancels out of it."""
     constants, capacities = card.constants, []
 
     def soc_at_end(record: Record) -> float:
@@ -119,7 +119,7 @@ def _cycled_capacities_ah(history: History, card: Card, parameters: Parameters) 
 def _classified(
     history: History, spec: PackSpec, weights: Weights, parameters: Parameters
 ) -> dict[int, tuple[Floats, Floats, Floats]]:
-    """By cell: the start and the end of each discharge that may be judged, and its classes' probabilities."""
+    """For each cell, the start, the end and the class probabilities of every discharge that the network can read."""
     card, reasons, places, inputs = weights.card, Counter[str](), [], []
     capacities = _cycled_capacities_ah(history, card, parameters)
     most = parameters.most_discharges if spec.layout == "cell" else parameters.capacity_cycles
@@ -161,7 +161,7 @@ def _size(chances: Floats, card: Card) -> tuple[float, float, float]:
 
 def _short(cell: int, start_s: Floats, end_s: Floats, chances: Floats, card: Card, spec: PackSpec) -> Evidence | None:
     shorted = chances[:, 0] <= 1 - SURE
-    # About one sound discharge in some hundreds reads as a faint short, so one among many is not enough.
+    # About one healthy discharge in some hundreds reads as a faint short, so one among many is not enough.
     # Nor, then, is one cell among many.
     is_hard = chances[-1, 3:].sum() >= SURE
     if not (shorted[-1] and (is_hard or (shorted[-2:].all() and (spec.layout == "cell" or len(shorted) > 1)))):
@@ -177,8 +177,8 @@ def _short(cell: int, start_s: Floats, end_s: Floats, chances: Floats, card: Car
     )
     summary += "" if spec.layout == "cell" else " A cell that holds less than the measured capacity looks the same."
     mean_v = float(np.mean(card.constants["ocv_v"]))
-    leak = ShortSize.of(ohm, (low, high), mean_v, spec, growing=high <= trend[0].low_ohm, history=trend)
-    return Evidence("short", cell, start_s[first], end_s[first], summary, leak=leak, measured_s=end_s[-1])
+    size = ShortSize.of(ohm, (low, high), mean_v, spec, growing=high <= trend[0].low_ohm, history=trend)
+    return Evidence("short", cell, start_s[first], end_s[first], summary, leak=size, measured_s=end_s[-1])
 
 
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
@@ -186,20 +186,20 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     card, by_cell = weights.card, _classified(history, spec, weights, parameters)
     _, end_s, chances = min(by_cell.values(), key=lambda each: each[2][-1, 0])
     view: ClassesView = {"time_s": end_s, "probabilities": chances.T, "class_ohms": card.constants["class_ohms"]}
-    signs = [sign for cell, own in by_cell.items() if (sign := _short(cell, *own, card, spec))]
+    found = [evidence for cell, own in by_cell.items() if (evidence := _short(cell, *own, card, spec))]
     flagged = [cell for cell, own in by_cell.items() if own[2][-1, 0] <= 1 - SURE]
     # A pack's discharge ends with its first cell, and so rules nothing out in the others.
-    if signs or spec.layout != "cell":
-        return Evaluation(signs, flagged=flagged, view=view)
+    if found or spec.layout != "cell":
+        return Evaluation(found, flagged=flagged, view=view)
     mean_v = float(np.mean(card.constants["ocv_v"]))
     # The classes that this discharge rules out, from the hardest short up
     ruled_out = int((np.cumsum(chances[-1, :0:-1]) < 0.01).sum())
     if not ruled_out or chances[-1, 0] < 0.5 or end_s[-1] < history[-1][0].end_s - DAY_S - HOUR_S:
         return Evaluation(flagged=flagged, view=view)
-    floor_ohm = card.constants["class_ohms"][-ruled_out]
-    against = f"Its last discharge is a sound cell's, with a probability of {min(chances[-1, 0], 0.99):.0%}."
+    limit_ohm = card.constants["class_ohms"][-ruled_out]
+    against = f"Its last discharge is a healthy cell's, with a probability of {min(chances[-1, 0], 0.99):.0%}."
     return Evaluation(
-        against={1: against}, floor=ShortSize.of(floor_ohm, (floor_ohm, floor_ohm), mean_v, spec), view=view
+        against={1: against}, floor=ShortSize.of(limit_ohm, (limit_ohm, limit_ohm), mean_v, spec), view=view
     )
 
 

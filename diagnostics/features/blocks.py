@@ -10,12 +10,13 @@ from diagnostics.arrays import DAY_S, Floats, Ints, Mask, block_means, highest, 
 from diagnostics.features.records import Feature, History, Record, Skip, require_capacity, require_neighbours
 from diagnostics.features.segments import Segment
 from diagnostics.kernels.filters import low_pass
-from diagnostics.quality import GAP_S, resolution_of
+from diagnostics.quality import GAP_S
+from diagnostics.quality.frozen import resolution_of
 from diagnostics.spec import PackSpec
 
 MIN_DAYS = 4  # of use, to see a trend
 BLOCK_S = 900.0
-BLOCK_CHARGE = 0.025  # of capacity; a wider block would blur the bends of the voltage curve
+BLOCK_CHARGE = 0.025  # of capacity; a wider block would blur the bends of the OCV curve
 LAGS_S = (60.0, 600.0)
 _HYSTERESIS_CHARGE = 0.04
 _LATELY_S = 10 * DAY_S

@@ -1,6 +1,6 @@
 """Each cell's voltage, against the median's, explained as charge: one level a day, and what stays fixed.
 
-The fixed terms are what could otherwise pass for a leak as the use and the weather change: capacity,
+The fixed terms are what could otherwise pass for a short as the use and the weather change: capacity,
 resistance, a sensor's offset and drift, and small differences in the shape of the cell's curve.
 """
 
@@ -16,7 +16,7 @@ from diagnostics.kernels.filters import weighted_sums
 from diagnostics.kernels.residuals import add_clipped, add_levels
 
 _CORRELATION = 3.0  # neighbouring blocks share their errors, so each counts as a third
-_UNKNOWN_LEVEL = 0.3  # of capacity: the doubt about a day with no information
+_UNKNOWN_LEVEL = 0.3  # of capacity: the uncertainty of a day with no information
 _RESISTANCE_KNOT_S = 6 * DAY_S
 _SHAPE_TERMS = 7
 _SLOPE_ERROR = 0.015
@@ -28,12 +28,12 @@ class CellFits:
 
     day_s: Floats  # when each day's information lies
     level: Floats  # days x cells
-    covariance: list[Floats]  # of each cell's levels; the ordinary cells share one
+    covariance: list[Floats]  # of each cell's deviations; the ordinary cells share one
     capacity: Floats  # as a share of the median cell's
     capacity_error: Floats
     resistance: Floats  # the share more than the median cell has, lately
     resistance_error: Floats
-    at_top: Floats  # what a cell's voltage reads as at the top of a charge, over its level
+    at_top: Floats  # what a cell's voltage reads as at the top of a charge, over its deviation
     misfit: Floats  # against that of the usual cell
     residual_v: Floats  # blocks x cells; NaN where a cell was not seen
 
@@ -45,7 +45,7 @@ class CellFits:
 def solve_levels(
     blocks: Blocks, slope_v: Floats, fixed: Floats, sizes: Floats, weight: Floats, target_v: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Least squares for levels and fixed terms, with their covariances. `target_v` has a column a cell."""
+    """Least squares for deviations and fixed terms, with their covariances. `target_v` has a column a cell."""
     by_day, weighted = blocks.by_day, weight * slope_v
     own = by_day(weighted * slope_v) + 1 / _UNKNOWN_LEVEL**2
     through, alone = (
@@ -67,7 +67,7 @@ class CellModel:
         information = self.slope_v**2 / self.variance
         self.centre = float(information @ curve.charge / information.sum())
         bend_v = (curve.at(curve.surface + 0.01)[1] - curve.at(curve.surface - 0.01)[1]) / 0.02
-        # Each column comes with the size that sound cells can be expected to show of it.
+        # Each column comes with the size that healthy cells can be expected to show of it.
         terms = [
             (curve.load_v, 0.5),
             (blocks.c_rate, 0.02),
@@ -101,11 +101,11 @@ class CellModel:
         usual_v = np.nan_to_num(median(self.deviation_v[:: max(1, len(blocks) // 200)], axis=0))
         target_v = np.where(seen, self.deviation_v, usual_v)
         for round_ in range(3):
-            level, terms, covariance, fixed_covariance = solve_levels(
+            deviation, terms, covariance, fixed_covariance = solve_levels(
                 blocks, self.slope_v, fixed, sizes, 1 / (_CORRELATION * self.variance), target_v
             )
             fitted_v = fixed @ terms
-            residual_v = add_levels(fitted_v, self.slope_v, level, blocks.day, self.deviation_v)
+            residual_v = add_levels(fitted_v, self.slope_v, deviation, blocks.day, self.deviation_v)
             if round_ == 2:
                 break
             if round_ == 0:
@@ -121,7 +121,7 @@ class CellModel:
         misfit = np.sqrt(1 / self.variance @ residual_v**2 / len(blocks))
         return CellFits(
             day_s=blocks.by_day(information * blocks.time_s) / blocks.by_day(information),
-            level=level,
+            level=deviation,
             covariance=[covariance] * cells,
             capacity=1 / (1 + np.clip(terms[0], -0.5, 1)),
             capacity_error=np.full(cells, np.sqrt(fixed_covariance[0, 0])),
@@ -149,11 +149,11 @@ class CellModel:
         sizes = np.concatenate([[0.1, 0.02], self.fixed_sizes, np.full(ramps.shape[1], 0.15)])
         stretches = np.column_stack([centred, centred * age * _RESISTANCE_KNOT_S / (100 * DAY_S)])
         terms: Floats
-        level, terms = np.clip(np.nan_to_num(fits.level[:, cell]), -0.04, 0.04), np.zeros(len(sizes))
+        deviation, terms = np.clip(np.nan_to_num(fits.level[:, cell]), -0.04, 0.04), np.zeros(len(sizes))
         terms[0] = np.clip(1 / fits.capacity[cell] - 1, -0.05, 0.1)
         residual_v = np.zeros(len(blocks))
         for round_ in range(10):
-            shift = level[blocks.day] + stretches @ terms[:2]
+            shift = deviation[blocks.day] + stretches @ terms[:2]
             own_v, slope_v, beyond = curve.at(curve.surface + shift)
             # The curve is known only so well, and a cell far along it from the median feels that.
             variance = (
@@ -168,25 +168,25 @@ class CellModel:
             weight = usable / (_CORRELATION * (variance + residual_v**2 / 6))
             target_v = (deviation_v - own_v + self.rest_v + slope_v * shift)[:, None]
             design = np.column_stack([slope_v[:, None] * stretches, fixed])
-            levels, solved, covariance, fixed_covariance = solve_levels(
+            deviations, solved, covariance, fixed_covariance = solve_levels(
                 blocks, slope_v, design, sizes, weight, target_v
             )
             known = blocks.by_day(weight * slope_v**2) > 1 / 0.05**2
-            wanted = np.interp(fits.day_s, fits.day_s[known], levels[known, 0]) if known.any() else level
-            moved = np.clip(wanted - level, -0.08, 0.08)
-            level, terms = level + moved, solved[:, 0]
+            wanted = np.interp(fits.day_s, fits.day_s[known], deviations[known, 0]) if known.any() else deviation
+            moved = np.clip(wanted - deviation, -0.08, 0.08)
+            deviation, terms = deviation + moved, solved[:, 0]
             terms[0] = np.clip(terms[0], -0.5, 1)
             if round_ > 1 and np.abs(moved).max() < max(3e-4, 0.2 * np.sqrt(np.diag(covariance).min())):
                 break
         capacity = 1 / (1 + terms[0])
-        left_v = target_v[:, 0] - slope_v * levels[blocks.day, 0] - design @ solved[:, 0]
+        left_v = target_v[:, 0] - slope_v * deviations[blocks.day, 0] - design @ solved[:, 0]
         fits.residual_v[:, cell] = np.where(usable, left_v, np.nan)
-        fits.level[:, cell] = np.where(blocks.by_day(usable.astype(int)) > 0, levels[:, 0] * capacity, np.nan)
-        # A level is a voltage over a slope, and the flatter a day's stretch of the curve, the less sure its slope.
+        fits.level[:, cell] = np.where(blocks.by_day(usable.astype(int)) > 0, deviations[:, 0] * capacity, np.nan)
+        # A deviation is a voltage over a slope, and the flatter a day's stretch of the curve, the less sure that is.
         day_slope_v = blocks.by_day(weight * slope_v**2) / (blocks.by_day(weight * slope_v) + 1e-12) + 1e-6
         slope_error = np.minimum(_SLOPE_ERROR * np.maximum(np.quantile(day_slope_v, 0.75) / day_slope_v, 1) ** 2, 0.3)
         slope_error = np.hypot(slope_error, curve.error / 2)
-        fits.covariance[cell] = covariance + np.diag((slope_error * level) ** 2)
+        fits.covariance[cell] = covariance + np.diag((slope_error * deviation) ** 2)
         fits.capacity[cell], fits.capacity_error[cell] = capacity, np.sqrt(fixed_covariance[0, 0])
         fits.resistance[cell] = self.as_resistance @ terms[2:6]
         fits.resistance_error[cell] = np.sqrt(self.as_resistance @ fixed_covariance[2:6, 2:6] @ self.as_resistance)

@@ -24,7 +24,7 @@ class FastBlocks:
 
     @classmethod
     def of(cls, segment: Segment, spec: PackSpec, shortest_s: float) -> "FastBlocks":
-        """From the logger's last waking on. Blocks lie on the clock's own grid, wherever an upload was cut."""
+        """The blocks since the logger last woke. They lie on the clock's own grid, wherever an upload was cut."""
         log = segment.log
         woke = int(np.flatnonzero(np.diff(log.time_s, prepend=-np.inf) > GAP_S)[-1])
         rows = woke + np.flatnonzero(np.isfinite(segment.median_v[woke:]))

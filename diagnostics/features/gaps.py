@@ -89,7 +89,7 @@ class Gaps:
 
     @cached_property
     def slope_v(self) -> Floats:
-        """Of the curve between the two cells, which may lie far apart on it."""
+        """The OCV curve's slope between the two cells, which may lie far apart on it."""
         curve = self.curve
         rising_v = np.maximum.accumulate(curve.rest_v) + 1e-6 * curve.grid
         rest_v, reach_v = curve.at(curve.surface)[0], np.clip(self.gap_v, 0.005, 0.3) / 2

@@ -1,4 +1,4 @@
-"""What is no leak though it moves a level: groups that drift together, replaced parts, and sensors that lie."""
+"""What moves an SOC deviation and is no short: groups that drift together, replaced parts, and sensor faults."""
 
 import itertools
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _MOVED_V = 0.006
 @dataclass(frozen=True)
 class Group:
     cells: range  # counted from 0
-    course: Floats  # its median level on each day, from where it started
+    course: Floats  # its median deviation on each day, from where it started
 
 
 def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
@@ -28,7 +28,7 @@ def find_groups(levels: Floats, level_error: Floats) -> list[Group]:
     if cells <= window:
         return []
     moved = levels - median(hold(levels[sure][::-1])[::-1][:3], axis=0)  # a new part starts where it was first seen
-    # Sound neighbours part too, each at its own rate of self-discharge, and a few can chance to go the same way.
+    # Healthy neighbours part too, each at its own rate of self-discharge, and a few can chance to go the same way.
     parted = float(highest(robust_sigma(np.diff(moved[sure], axis=1)))) / np.sqrt(2)
     least = max(_GROUP_DRIFT, 6 * float(median(level_error)), min(3 * parted, 0.015))
     if (highest(np.abs(moved[sure]), axis=0) > least).sum() < MIN_GROUP:
@@ -60,7 +60,7 @@ def is_shared(drops: Floats, cell: int, share: float = 0.45) -> bool:
 def drops_with_neighbours(levels: Floats, cell: int, start: int, end: int) -> bool:
     """Whether a cell is one of a group whose drift is still too small to be found by itself."""
     around = median(levels[max(start - 1, 0) : start + 2], axis=0) - median(levels[end - 1 : end + 2], axis=0)
-    # A board whose readings swing from day to day shows only on the very days that the fall was sized by.
+    # A board whose readings swing from day to day shows only on the very days that the drop was sized by.
     return is_shared(around, cell) or is_shared(levels[start] - levels[end], cell, 0.6)
 
 
@@ -78,7 +78,7 @@ def sudden_change(course: Floats, level_error: Floats, least: float, *, rises_on
 
 
 def rose_alone(levels: Floats, cell: int, day: int) -> bool:
-    """Not on a day that scattered all levels, and not by what a neighbour lost, as with a loose sense wire."""
+    """Whether only this cell rose on that day. A loose sense wire would take as much from a neighbour."""
     jumps = levels[day] - hold(levels[:day])[-1]
     beside = jumps[max(cell - 1, 0) : cell + 2]
     return bool(jumps[cell] > 6 * robust_sigma(jumps) and not lowest(beside) < -0.6 * jumps[cell])

@@ -28,7 +28,7 @@ class OcvFit:
     grid: Floats
     rest_v: Floats  # on the grid
     slope_v: Floats  # on the grid
-    error: float = 0.0  # of the slope, where the curve is borrowed
+    error: float = 0.0  # of the slope, where the curve is a prior
 
     def at(self, charge: Floats) -> tuple[Floats, Floats, Floats]:
         """The voltage, its slope, and how far the charge lies beyond what the log has shown."""

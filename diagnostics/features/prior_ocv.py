@@ -1,4 +1,4 @@
-"""The voltage curve for a log that cannot teach its own: that of its pack type, or else of its chemistry."""
+"""The OCV curve for a log that cannot teach its own: that of its pack type, or else of its chemistry."""
 
 from functools import cache
 
@@ -18,7 +18,7 @@ _LEAST_SWING = 0.1  # of capacity: less does not show the curve's slope
 
 
 def ocv_for(blocks: Blocks, spec: PackSpec) -> OcvFit:
-    """Its own, if enough charge was counted, and not on a few days of a log that is otherwise sparse."""
+    """The pack's own OCV fit if enough charge was counted and the log is not mostly sparse, and else the prior."""
     starts = starts_of(blocks.segment)
     swing = (np.maximum.reduceat(blocks.charge, starts) - np.minimum.reduceat(blocks.charge, starts)).sum()
     in_company = np.bincount(blocks.segment)[blocks.segment] > 1

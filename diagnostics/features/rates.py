@@ -9,7 +9,7 @@ from diagnostics.spec import PackSpec
 
 
 def rate_at_one_ohm(blocks: Blocks, curve: OcvFit, spec: PackSpec) -> float:
-    """At the voltage that the pack has mostly sat at lately."""
+    """What a short of one ohm would drain in a day, at the voltage that the pack has mostly sat at lately."""
     lately = blocks.time_s >= blocks.time_s[-1] - 30 * DAY_S
     # Each block's voltage holds until the next block, through the night too.
     held_s = np.diff(blocks.time_s, append=blocks.time_s[-1] + 1)[lately]
@@ -26,6 +26,6 @@ def bleed_rate(blocks: Blocks, at_one_ohm: float, ohm: float) -> float:
 
 
 def critical_ohm(at_one_ohm: float, spec: PackSpec) -> float:
-    """By its heat, or by how fast it drains the cell."""
+    """The resistance from which a short is critical, by its heat or by how fast it drains the cell."""
     limits = spec.thresholds
     return max(limits.short_critical_ohm, at_one_ohm / (24 * limits.short_critical_percent_per_hour / 100))

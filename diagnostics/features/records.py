@@ -17,7 +17,7 @@ _Row = TypeVar("_Row", bound=tuple)
 
 
 class Skip(Exception):
-    """The detector cannot judge this data. The message says what it lacks."""
+    """The detector cannot evaluate this data. The message says what it lacks."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def lasting_across(history: History, name: str, kind: type[_Row], key: Callable[
             for own, run in going_on.items():
                 run.append(rows[own])
                 if len(run) == LASTING_SAMPLES:
-                    found.append(run)  # and it goes on growing there
+                    found.append(run)  # Later rows are still added to this list.
     return found
 
 

@@ -71,7 +71,7 @@ class Segment:
 
     @cached_property
     def without_backlog(self) -> "Segment | None":
-        """None if that leaves it no sample of its own."""
+        """The segment without its backlog. None if that leaves it no sample of its own."""
         if not self.log.has("backlog"):
             return self
         kept, screened = ~self.is_backlog, self.screened

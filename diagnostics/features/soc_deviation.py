@@ -51,7 +51,7 @@ class SocDeviations:
             self.by_day[:, group.cells.start : group.cells.stop] -= group.course[:, None]
 
     def fits_until(self, cell: int, last_day: int) -> CellFits:
-        """With one cell fitted only up to that day."""
+        """The fits, with this cell fitted only to the blocks up to that day."""
         day, draft = self.model.blocks.day, self.fits.draft()
         self.model.refit(draft, cell, (day >= self.restarts.get(cell, 0)) & (day <= last_day))
         return draft
@@ -83,9 +83,9 @@ def _daily_error(covariance: Floats) -> Floats:
     return np.sqrt(np.maximum(np.diag(covariance) - 2 * covariance @ weight + weight @ covariance @ weight, 1e-14))
 
 
-def _against_the_pack(levels: Floats) -> Floats:
-    """The median voltage passes from cell to cell, which moves all levels alike. Take that out."""
-    return levels - np.nan_to_num(median(levels - median(levels, axis=0)))[:, None]
+def _against_the_pack(deviations: Floats) -> Floats:
+    """The median voltage passes from cell to cell, which moves all deviations alike. Take that out."""
+    return deviations - np.nan_to_num(median(deviations - median(deviations, axis=0)))[:, None]
 
 
 def _bled(blocks: Blocks, model: CellModel, fits: CellFits, spec: PackSpec) -> tuple[Floats | float, Floats | float]:

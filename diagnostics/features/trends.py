@@ -1,8 +1,8 @@
-"""Whether a cell's daily levels fall by more than sound cells' wander, and if so since when and how fast.
+"""Whether a cell's daily deviations fall by more than healthy cells' wander, and if so since when and how fast.
 
 Every cell is tested every day, and daily errors are correlated, so plain error bars would cry wolf.
-The noise is therefore learnt from the pack's other cells, and the bar is set far out in its tail.
-Levels are in rated capacities, and times in days before the last level.
+The noise is therefore learnt from the pack's other cells, and the threshold is set far out in its tail.
+Deviations are in rated capacities, and times in days before the last deviation.
 """
 
 import itertools
@@ -23,14 +23,14 @@ _NORMAL_QUANTILES = np.concatenate([_NORMAL_QUANTILES, -_NORMAL_QUANTILES])
 
 @dataclass(frozen=True)
 class Noise:
-    """What sound cells' levels do: the fit's own error, a random walk, and unequal self-discharge."""
+    """What healthy cells' deviations do: the fit's own error, a random walk, and unequal self-discharge."""
 
     fit_scale: float
     walk_per_day: float
     slope_per_day: float
 
     def whitener(self, days: Floats, fit_covariance: Floats, extra: Floats | float = 0.0) -> Floats:
-        """A matrix that makes a sound cell's levels independent and of size one, whatever their mean."""
+        """A matrix that makes a healthy cell's deviations independent and of size one, whatever their mean."""
         from scipy.linalg import solve_triangular
 
         each, of_levels = np.eye(len(days)), self.fit_scale**2 * fit_covariance + extra
@@ -43,7 +43,7 @@ class Noise:
 
 
 def learn_noise(days: Floats, levels: Floats, fit_covariance: Floats) -> Noise:
-    """By maximum likelihood over the quieter cells, so that leaking ones do not teach it that leaks are normal."""
+    """The most likely noise of the quieter cells. Shorted ones must not teach it that shorts are normal."""
     from scipy.linalg import eigh
 
     steps, changes = np.diff(days), np.diff(levels, axis=0)
@@ -69,12 +69,12 @@ def learn_noise(days: Floats, levels: Floats, fit_covariance: Floats) -> Noise:
 
 
 def _ramps(days: Floats, starts: Floats, ends: Floats) -> Floats:
-    """Days of leaking so far, one column for each start and end."""
+    """Days of self-discharge so far, one column for each start and end."""
     return np.clip(days[:, None] - starts, 0, ends - starts)
 
 
 def _some(days: Floats, most: int) -> Floats:
-    """At most so many of the days, closer together lately."""
+    """A choice of at most so many of the days, closer together lately."""
     if len(days) <= most:
         return days
     return days[np.unique(len(days) - 1 - np.rint((len(days) - 1) * np.linspace(0, 1, most) ** 1.4).astype(int))]
@@ -82,11 +82,11 @@ def _some(days: Floats, most: int) -> Floats:
 
 @dataclass(frozen=True)
 class DropShapes:
-    """The ways in which a level can fall: from a day until now, between two days, or at once."""
+    """The ways in which an SOC deviation can fall: from a day until now, between two days, or at once."""
 
     starts: Floats
     ends: Floats
-    intervals: Floats  # between levels, that each covers
+    intervals: Floats  # between deviations, that each covers
     shapes: Floats  # days x falls, each from 0 to 1
 
     @classmethod
@@ -98,19 +98,19 @@ class DropShapes:
         return cls(starts, ends, intervals.astype(float), _ramps(days, starts, ends) / (ends - starts))
 
     def test(self, whitener: Floats, levels: Floats) -> tuple[Floats, Floats]:
-        """Each fall's size in sigmas (falls x cells), and the loss that one sigma stands for."""
+        """Each drop's size in sigmas (falls x cells), and the loss that one sigma stands for."""
         shapes = whitener @ self.shapes
         error = 1 / np.sqrt((shapes**2).sum(axis=0))
         return -(shapes.T @ (whitener @ levels)) * error[:, None], error
 
     def crowd(self, sigmas: Floats) -> Floats:
-        """By how much the cells' spread shows each fall's error to be understated."""
+        """The factor by which the scatter among the cells shows each drop's error to be understated."""
         return np.maximum(robust_sigma(sigmas), 1.0)
 
 
 @dataclass(frozen=True)
 class Trend:
-    """A leak's most likely course. Rates are in capacities a day; ranges are 90% ranges."""
+    """A short's most likely trend. Rates are in capacities a day; ranges are 90% ranges."""
 
     onset_day: float
     ended_day: float | None
@@ -121,7 +121,7 @@ class Trend:
 
     @classmethod
     def weighed(cls, onset: Floats, rate: Floats, doubt: Floats, weight: Floats) -> "Trend":
-        """The steady course that sums up many candidates."""
+        """The steady trend that sums up many candidates."""
         low, middle, high = _quantiles(
             (rate[:, None] + doubt[:, None] * _NORMAL_QUANTILES).ravel(), np.repeat(weight, len(_NORMAL_QUANTILES))
         )
@@ -130,7 +130,7 @@ class Trend:
 
 
 def fit_trend(days: Floats, levels: Floats, whitener: Floats, relative_error: float) -> Trend:
-    """Average over steady, growing and changing courses, by how well each explains the levels."""
+    """Average over steady, growing and changing trends, by how well each explains the deviations."""
     white, now = whitener @ levels, days[-1]
 
     def fitted(shapes: Floats) -> tuple[Floats, Floats, Floats]:
@@ -143,7 +143,7 @@ def fit_trend(days: Floats, levels: Floats, whitener: Floats, relative_error: fl
     best = coarse[np.argmin(fitted(_ramps(days, coarse, np.full(len(coarse), now)))[2])]
     onsets = np.unique(np.clip(np.concatenate([coarse, best + np.arange(-4, 4.1, 0.25)]), days[0], days[-2]))
     width = np.gradient(onsets) / (np.ptp(onsets) + 1) if len(onsets) > 1 else np.ones(1)
-    width[0] += 0.2  # it may have begun before the record does
+    width[0] += 0.2  # The short may have begun before the record does.
     since = np.maximum(days[:, None] - onsets, 0)
     # Each family: its prior, its shapes for a present rate of one, and their onset, end and growth.
     never = np.full(len(onsets), np.inf)
@@ -198,10 +198,10 @@ def fit_trend(days: Floats, levels: Floats, whitener: Floats, relative_error: fl
         end[likely],
         growth[likely],
     )
-    doubt = np.hypot(error[likely] * np.sqrt(scale), relative_error * rate)
+    uncertainty = np.hypot(error[likely] * np.sqrt(scale), relative_error * rate)
     slowest, _, fastest = _quantiles(growth, weight)
     return replace(
-        Trend.weighed(onset, rate, doubt, weight),
+        Trend.weighed(onset, rate, uncertainty, weight),
         ended_day=_quantiles(end, weight)[1] if has_ended else None,
         growth_per_day=(0.7 * slowest, 1.3 * fastest) if slowest > 0 else None,  # the grid of doubling times is coarse
         lost=max(lost, 0.0),
@@ -209,7 +209,7 @@ def fit_trend(days: Floats, levels: Floats, whitener: Floats, relative_error: fl
 
 
 def _likely_ends(days: Floats, onset: float, fitted: Callable[[Floats], tuple[Floats, Floats, Floats]]) -> Floats:
-    """The half days on which a leak from this onset is most likely to have stopped."""
+    """The half days on which a short from this onset is most likely to have stopped."""
     ends = np.arange(onset + 0.5, days[-2], 0.5)
     return ends[np.argsort(fitted(_ramps(days, np.full(len(ends), onset), ends))[2])[:5]]
 
@@ -221,7 +221,7 @@ def _quantiles(values: Floats, weight: Floats) -> list[float]:
 
 
 def first_clear(seen: np.ndarray, was_clear: Callable[[int], object]) -> int:
-    """The place in `seen` of the day on which a fall was first beyond doubt."""
+    """The place in `seen` of the day on which a drop was first beyond doubt."""
     low, high = 1, len(seen) - 1
     while high - low > 1:
         middle = (low + high) // 2

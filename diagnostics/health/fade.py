@@ -1,4 +1,4 @@
-"""One capacity from two witnesses, the voltages and the BMS, and its course over time. All is in logarithms."""
+"""One capacity from two witnesses, the voltages and the BMS, and its trend over time. All is in logarithms."""
 
 import math
 from collections.abc import Sequence
@@ -96,7 +96,7 @@ def trend(series: Series, now_s: float) -> CapacityTrend:
     stated = series.error**2 + (_BENDS_PER_YEAR2 * years**2) ** 2
 
     def fitted(scatter: float) -> tuple[float, float, Floats, Floats]:
-        """With its restricted likelihood. One odd period counts as if it lay four sigmas off."""
+        """The fit and its restricted likelihood. One odd period counts as if it lay four sigmas off."""
         variance = np.maximum(stated + scatter**2, left**2 / 16)
         covariance = np.linalg.inv(design.T / variance @ design + prior)
         fit = covariance @ (design.T / variance @ series.value)

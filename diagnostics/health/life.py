@@ -1,4 +1,4 @@
-"""A pack's periods judged together."""
+"""A pack's periods evaluated together."""
 
 import math
 from collections.abc import Sequence
@@ -126,9 +126,9 @@ def _end_of_life(capacity: CapacityJson, course: CapacityTrend, now_s: float, sp
 
 def _summary(health: HealthJson, series: Series, measured_s: float, last_s: float) -> str:
     capacity, end = health["capacity"], health["end_of_life"]
-    hint = "Its type's rest curve would give that, or the BMS's state of charge, or deeper cycles."
+    hint = "Its type's OCV curve would give that, or the BMS's state of charge, or deeper cycles."
     if not capacity:
-        return f"Capacity is not measured yet: the log shows too little of the voltage curve. {hint}"
+        return f"Capacity is not measured yet: the log shows too little of the OCV curve. {hint}"
     if percent := capacity["percent"]:
         low, high = percent["range"]
         said = [f"It holds {percent['value']:.0f}% of its rated capacity (between {low:.0f} and {high:.0f}%)."]
@@ -147,20 +147,24 @@ def _summary(health: HealthJson, series: Series, measured_s: float, last_s: floa
         said += ["That rests on the BMS's state of charge, which these voltages cannot check."]
     if fade := capacity["fade_percent_per_year"]:
         said += [f"It is losing {fade['value']:.1f} points a year."]
-    if end and end["between"]:
+    return " ".join(said + (_end_in_words(end) if end else []))
+
+
+def _end_in_words(end: EndOfLifeJson) -> list[str]:
+    if end["between"]:
         soonest, latest = (int(each[:4]) for each in end["between"])
         when = f"between {soonest} and {latest}" if latest > soonest else f"in {soonest}"
         when = when if latest < soonest + 30 else f"no sooner than {soonest}"
-        said += [f"It should reach {end['limit_percent']:g}% {when}."]
-    elif end and end["state"] != "unclear":
-        said += [
+        return [f"It should reach {end['limit_percent']:g}% {when}."]
+    if end["state"] != "unclear":
+        return [
             f"It {'has' if end['state'] == 'reached' else 'may have'} reached its limit of {end['limit_percent']:g}%."
         ]
-    return " ".join(said)
+    return []
 
 
 def _resistance(periods: list[Record]) -> ResistanceJson | None:
-    """Over one logging interval, so only periods that were logged like the latest are compared."""
+    """The resistance over one logging interval. Only periods that were logged like the latest are compared."""
     interval_s = Steps(*periods[-1]["steps"]).interval_s if periods else 0.0
     periods = [each for each in periods if 2 / 3 <= Steps(*each["steps"]).interval_s / interval_s <= 1.5]
     if not periods:

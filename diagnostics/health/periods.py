@@ -18,7 +18,7 @@ from diagnostics.health.tallies import FULL_SOC, MOST_KM_PER_S, TALLIES, Tally
 from diagnostics.spec import PackSpec
 
 PERIOD_S = 14 * DAY_S
-SOURCES = (CELL_BLOCKS.name, GAP_BLOCKS.name, TALLIES.name)  # whose records it is made from
+SOURCES = (CELL_BLOCKS.name, GAP_BLOCKS.name, TALLIES.name)  # A period is made from these records.
 _LEAST_SWING = 0.2  # of capacity, within one segment or a few
 _BIN = 0.015
 _TURNS_WITHIN = 0.02  # of capacity, for the hysteresis to turn by two thirds
@@ -75,12 +75,12 @@ def number_of(time_s: float) -> int:
 
 
 def counted_until_s(first_s: float, last_s: float) -> float:
-    """Health moves slowly, so after a pack's first week it counts whole days only, and is judged once a day."""
+    """Health moves slowly, so after a pack's first week it counts whole days only, and is evaluated once a day."""
     return last_s // DAY_S * DAY_S if last_s - first_s > 7 * DAY_S else math.inf
 
 
 def summed_up(extracted: Iterable[Extracted], spec: PackSpec) -> Record:
-    """From the segments that start in one period. Charge is in ampere-hours, so that no later rating changes it."""
+    """One period's record, from its segments. Charge is in ampere-hours, so that no later rating changes it."""
     cycles = [(span, {name: own.record for name, own in each.items() if own.record}) for span, each in extracted]
     tallied = [(span, records[TALLIES.name]["tally"]) for span, records in cycles if TALLIES.name in records]
     if not tallied or not spec.capacity_ah:
@@ -191,7 +191,7 @@ def _curve(history: History, spec: PackSpec, capacity_ah: float) -> Record:
 
 
 def _hysteresis(blocks: Blocks) -> Floats:
-    """From -1 after discharging to 1 after charging. If it lags, it tilts the curve, which only capacity minds."""
+    """The hysteresis, from -1 after discharging to 1 after charging. If it lagged, it would tilt the curve."""
     moved = np.diff(np.cumsum(blocks.step)[blocks.segment] + blocks.charge, prepend=0)
     kept, state = np.exp(-np.abs(moved) / _TURNS_WITHIN), np.zeros(len(moved))
     for block, side in enumerate(np.sign(moved).tolist()):
@@ -217,7 +217,7 @@ def _best_placed(blocks: Blocks, chemistry: str) -> OcvFit:
 
 def _bms(charge_ah: Floats, soc: Floats, segment: np.ndarray) -> Bms | None:
     """A line through all blocks. Within one drive a BMS only counts, and may do so against a capacity long gone."""
-    kept = (soc > 0.005) & (soc < 0.995)  # it stands still at either end
+    kept = (soc > 0.005) & (soc < 0.995)  # A BMS's figure stands still at either end.
     if kept.sum() < max(8, len(soc) / 2) or np.ptp(soc[kept]) < _LEAST_SWING:
         return None
     charge_ah, soc, weight = charge_ah[kept], soc[kept], np.ones(kept.sum())

@@ -44,7 +44,7 @@ def mark_stuck(mask: Mask, repeated: Ints, witness: Floats, min_move: float, min
 
 @numba.njit(cache=True)
 def window_shifts(changes: Floats, width: int) -> Floats:
-    """From a series' changes: the mean of each `width` rows less that of the `width` before."""
+    """The mean of each `width` rows of a series, less that of the `width` before. It takes the series' changes."""
     rows, columns = changes.shape
     sums, level = np.zeros((rows + 2, columns)), np.zeros(columns)
     for row in range(rows):

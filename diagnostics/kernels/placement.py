@@ -1,4 +1,4 @@
-"""Where on the voltage curve each segment lies, given that charge carries over from one to the next."""
+"""Where on the OCV curve each segment lies, given that charge carries over from one to the next."""
 
 import numba
 import numpy as np

@@ -24,7 +24,7 @@ def opposed_jumps(deviation_v: Floats, least_v: float, unequal: float, far_v: fl
 
 @numba.njit(cache=True)
 def ranges(values: Floats) -> Floats:
-    """Of each column, without its missing readings. Minus infinity where it has none."""
+    """The range of each column, without its missing readings. Minus infinity where it has none."""
     low, high = np.full(values.shape[1], np.inf), np.full(values.shape[1], -np.inf)
     for row in range(len(values)):
         for column in range(values.shape[1]):

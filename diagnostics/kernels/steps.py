@@ -8,7 +8,7 @@ from diagnostics.arrays import Floats
 
 @numba.njit(cache=True)
 def _project_out(values: Floats, basis: Floats) -> float:
-    """In place. Returns the sum of the squares that are left."""
+    """Takes the basis out of the values, in place. Returns the sum of the squares that are left."""
     for vector in basis:
         share = 0.0
         for row in range(len(values)):

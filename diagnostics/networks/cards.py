@@ -41,7 +41,7 @@ class Card:
         return re.sub(r"[\W_]", "", self.cell_type.lower()) == re.sub(r"[\W_]", "", (cell_type or "").lower())
 
     def outside(self, **measured: float) -> str | None:
-        """Why the network may not judge data with these figures. One that is not known passes."""
+        """Why the network may not evaluate data with these figures. One that is not known passes."""
         for name, value in measured.items():
             low, high = self.ranges[name]
             if value < low - 0.03 * abs(low) or value > high + 0.03 * abs(high):

@@ -32,7 +32,7 @@ def as_trained(weights: Weights) -> nn.Module:
 
 @lru_cache(maxsize=16)
 def loaded(weights: Weights) -> nn.Module:
-    """With each normalisation folded into its convolution."""
+    """The network, ready to run, with each normalisation merged into its convolution."""
     network = as_trained(weights)
     for block in network.modules():
         if isinstance(block, nn.Sequential) and isinstance(block[0], nn.Conv1d):

@@ -29,7 +29,7 @@ def excess_c(windows: Floats) -> Floats:
 
 
 def prepared(windows: Floats, capacity_ah: Floats | float, card: Card) -> tuple[Floats, Floats]:
-    """From windows x POINTS x columns, in which a short window starts with blank rows."""
+    """The network's inputs, from windows x POINTS x columns. A short window starts with blank rows."""
     usual_c, seen = median(windows[..., FIRST_PROBE:]), np.isfinite(windows[..., FIRST_PROBE])
     scale_c = card.constants["rise_at_cap_c"]
     shared = [
@@ -48,7 +48,7 @@ def prepared(windows: Floats, capacity_ah: Floats | float, card: Card) -> tuple[
 
 @dataclass(frozen=True)
 class Estimates:
-    """One entry a window. The cap means sound."""
+    """One entry a window. The cap means healthy."""
 
     ohm: Floats
     low_ohm: Floats  # the 90% range

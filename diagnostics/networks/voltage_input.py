@@ -11,7 +11,7 @@ POINTS = 256
 FIGURES = 5
 PAPER_POINTS = 3600
 SURE = 0.95  # the probability from which a short, or its absence, is stated
-FOREIGN = 0.5  # and from which a discharge counts as another cell's
+FOREIGN = 0.5  # From this probability, a discharge counts as another cell's.
 _DEEPEST = 1.08  # of the capacity
 _KEPT_POINTS = 200
 
@@ -23,7 +23,7 @@ def as_published(
 
     `slope_v` is that of the straight line through the open-circuit voltage from 100 to 50%. The paper gives
     neither the level at which it stops nor its quadratic: here they are the half-empty cell's, and one that
-    spreads the slowest discharge over the whole input.
+    robust sigmas the slowest discharge over the whole input.
     """
     padded = np.zeros((2, PAPER_POINTS))
     if prepared:
@@ -57,7 +57,7 @@ class Discharge:
         return cls(kept_ah, kept_v, amps, rested_v, start_c, interval_s, noise_v)
 
     def departure_v(self, card: Card, capacity_ah: float) -> tuple[Floats, float]:
-        """The voltage less a sound cell's of this capacity, and the resistance that its start shows."""
+        """The voltage less a healthy cell's of this capacity, and the resistance that its start shows."""
         soc, used = card.constants["soc"], self.charge_ah / capacity_ah
         departure_v = self.voltage_v - np.interp(1 - used, soc, card.constants["ocv_v"])
         load_v = float(np.interp(np.linspace(0.05, 0.15, 11), used, departure_v).mean())
@@ -93,6 +93,6 @@ class Discharge:
 
 
 def probabilities(outputs: Floats) -> tuple[Floats, Floats]:
-    """Of each class, sound first; and that the discharge is not of the card's cell from near full."""
+    """The probability of each class, healthy first, and that the discharge is not of the card's cell from full."""
     odds = np.exp(outputs[:, :-1] - outputs[:, :-1].max(axis=1, keepdims=True))
     return odds / odds.sum(axis=1, keepdims=True), (1 + np.tanh(outputs[:, -1] / 2)) / 2

@@ -1,4 +1,4 @@
-"""Readings that each look sound, but are not what their columns say. Only the rows together show it."""
+"""Readings that each look healthy, but are not what their columns say. Only the rows together show it."""
 
 from dataclasses import replace
 from math import lgamma, log
@@ -9,11 +9,11 @@ from diagnostics.arrays import Floats, Mask, highest, lowest, median, quantile, 
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
 
-_MOST_ROWS, _MOST_CELLS = 300, 48  # that are looked at
+_MOST_ROWS, _MOST_CELLS = 300, 48  # No more than these are looked at.
 _LEAST_ROWS = 20
 _LEAST_SWITCHES = 6
 _LEAST_SHIFT_V = 0.008
-_APART = 6.0  # spreads, between the rows of two packs
+_APART = 6.0  # robust sigmas, between the rows of two packs
 
 
 def unscrambled(raw: Telemetry, spec: PackSpec) -> tuple[Telemetry, dict[tuple[str, str], Mask]]:
@@ -88,13 +88,13 @@ def _least_squares(terms: Floats, values: Floats) -> Floats:
 
 
 def _main_direction(values: Floats) -> Floats:
-    from scipy.linalg.lapack import dsyevx  # which can leave out all the lesser ones
+    from scipy.linalg.lapack import dsyevx  # It can skip all but the largest eigenvalue.
 
     return dsyevx(values.T @ values, range="I", il=values.shape[1], iu=values.shape[1])[1][:, 0]
 
 
 def _follows_the_level(steps_v: Floats, mean_v: Floats, other: Mask) -> bool:
-    """As when a load that the log misses moves each cell by its own resistance."""
+    """Whether the cells part in step with the pack's voltage, as under a load that the log misses."""
     columns = np.column_stack([mean_v, steps_v])
     means = np.array([columns[~other].mean(axis=0), columns[other].mean(axis=0)])
     within, apart = columns - means[other.astype(int)], means[1] - means[0]

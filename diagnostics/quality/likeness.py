@@ -47,7 +47,7 @@ def has_another_pattern(log: Telemetry, stored: Telemetry) -> bool:
 
 
 def _patterns(log: Telemetry) -> tuple[Floats, Floats]:
-    """Of some blocks of rows: the pack's voltage, and its shape."""
+    """The pack's voltage, and the shape of its cells' pattern, in some blocks of rows."""
     firsts = np.arange(0, len(log) - _BLOCK_ROWS + 1, max(_BLOCK_ROWS, len(log) // _MOST_BLOCKS))
     blocks_v = log.voltage_v[firsts[:, None] + np.arange(_BLOCK_ROWS)]
     blocks_v = np.where((blocks_v > 0) & (blocks_v < 65.5), blocks_v, np.nan)

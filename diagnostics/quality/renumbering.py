@@ -21,7 +21,7 @@ _SAME_STATE = (0.05, 0.15)  # volts, and C
 
 
 class Pattern(NamedTuple):
-    """Of one segment."""
+    """The pattern among the cells in one segment."""
 
     start_s: float
     end_s: float
@@ -68,14 +68,14 @@ def _suspected(shapes: Floats) -> Iterator[tuple[slice, slice]]:
 
 
 def _explained(patterns: Floats, shapes: Floats, before: slice, after: slice) -> str | None:
-    """None if nothing has surely changed."""
+    """How the cells' order changed, in words. Empty if no other order fits, and None if nothing has surely changed."""
     old, new = shapes[before], shapes[after]
     if (new @ old.T).max() >= UNLIKE:
         return None
     cells, deviation_v = shapes.shape[1], patterns[after, 2:]
     # In a small pack, two or three cells that fail change half of its pairs. The others then stand as they did.
-    sound = np.sort(np.argsort(np.abs(np.nan_to_num(median(deviation_v, axis=0))))[: cells - cells // 4])
-    rest_now, rest_then = (shapes_of(patterns[side, 2:][:, sound]) for side in (after, before))
+    healthy = np.sort(np.argsort(np.abs(np.nan_to_num(median(deviation_v, axis=0))))[: cells - cells // 4])
+    rest_now, rest_then = (shapes_of(patterns[side, 2:][:, healthy]) for side in (after, before))
     if (rest_now @ rest_then.T).max() >= ALIKE:
         return None
     size_now, size_then = (median(highest(np.abs(patterns[side, 2:]))) for side in (after, before))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 from diagnostics.readers.errors import ReadError, TooLarge, quoted
 from diagnostics.readers.files.containers import unpack
@@ -19,30 +20,22 @@ __all__ = ["ReadError", "ReadOptions", "Reading", "TooLarge", "read_log", "read_
 _NO_LOGS = (".md", ".pdf", ".png", ".jpg", ".html", ".ini", "readme.txt", "readme", "license", "thumbs.db")
 
 
-def read_log(data: bytes, filename: str = "", options: ReadOptions | None = None) -> Reading:
+def read_log(data: bytes | Path | str, filename: str = "", options: ReadOptions | None = None) -> Reading:
+    """One log, from a file's bytes and its name, or from its path."""
+    if isinstance(data, Path | str):
+        return read_logs([(filename or Path(data).name, Path(data).read_bytes())], options)
     return read_logs([(filename, data)], options)
 
 
 def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = None) -> Reading:
     """One pack's files as one log. Where they differ at an instant, the earlier file's reading stays."""
     options = options or ReadOptions()
-    members = [member for name, data in files for member in unpack(data, name)]
-    passed_over = [name for name, _ in members if name.lower().endswith(_NO_LOGS)] if len(members) > 1 else []
-    if len(passed_over) < len(members):
-        members = [member for member in members if member[0] not in passed_over]
+    members, passed_over = _members(files)
     ordered = _readings(members, options)
     notes = list(dict.fromkeys(note for reading in ordered for note in reading.notes))[:50]
     notes += [f"Passed over {quoted(', '.join(passed_over), 200)}: no logs."] if passed_over else []
     if len(ordered) > 1:
-        if not all(reading.dated for reading in ordered) or (
-            options.start and not any("own" in note for note in notes)
-        ):
-            raise ReadError(
-                "These files have no dates, so their order is not known. Give them one at a time, each with the "
-                "option start."
-            )
-        if len(counts := sorted({reading.log.cell_count for reading in ordered} - {0})) > 1:
-            raise ReadError(f"The files have {counts[0]} and {counts[-1]} cells, so they are not of one pack.")
+        _check_that_they_join(ordered, notes, options)
     log, differing = merge([reading.log for reading in ordered])
     notes += (
         [f"The files differ at {differing:,} instants. The earlier file's readings were kept."] if differing else []
@@ -52,6 +45,25 @@ def read_logs(files: Iterable[tuple[str, bytes]], options: ReadOptions | None = 
     return replace(
         ordered[0], log=log, notes=notes, overturned=overturned, misdated=merge(misdated)[0] if misdated else None
     )
+
+
+def _members(files: Iterable[tuple[str, bytes]]) -> tuple[list[tuple[str, bytes]], list[str]]:
+    """The logs, out of their containers, and the names of the other files beside them."""
+    members = [member for name, data in files for member in unpack(data, name)]
+    passed_over = [name for name, _ in members if name.lower().endswith(_NO_LOGS)] if len(members) > 1 else []
+    if len(passed_over) < len(members):
+        members = [member for member in members if member[0] not in passed_over]
+    return members, passed_over
+
+
+def _check_that_they_join(readings: list[Reading], notes: list[str], options: ReadOptions) -> None:
+    if not all(reading.dated for reading in readings) or (options.start and not any("own" in note for note in notes)):
+        raise ReadError(
+            "These files have no dates, so their order is not known. Give them one at a time, each with the "
+            "option start."
+        )
+    if len(counts := sorted({reading.log.cell_count for reading in readings} - {0})) > 1:
+        raise ReadError(f"The files have {counts[0]} and {counts[-1]} cells, so they are not of one pack.")
 
 
 def _readings(members: list[tuple[str, bytes]], options: ReadOptions) -> list[Reading]:

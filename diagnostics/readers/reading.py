@@ -2,10 +2,11 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from diagnostics.arrays import Floats
+from diagnostics.arrays import Floats, Mask
 from diagnostics.readers.clocks import odd_clocks
 from diagnostics.readers.clocks.times import Clock, read_times
 from diagnostics.readers.columns.clock import find_clocks
@@ -54,7 +55,7 @@ class _TableReader(SummaryReader, CurrentReader):
         voltage_v, balancing = self._voltages(roles) if roles.cells else (np.empty((len(self.table), 0)), None)
         extremes = self._extreme_voltages(roles.summaries)
         some_v = voltage_v
-        has_reading = ~np.isnan(voltage_v).all(axis=1)
+        has_reading: Any = ~np.isnan(voltage_v).all(axis=1)
         if extremes and has_reading.mean() < 0.5:
             some_v = np.column_stack([np.where(values < 65.5, values, np.nan) for values in extremes.values()])
         for values in extremes.values():
@@ -63,19 +64,7 @@ class _TableReader(SummaryReader, CurrentReader):
             if not (extremes or roles.temperatures or "cells" in self.options.settled):
                 raise NoCells(f"The cell voltages, {self.understood['cells']}, are all empty. {seen(self.table)}")
             self.notes.append("No cell voltage has a value.")
-        untimed = np.isnan(clock.time_s) & has_reading
-        if untimed.sum() > 0.5 * has_reading.sum():
-            raise ReadError(
-                f"{untimed.sum():,} of {len(self.table):,} rows have no readable time in column "
-                f"{quoted(self.table.names[clock.column])}."
-            )
-        if untimed.any():
-            self.notes.append(
-                f"Left out {untimed.sum():,} rows with no readable time, first in data row {np.argmax(untimed) + 1}."
-            )
-        timed = np.isfinite(clock.time_s) & ~clock.wrong
-        if not timed.any():
-            raise ReadError(f"No row has a possible time in column {quoted(self.table.names[clock.column])}.")
+        timed = self._timed_rows(clock, has_reading)
         soc_percent = None if roles.soc is None else units.to_percent(self._matrix("soc", [roles.soc])[:, 0])
         current_a = self._current(roles, clock.time_s, some_v, soc_percent)
         log = Telemetry.of(
@@ -96,27 +85,29 @@ class _TableReader(SummaryReader, CurrentReader):
         log, differing = merge([log if timed.all() else log[timed]])
         if differing:
             self.notes.append(f"{differing:,} times stand more than once with different readings. The first was kept.")
+        return self._as_reading(log, roles, clock, misdated)
+
+    def _as_reading(self, log: Telemetry, roles: Roles, clock: Clock, misdated: Telemetry | None) -> Reading:
         settled = {key: value for key, value in self.options.settled.items() if not key.startswith(self.scope)}
         settled |= {self.scope + key: value for key, value in self.chosen.items()}
         settled |= {"cells": str(log.cell_count)} if log.cell_count else {}
-        return Reading(
-            log,
-            clock.dated,
-            self.notes,
-            self.understood,
-            settled | ({"timezone": self.options.timezone} if self.options.timezone else {}),
-            self.table.names,
-            self.scope.rstrip(":"),
-            self.overturned,
-            {
-                "time": by_place([clock.column]),
-                "cells": by_place(present(roles.cells)),
-                "temperatures": by_place(present(roles.temperatures)),
-                **{key: by_place(present([getattr(roles, key)])) for key in ("current", "soc")},
-                **{key: by_place([index]) for key, index in roles.summaries.items()},
-            },
-            misdated,
-        )
+        settled |= {"timezone": self.options.timezone} if self.options.timezone else {}
+        taken = {"time": [clock.column], "cells": present(roles.cells), "temperatures": present(roles.temperatures)}
+        taken |= {key: present([getattr(roles, key)]) for key in ("current", "soc")}
+        taken |= {key: [index] for key, index in roles.summaries.items()}
+        found = (log, clock.dated, self.notes, self.understood, settled, self.table.names, self.scope.rstrip(":"))
+        return Reading(*found, self.overturned, {key: by_place(each) for key, each in taken.items()}, misdated)
+
+    def _timed_rows(self, clock: Clock, has_reading: Mask) -> Mask:
+        untimed, column = np.isnan(clock.time_s) & has_reading, quoted(self.table.names[clock.column])
+        if untimed.sum() > 0.5 * has_reading.sum():
+            raise ReadError(f"{untimed.sum():,} of {len(self.table):,} rows have no readable time in column {column}.")
+        if untimed.any():
+            first = np.argmax(untimed) + 1
+            self.notes.append(f"Left out {untimed.sum():,} rows with no readable time, first in data row {first}.")
+        if not (timed := np.isfinite(clock.time_s) & ~clock.wrong).any():
+            raise ReadError(f"No row has a possible time in column {column}.")
+        return timed
 
     def _roles_and_clock(self, filename: str) -> tuple[Roles, Clock]:
         """What a file's contents proved holds for later ones with the very same columns, however short."""

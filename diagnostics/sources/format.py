@@ -12,7 +12,7 @@ Values = dict[str, Any]
 
 
 class BadPayload(ValueError):
-    """On a topic that the format reads. The message says what is wrong, and never repeats the payload."""
+    """A payload that cannot be read, on a topic that the format reads. The message never repeats the payload."""
 
 
 class Update(NamedTuple):
@@ -31,7 +31,7 @@ class Update(NamedTuple):
 
 @dataclass(frozen=True)
 class Keepalive:
-    """For a device that is silent unless asked."""
+    """The message that asks a device to speak, for one that is otherwise silent."""
 
     addressee: Callable[[str], str | None]  # by a topic or a filter
     message: Callable[[str, bool], tuple[str, bytes]]  # to that addressee, and whether to send everything again
@@ -51,7 +51,7 @@ class Format:
 
 
 def number(value: Any) -> float | None:
-    """Of a JSON value, or of text."""
+    """The number in a JSON value, or in text."""
     if value is None or value == "" or value == b"":
         return None
     try:

@@ -15,7 +15,7 @@ def _scaled(raw: Any, marker: int, per_unit: float = 1, offset: float = 0) -> fl
 
 
 def _cells(parts: list[dict[str, Any]]) -> tuple[Values, dict[int, int]]:
-    """And how many cells come before each subsystem. A frame may have only some; the rest share its time."""
+    """The cells' values, and how many cells come before each subsystem. One frame may have only some of them."""
     values: Values = {}
     before, count = {}, 0
     for order, part in enumerate(parts, 1):
@@ -38,22 +38,25 @@ def _values(units: dict[str, Any]) -> Values:
     if heat := units.get("ChargeableTemp") or units.get(_OF_2025[1]):
         values["t"] = numbers([_scaled(raw, _BYTE, 1, 40) for part in heat["SubSystems"] for raw in part["ProbesTemp"]])
     if vehicle := units.get("Vehicle"):
-        is_2025 = any(name in units for name in _OF_2025) or (number(vehicle.get("Current")) or 0) > 20_000
-        discharge_a = _scaled(vehicle.get("Current"), _WORD, 10, 3000 if is_2025 else 1000)
-        values["current_a"] = discharge_a and -discharge_a
-        values["pack_v"] = _scaled(vehicle.get("Voltage"), _WORD, 10)
-        values["soc_percent"] = _scaled(vehicle.get("SOC"), _BYTE)
-        values["insulation_kohm"] = _scaled(vehicle.get("Resistance"), _WORD)
-        values["odometer_km"] = _scaled(vehicle.get("Mileage"), 0xFFFFFFFE, 10)
+        values |= _of_the_vehicle(vehicle, any(name in units for name in _OF_2025))
     for side in ("Min", "Max") if (extreme := units.get("Extreme", {})) else ():
-        cell, subsystem = (
-            _scaled(extreme.get(f"{side}VoltageBatteryCode"), _BYTE),
-            extreme.get(f"{side}VoltageBatterySubsysNo", 1),
-        )
+        cell = _scaled(extreme.get(f"{side}VoltageBatteryCode"), _BYTE)
+        subsystem = extreme.get(f"{side}VoltageBatterySubsysNo", 1)
         offset = before.get(subsystem, 0 if subsystem == 1 else None)
         values[f"v_{side.lower()}"] = _scaled(extreme.get(f"{side}BatteryVoltage"), _WORD, 1000)
         values[f"v_{side.lower()}_cell"] = cell + offset if cell and offset is not None else None
         values[f"t_{side.lower()}"] = _scaled(extreme.get(f"{side}Temp"), _BYTE, 1, 40)
+    return values
+
+
+def _of_the_vehicle(vehicle: dict[str, Any], is_2025: bool) -> Values:
+    is_2025 = is_2025 or (number(vehicle.get("Current")) or 0) > 20_000
+    discharge_a = _scaled(vehicle.get("Current"), _WORD, 10, 3000 if is_2025 else 1000)
+    values: Values = {"current_a": discharge_a and -discharge_a}
+    values["pack_v"] = _scaled(vehicle.get("Voltage"), _WORD, 10)
+    values["soc_percent"] = _scaled(vehicle.get("SOC"), _BYTE)
+    values["insulation_kohm"] = _scaled(vehicle.get("Resistance"), _WORD)
+    values["odometer_km"] = _scaled(vehicle.get("Mileage"), 0xFFFFFFFE, 10)
     return values
 
 

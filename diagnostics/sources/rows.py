@@ -81,6 +81,22 @@ class Gatherer:
         row = self.held | burst
         # A list of cells is never held: any new measurement would have changed it.
         self.held = {name: value for name, value in row.items() if name != "v"} if own.hold_s else {}
+        row = self._still_true(row, new, own)
+        return self._stamped(row) if new and row else []
+
+    def _stamped(self, row: Values) -> list[Values]:
+        """Nothing if it only repeats the row of a moment ago."""
+        last_s = self.last_row.get("time", 0.0)
+        last_values = {name: value for name, value in self.last_row.items() if name not in ("time", "backlog")}
+        if self.began_s - last_s < BURST_GAP_S and row == last_values:
+            return []
+        self.last_row = {**row, "time": round(max(self.began_s, last_s + 0.001), 3)}
+        if self.is_late or self.began_s - last_s < _LEAST_ROW_GAP_S:
+            self.last_row["backlog"] = 1
+        return [self.last_row]
+
+    def _still_true(self, row: Values, new: set[str], own: Format) -> Values:
+        """The row without voltages that were held too long, and with a stand-in for a reading that never comes."""
         if self.began_s - self.voltage_s > own.hold_s:
             row = {name: value for name, value in row.items() if not _is_voltage(name) and not name.endswith("_cell")}
         if "v" not in new:
@@ -89,15 +105,7 @@ class Gatherer:
             row["t1"] = backup
         if (backup := row.pop("else_soc_percent", None)) is not None and self.known.get("soc_percent") is None:
             row["soc_percent"] = backup
-        last_s = self.last_row.get("time", 0.0)
-        last_values = {name: value for name, value in self.last_row.items() if name not in ("time", "backlog")}
-        is_a_double = self.began_s - last_s < BURST_GAP_S and row == last_values
-        if not new or not row or is_a_double:
-            return []
-        self.last_row = {**row, "time": round(max(self.began_s, last_s + 0.001), 3)}
-        if self.is_late or self.began_s - last_s < _LEAST_ROW_GAP_S:
-            self.last_row["backlog"] = 1
-        return [self.last_row]
+        return row
 
 
 def widths(rows: list[Values]) -> dict[str, int]:

@@ -35,11 +35,14 @@ class Watch:
         if not self.levels or abs(time_s - earlier[-1][0]) >= _REMEMBERED_S:
             self.levels = [*self.levels[1 - _REMEMBERED :], [time_s, low_v, hot_c]]
         if volts and (amperes := row.get("current_a")) is not None:
-            load = [time_s, amperes, (low_v + max(volts)) / 2]
-            step_s, step_a, step_v = (new - old for new, old in zip(load, self.last_load or load, strict=True))
-            if 0 < step_s < _STEP_WITHIN_S and abs(step_a) >= _LEAST_STEP_A and _LEAST_STEP_V <= abs(step_v) < _FALL_V:
-                self._vote(step_a * step_v > 0)
-            self.last_load = load
+            self._see_the_load([time_s, amperes, (low_v + max(volts)) / 2])
+
+    def _see_the_load(self, load: list[float]) -> None:
+        """Votes on the current's sign. `load` is a time, the current, and the cells' voltage."""
+        step_s, step_a, step_v = (new - old for new, old in zip(load, self.last_load or load, strict=True))
+        if 0 < step_s < _STEP_WITHIN_S and abs(step_a) >= _LEAST_STEP_A and _LEAST_STEP_V <= abs(step_v) < _FALL_V:
+            self._vote(step_a * step_v > 0)
+        self.last_load = load
 
     def _vote(self, agrees: bool) -> None:
         self.agreeing, self.disagreeing = self.agreeing + agrees, self.disagreeing + (not agrees)

@@ -18,7 +18,7 @@ from diagnostics.verdict.findings import Finding, case_of, severity_of, worst_fi
 def reach_verdict(
     judgements: dict[str, Evaluation], spec: PackSpec, detectors: Iterable[Detector] = DETECTORS
 ) -> list[Finding]:
-    """From each detector's evaluation, by its name. The worst finding comes first."""
+    """The findings, worst first, from each detector's evaluation by its name."""
     bases = {each.name: each.basis for each in detectors}
     witnesses = {name: Witness(bases.get(name, Basis.MEASUREMENT), each) for name, each in judgements.items()}
     is_counted = any(each.basis == Basis.CHARGE_COUNT for each in witnesses.values())

@@ -76,7 +76,7 @@ def _advice(kind: str, severity: str) -> _Advice:
 
 
 def safest_use(cases: Iterable[tuple[str, str]]) -> Use:
-    """For a pack with findings of these kinds and severities."""
+    """The strictest rule for the use of a pack that has findings of these kinds and severities."""
     return max((_advice(kind, severity).use for kind, severity in cases), default=Use.FREE)
 
 

@@ -39,7 +39,7 @@ def _explains(cause: Evidence, effect: Evidence, spec: PackSpec) -> bool:
             return (is_its_short and effect.may_follow_a_short) or _is_its_loose_wire(cause, effect)
         case "short" if effect.cell is None:  # the lowest cell, which a list of cells has named
             return cause.kind in LOSSES and bool(cause.members)
-        case "short" if effect.leak and not effect.explanations:  # or it has already won against its group
+        case "short" if effect.leak and not effect.explanations:  # One with explanations has won against its group.
             return cause.kind == "drain" and effect.cell in cause.cells and size_of(effect) < 2 * size_of(cause)
     return False
 
@@ -91,6 +91,6 @@ def _most_heat_w(short: Evidence, spec: PackSpec) -> float:
     return NOMINAL_V[spec.chemistry] ** 2 / least_ohm if least_ohm else float("inf")
 
 
-def _last_news_s(sign: Evidence) -> float:
+def _last_news_s(evidence: Evidence) -> float:
     """A limit still crossed, or a probe still hot, when an event began led up to it. All else before it stands."""
-    return max(sign.detected_s, sign.measured_s if sign.kind in ("limit", "hot_spot") else 0)
+    return max(evidence.detected_s, evidence.measured_s if evidence.kind in ("limit", "hot_spot") else 0)

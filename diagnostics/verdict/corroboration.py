@@ -62,7 +62,9 @@ def _merged(sizing: Evidence, proofs: list[Evidence], spec: PackSpec) -> Evidenc
 def _with_later_news(whole: Evidence, sizing: Evidence, proofs: list[Evidence], emptied: list[Evidence]) -> Evidence:
     latest = max(proofs, key=lambda each: each.since_s)
     if whole.kind == "short" and emptied:
-        return replace(whole, summary=f"{whole.summary} {emptied[0].summary} So it may leak faster than that.")
+        return replace(
+            whole, summary=f"{whole.summary} {emptied[0].summary} So it may self-discharge faster than that."
+        )
     if whole.kind != "short" and latest.since_s > sizing.last_evidence_s:
         return replace(whole, summary=f"{whole.summary} {latest.summary}", ended_s=latest.ended_s)
     return whole
@@ -92,38 +94,48 @@ def _finds_it_far_fainter(count: Evaluation, short: Evidence) -> bool:
     return bool(short.leak and min(ohms, default=0.0) > 5 * short.leak.ohm_range[1])
 
 
-def _with_losses(sign: Evidence, proofs: list[Evidence], spec: PackSpec) -> Evidence:
-    """With the current through its short, and all the charge that it has lost."""
-    if (leak := sign.leak) is None:
-        return sign
-    if not (leak.percent_per_day and spec.capacity_ah):
-        return replace(sign, leak=replace(leak, current_ma=1000 * NOMINAL_V[spec.chemistry] / leak.ohm))
+def _with_losses(evidence: Evidence, proofs: list[Evidence], spec: PackSpec) -> Evidence:
+    """The evidence with the current through its short, and all the charge that the cell has lost."""
+    if (size := evidence.leak) is None:
+        return evidence
+    if not (size.percent_per_day and spec.capacity_ah):
+        return replace(evidence, leak=replace(size, current_ma=1000 * NOMINAL_V[spec.chemistry] / size.ohm))
     measured = [each.leak.lost_percent for each in proofs if each.leak and each.leak.lost_percent is not None]
-    lost_percent = min(max(measured) if measured else _added_up_percent(sign, leak), 100.0)
-    current_ma = 1000 * spec.capacity_ah * leak.percent_per_day / 100 / 24
-    return replace(sign, leak=replace(leak, lost_percent=lost_percent, current_ma=current_ma))
+    lost_percent = min(max(measured) if measured else _added_up_percent(evidence, size), 100.0)
+    current_ma = 1000 * spec.capacity_ah * size.percent_per_day / 100 / 24
+    return replace(evidence, leak=replace(size, lost_percent=lost_percent, current_ma=current_ma))
 
 
-def _added_up_percent(sign: Evidence, leak: ShortSize) -> float:
+def _added_up_percent(evidence: Evidence, size: ShortSize) -> float:
     """Each measured resistance is taken to have held since the one before, while the short was open."""
-    until_s = sign.ended_s or max(sign.measured_s, *(episode.until_s for episode in sign.episodes), sign.since_s)
-    open_s = sign.episodes if sign.episodes and sign.episodes[0].since_s <= sign.since_s else [(sign.since_s, until_s)]
-    points = [(each.time_s, each.ohm) for each in leak.history if each.time_s < until_s] + [(until_s, leak.ohm)]
-    total, from_s = 0.0, sign.since_s
+    until_s = evidence.ended_s or max(
+        evidence.measured_s, *(episode.until_s for episode in evidence.episodes), evidence.since_s
+    )
+    open_s = (
+        evidence.episodes
+        if evidence.episodes and evidence.episodes[0].since_s <= evidence.since_s
+        else [(evidence.since_s, until_s)]
+    )
+    points = [(each.time_s, each.ohm) for each in size.history if each.time_s < until_s] + [(until_s, size.ohm)]
+    total, from_s = 0.0, evidence.since_s
     for time_s, ohm in points:
         days = sum(max(min(end_s, time_s) - max(start_s, from_s), 0) for start_s, end_s in open_s) / DAY_S
-        total, from_s = total + days * (leak.percent_per_day or 0) * leak.ohm / ohm, max(time_s, from_s)
+        total, from_s = total + days * (size.percent_per_day or 0) * size.ohm / ohm, max(time_s, from_s)
     return total
 
 
 def _sizing_short(proofs: list[Evidence]) -> Evidence:
-    """Of the current measurements, the one that is surest of a low resistance."""
-    open_now = [sign for sign in proofs if sign.ended_s is None] or proofs
-    newest_s = max(sign.measured_s for sign in open_now)
-    current = [sign for sign in open_now if sign.measured_s >= newest_s - DAY_S]
-    return min(current, key=lambda sign: sign.leak.ohm_range[1] if sign.leak else float("inf"))
+    """The evidence that sizes the short: of the recent measurements, the one that is surest of a low resistance."""
+    open_now = [evidence for evidence in proofs if evidence.ended_s is None] or proofs
+    newest_s = max(evidence.measured_s for evidence in open_now)
+    current = [evidence for evidence in open_now if evidence.measured_s >= newest_s - DAY_S]
+    return min(current, key=lambda evidence: evidence.leak.ohm_range[1] if evidence.leak else float("inf"))
 
 
-def _gravity(sign: Evidence, spec: PackSpec) -> tuple[int, float, float]:
-    """By severity, then by how recent an episode is, then by size."""
-    return SEVERITIES.index(severity_of(sign, spec) or "watch"), sign.measured_s if sign.episodes else 0, size_of(sign)
+def _gravity(evidence: Evidence, spec: PackSpec) -> tuple[int, float, float]:
+    """A sort key: by severity, then by how recent an episode is, then by size."""
+    return (
+        SEVERITIES.index(severity_of(evidence, spec) or "watch"),
+        evidence.measured_s if evidence.episodes else 0,
+        size_of(evidence),
+    )

@@ -1,4 +1,4 @@
-"""What the data rules out: a cell's floor from the detector that sees it best, the pack's from its worst cell."""
+"""Detection limits: a cell's is that of the detector that sees it best, and the pack's that of its worst cell."""
 
 import math
 from collections import defaultdict
@@ -12,27 +12,27 @@ from diagnostics.interface import DetectionLimit, Evaluation, ShortSize, worst_l
 from diagnostics.results import DoubtJson
 from diagnostics.verdict.findings import Finding, cells_losing_charge
 
-_BEHIND = "It could be leaking behind the lowest cell."
+_BEHIND = "It could be self-discharging behind the lowest cell."
 _DEAD = "It has read far below empty. Unless its sensor has failed, a short may have drained it."
-_IN_DOUBT = 2.0  # times the median cell's floor
+_IN_DOUBT = 2.0  # times the median cell's detection limit
 
 
-def _ohm(leak: ShortSize | None) -> float:
-    return leak.ohm if leak else 0.0
+def _ohm(size: ShortSize | None) -> float:
+    return size.ohm if size else 0.0
 
 
-def stated_rate(leak: ShortSize | None) -> float | None:
-    """To two figures, and never rounded down."""
-    if not (leak and leak.percent_per_day):
+def stated_rate(size: ShortSize | None) -> float | None:
+    """The rate of self-discharge as it is stated: to two figures, and never rounded down."""
+    if not (size and size.percent_per_day):
         return None
-    step = 10 ** (math.floor(math.log10(leak.percent_per_day)) - 1)
-    return wording.significant(math.ceil(leak.percent_per_day / step - 1e-9) * step, 2)
+    step = 10 ** (math.floor(math.log10(size.percent_per_day)) - 1)
+    return wording.significant(math.ceil(size.percent_per_day / step - 1e-9) * step, 2)
 
 
 @dataclass(frozen=True)
 class DetectionLimits:
     by_cell: tuple[DetectionLimit, ...]  # empty where no detector tells cells apart
-    reported: frozenset[int]  # the cells that a finding says are leaking
+    reported: frozenset[int]  # the cells that a finding says are losing charge
     worst: ShortSize | None
 
     @classmethod
@@ -48,18 +48,18 @@ class DetectionLimits:
 
     @property
     def usual(self) -> ShortSize | None:
-        """The worst floor of the cells that are not in doubt."""
+        """The worst detection limit of the cells that are not in doubt."""
         return worst_limit(self.by_cell, self.reported | {cell for doubt in self.doubts for cell in doubt["cells"]})
 
     @property
     def doubts(self) -> list[DoubtJson]:
         """The cells that could hide clearly more than the rest, worst first."""
-        ohms = [floor.leak.ohm for floor in self.by_cell if floor.leak]
+        ohms = [limit.leak.ohm for limit in self.by_cell if limit.leak]
         least_ohm = float(np.median(ohms)) / _IN_DOUBT if ohms else np.inf
         alike = defaultdict(list)
-        for cell, floor in sorted(enumerate(self.by_cell, 1), key=lambda each: _ohm(each[1].leak)):
-            if cell not in self.reported and _ohm(floor.leak) < least_ohm:
-                alike[floor.explanation, floor.reason, floor.leak is None].append(cell)
+        for cell, limit in sorted(enumerate(self.by_cell, 1), key=lambda each: _ohm(each[1].leak)):
+            if cell not in self.reported and _ohm(limit.leak) < least_ohm:
+                alike[limit.explanation, limit.reason, limit.leak is None].append(cell)
         return [
             {
                 "cells": sorted(cells),

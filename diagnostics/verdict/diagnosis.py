@@ -29,10 +29,12 @@ class Diagnosis:
     judgements: dict[str, Evaluation]
     spec: PackSpec
     notes: list[str] = field(default_factory=list)
-    repaired_lately: tuple[int, ...] = ()  # too lately to be judged for slow leaks
-    elsewhere: Sequence[FindingJson] = ()  # from before the look-back, or from rows that are not among those judged
+    repaired_lately: tuple[int, ...] = ()  # too lately to be evaluated for soft shorts
+    elsewhere: Sequence[FindingJson] = ()  # from before the look-back, or from rows that are not among those evaluated
     last_repair_s: float | None = None  # of the whole pack, or of cells that are not judged yet
-    life: Callable[[], HealthJson] | None = field(default=None, repr=False, compare=False)  # judged only if asked for
+    life: Callable[[], HealthJson] | None = field(
+        default=None, repr=False, compare=False
+    )  # evaluated only if asked for
     awaits_data: bool = False  # a part was repaired, and no sample has come since
 
     @cached_property
@@ -58,13 +60,13 @@ class Diagnosis:
 
     @property
     def keenest(self) -> Evaluation:
-        """The judgement that could have shown the smallest leak."""
+        """The evaluation that could have shown the smallest short."""
         return max(self.judgements.values(), key=lambda each: each.floor.ohm if each.floor else 0, default=Evaluation())
 
     @cached_property
     def _limits(self) -> DetectionLimits:
-        judgements = () if "thermal_event" in self._kinds or self.awaits_data else self.judgements.values()
-        return DetectionLimits.of(judgements, self.findings)
+        evaluations = () if "thermal_event" in self._kinds or self.awaits_data else self.judgements.values()
+        return DetectionLimits.of(evaluations, self.findings)
 
     @cached_property
     def _kinds(self) -> set[str]:
@@ -84,17 +86,17 @@ class Diagnosis:
 
     @cached_property
     def _facts(self) -> Facts:
-        """Where two detectors state the same, the one that sees the smaller leak counts."""
+        """What the detectors add to the diagnosis. Where two state the same, the more sensitive one counts."""
         facts = Facts()
-        for judgement in sorted(self.judgements.values(), key=lambda each: each.floor.ohm if each.floor else 0):
-            facts |= judgement.facts
+        for evaluation in sorted(self.judgements.values(), key=lambda each: each.floor.ohm if each.floor else 0):
+            facts |= evaluation.facts
         if self.floor:
             facts.pop("not_judged", None)
         return facts
 
     @property
     def floor(self) -> ShortSize | None:
-        """No cell without a finding leaks faster. None if some cell could."""
+        """No cell without a finding self-discharges faster. None if some cell could."""
         return self._limits.worst
 
     @property
@@ -109,11 +111,11 @@ class Diagnosis:
 
     def _ruled_out(self) -> str:
         if "thermal_event" in self._kinds:
-            return "After a thermal event, no leak can be ruled out in any cell."
+            return "After a thermal event, no short can be ruled out in any cell."
         if self.awaits_data:
             return "The pack has sent no sample since."
         if any(finding.sign.blinds for finding in self.findings):
-            return "No leak can be ruled out while the log mixes two packs."
+            return "No short can be ruled out while the log mixes two packs."
         span_s = max((each.floor_span_s or 0 for each in self.judgements.values()), default=0)
         has_a_loss = not self._kinds.isdisjoint(LOSSES)
         if said := ruled_out(self._limits, span_s, self.spec, has_a_loss):
@@ -122,15 +124,15 @@ class Diagnosis:
 
     @property
     def views(self) -> Views:
-        return cast(Views, {name: judgement.view for name, judgement in self.judgements.items()})
+        return cast(Views, {name: evaluation.view for name, evaluation in self.judgements.items()})
 
     def as_json(self) -> DiagnosisJson:
-        floor, findings, repair_s = self.floor, self.every_finding, self._unconfirmed_repair_s
+        limit, findings, repair_s = self.floor, self.every_finding, self._unconfirmed_repair_s
         report: DiagnosisJson = {
             "status": self.status,
             "summary": findings[0]["summary"] if findings else self.assurance,
             "assurance": self.assurance,
-            "smallest_visible_leak": _limit_json(floor) if floor else None,
+            "smallest_visible_leak": _limit_json(limit) if limit else None,
             "cell_floors_percent_per_day": [
                 None if cell in self._limits.reported else stated_rate(each.leak)
                 for cell, each in enumerate(self._limits.by_cell, 1)
@@ -150,5 +152,5 @@ class Diagnosis:
         return report
 
 
-def _limit_json(floor: ShortSize) -> DetectionLimitJson:
-    return {"percent_per_day": stated_rate(floor), "short_ohm": wording.significant(floor.ohm, 2)}
+def _limit_json(limit: ShortSize) -> DetectionLimitJson:
+    return {"percent_per_day": stated_rate(limit), "short_ohm": wording.significant(limit.ohm, 2)}

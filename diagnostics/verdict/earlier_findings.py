@@ -1,4 +1,4 @@
-"""Findings from outside what is judged now: from before the look-back, or from rows that could not be stored."""
+"""Findings from outside what is evaluated now: from before the look-back, or from rows that could not be stored."""
 
 import math
 from bisect import bisect_right
@@ -11,7 +11,7 @@ from diagnostics.verdict.findings import KINDS, SEVERITIES
 from diagnostics.verdict.repairs import Repair
 from diagnostics.wording import seconds
 
-LASTING_KINDS = ("thermal_event", "short", "drain")  # which no passing of time makes harmless
+LASTING_KINDS = ("thermal_event", "short", "drain")  # No passing of time makes these harmless.
 
 
 def are_one_event(first: FindingJson, second: FindingJson) -> bool:
@@ -63,7 +63,7 @@ def not_repaired(findings: Iterable[FindingJson], repairs: Sequence[Repair]) -> 
 
 
 def checkpoints_s(ends_s: Iterable[float], now_s: float, reach_s: float) -> list[float]:
-    """The days as of which a long record is judged too. They are fixed in the calendar, so each is judged once."""
+    """The days as of which a long record is evaluated too. They are fixed in the calendar, so each is done once."""
     ends_s, step_s = list(ends_s), reach_s / 2
     if not min(ends_s, default=now_s) < now_s - reach_s:
         return []
@@ -71,7 +71,7 @@ def checkpoints_s(ends_s: Iterable[float], now_s: float, reach_s: float) -> list
 
 
 def evaluation_times_s(ends_s: list[float], reach_s: float) -> list[float]:
-    """From the segments' ends: the last one before each checkpoint, and then the last of all."""
+    """The times as of which a log is evaluated: the last segment's end before each checkpoint, and the last of all."""
     now_s = ends_s[-1] if ends_s else 0.0
     return [*(ends_s[bisect_right(ends_s, each) - 1] for each in checkpoints_s(ends_s, now_s, reach_s)), now_s]
 
@@ -85,6 +85,6 @@ def as_earlier(findings: Iterable[FindingJson], until_s: float) -> list[FindingJ
 
 
 def out_of_reach(by_checkpoint: Sequence[list[FindingJson]], now_s: float, reach_s: float) -> list[FindingJson]:
-    """What began within reach is for today's judgement alone. The latest word on a case comes first."""
+    """What began within reach is for today's evaluation alone. The latest word on a case comes first."""
     found = [each for own in reversed(by_checkpoint) for each in own if seconds(each["since"]) < now_s - reach_s]
     return joined([], found)

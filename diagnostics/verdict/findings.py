@@ -37,7 +37,7 @@ class Finding:
 
     @property
     def next_step(self) -> str:
-        """As if it were the pack's only finding. A diagnosis gives all of them the safest advice."""
+        """The advice if this were the pack's only finding. A diagnosis gives all of them the safest advice."""
         return advice.next_step(self.sign.kind, self.severity)
 
     def as_json(self) -> FindingJson:
@@ -89,7 +89,7 @@ def _dated_json(size: DatedSize) -> SizeJson:
 
 
 def severity_of(sign: Evidence, spec: PackSpec) -> str | None:
-    """None for a fault too small to report."""
+    """The severity of this evidence by itself. None for a fault too small to report."""
     limits = spec.thresholds
     if sign.severity:
         return sign.severity
@@ -105,23 +105,27 @@ def severity_of(sign: Evidence, spec: PackSpec) -> str | None:
     return "warning" if sign.size >= warning else "watch" if sign.size >= watch else None
 
 
-def case_of(sign: Evidence) -> Hashable:
+def case_of(evidence: Evidence) -> Hashable:
     """Signs of one kind at one place make one finding. Each thermal event is a finding of its own."""
-    return sign.kind, sign.cell or sign.places, sign.since_s if sign.kind == "thermal_event" else None
+    return (
+        evidence.kind,
+        evidence.cell or evidence.places,
+        evidence.since_s if evidence.kind == "thermal_event" else None,
+    )
 
 
 def worst(severities: Iterable[str | None]) -> str:
     return max(filter(None, severities), key=SEVERITIES.index)
 
 
-def size_of(sign: Evidence) -> float:
-    return 1 / sign.leak.ohm if sign.leak else sign.size
+def size_of(evidence: Evidence) -> float:
+    return 1 / evidence.leak.ohm if evidence.leak else evidence.size
 
 
 def worst_first(finding: Finding) -> tuple[int, int, float, int]:
-    sign = finding.sign
-    size = sign.since_s if sign.kind == "thermal_event" else size_of(sign)
-    return -SEVERITIES.index(finding.severity), KINDS.index(sign.kind), -size, sign.cell or 0
+    evidence = finding.sign
+    size = evidence.since_s if evidence.kind == "thermal_event" else size_of(evidence)
+    return -SEVERITIES.index(finding.severity), KINDS.index(evidence.kind), -size, evidence.cell or 0
 
 
 def cells_losing_charge(evidence: Iterable[Evidence]) -> frozenset[int]:

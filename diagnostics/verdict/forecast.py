@@ -16,33 +16,33 @@ def with_forecast(sizing: Evidence, proofs: Sequence[Evidence], spec: PackSpec) 
     if sizing.leak.ohm <= _critical_ohm(sizing.leak, spec):
         return sizing
     times_s = [
-        [sign.measured_s + wait_s for wait_s in waits_s]
-        for sign in proofs
-        if sign.leak and sign.leak.growing and sign.ended_s is None
-        if (waits_s := sign.leak.critical_in_s or _critical_in_s(sign.leak, spec))
+        [evidence.measured_s + wait_s for wait_s in waits_s]
+        for evidence in proofs
+        if evidence.leak and evidence.leak.growing and evidence.ended_s is None
+        if (waits_s := evidence.leak.critical_in_s or _critical_in_s(evidence.leak, spec))
     ]
     if not times_s:
         return sizing
     soonest_s, latest_s = (max(time_s - sizing.measured_s, 0.0) for time_s in min(times_s))
-    leak = replace(sizing.leak, growing=True, critical_in_s=(soonest_s, latest_s))
-    return replace(sizing, leak=leak, summary=f"{sizing.summary} {wording.forecast(soonest_s, latest_s)}")
+    size = replace(sizing.leak, growing=True, critical_in_s=(soonest_s, latest_s))
+    return replace(sizing, leak=size, summary=f"{sizing.summary} {wording.forecast(soonest_s, latest_s)}")
 
 
-def _critical_ohm(leak: ShortSize, spec: PackSpec) -> float:
-    """By its heat, or by how fast it drains the cell."""
+def _critical_ohm(size: ShortSize, spec: PackSpec) -> float:
+    """The resistance from which this short is critical, by its heat or by how fast it drains the cell."""
     limits = spec.thresholds
     if spec.layout == "parallel":
         return limits.parallel_critical_ohm
-    draining_ohm = leak.ohm * (leak.percent_per_day or 0) / (24 * limits.short_critical_percent_per_hour)
+    draining_ohm = size.ohm * (size.percent_per_day or 0) / (24 * limits.short_critical_percent_per_hour)
     return max(limits.short_critical_ohm, draining_ohm)
 
 
-def _critical_in_s(leak: ShortSize, spec: PackSpec) -> tuple[float, float] | None:
+def _critical_in_s(size: ShortSize, spec: PackSpec) -> tuple[float, float] | None:
     """If the resistance keeps falling by the same share a day, as it has since the times when it was surely higher."""
-    if not leak.history:
+    if not size.history:
         return None
-    now, critical_ohm = leak.history[-1], _critical_ohm(leak, spec)
-    higher = [then for then in leak.history if then.low_ohm >= now.high_ohm and then.time_s < now.time_s]
+    now, critical_ohm = size.history[-1], _critical_ohm(size, spec)
+    higher = [then for then in size.history if then.low_ohm >= now.high_ohm and then.time_s < now.time_s]
     rates = [
         math.log(then.ohm / now.ohm) / (now.time_s - then.time_s) for then in higher if now.ohm < then.ohm < math.inf
     ]

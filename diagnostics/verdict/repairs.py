@@ -1,4 +1,4 @@
-"""A repaired cell or part is judged only by what came after its repair."""
+"""A repaired cell or part is evaluated only by what came after its repair."""
 
 import math
 import re
@@ -52,24 +52,24 @@ def latest_by_time(repairs: list[Repair]) -> dict[float, set[int]]:
 
 
 def spliced(whole: Evaluation, after: Evaluation | None, cells: set[int]) -> Evaluation:
-    """One detector's judgement of the whole record, with these cells' part taken from its judgement since."""
+    """One detector's evaluation of the whole record, with these cells' part taken from its evaluation since."""
     after = after or Evaluation()
 
-    def is_theirs(sign: Evidence) -> bool:
-        return sign.cell in cells if sign.cell else bool(sign.cells) and set(sign.cells) <= cells
+    def is_theirs(evidence: Evidence) -> bool:
+        return evidence.cell in cells if evidence.cell else bool(evidence.cells) and set(evidence.cells) <= cells
 
     flagged = None
     if whole.flagged is not None:
         flagged = sorted({*whole.flagged} - cells | {*(after.flagged or ())} & cells)
     too_new = DetectionLimit(None, "replaced_part", "Its repair is not confirmed yet: that needs 4 days of use.")
-    floors = tuple(
-        floor if cell not in cells else after.cell_floors[cell - 1] if after.cell_floors else too_new
-        for cell, floor in enumerate(whole.cell_floors, 1)
+    limits = tuple(
+        limit if cell not in cells else after.cell_floors[cell - 1] if after.cell_floors else too_new
+        for cell, limit in enumerate(whole.cell_floors, 1)
     )
     return replace(
         whole,
-        cell_floors=floors,
-        signs=[*(sign for sign in whole.signs if not is_theirs(sign)), *filter(is_theirs, after.signs)],
+        cell_floors=limits,
+        signs=[*(evidence for evidence in whole.signs if not is_theirs(evidence)), *filter(is_theirs, after.signs)],
         flagged=flagged,
         against={cell: text for cell, text in whole.against.items() if cell not in cells}
         | {cell: text for cell, text in after.against.items() if cell in cells},
@@ -77,9 +77,13 @@ def spliced(whole: Evaluation, after: Evaluation | None, cells: set[int]) -> Eva
 
 
 def with_parts_repaired(whole: Evaluation, after: Evaluation | None, repair: Repair) -> Evaluation:
-    """The same for the parts of one repair, which have no detection limits."""
-    earlier = [sign for sign in whole.signs if sign.members or not repair.mends((), sign.places)]
-    later = [sign for sign in (after.signs if after else ()) if not sign.members and repair.mends((), sign.places)]
+    """An evaluation with the evidence of a repair's parts taken from `after`. Parts have no detection limits."""
+    earlier = [evidence for evidence in whole.signs if evidence.members or not repair.mends((), evidence.places)]
+    later = [
+        evidence
+        for evidence in (after.signs if after else ())
+        if not evidence.members and repair.mends((), evidence.places)
+    ]
     return replace(whole, signs=[*earlier, *later])
 
 
@@ -126,8 +130,8 @@ def without_effects_of_the_repaired(
     """What a repaired fault had explained goes with it. It stands alone only if later data shows it too."""
     standing = {case_of(finding.sign) for finding in unrepaired}
 
-    def stands(sign: Evidence) -> bool:
-        next_repair_s = min((each.time_s for each in repairs if each.time_s >= sign.since_s), default=-np.inf)
-        return case_of(sign) in standing or sign.last_evidence_s > next_repair_s
+    def stands(evidence: Evidence) -> bool:
+        next_repair_s = min((each.time_s for each in repairs if each.time_s >= evidence.since_s), default=-np.inf)
+        return case_of(evidence) in standing or evidence.last_evidence_s > next_repair_s
 
     return [finding for finding in findings if stands(finding.sign)]

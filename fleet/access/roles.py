@@ -71,7 +71,7 @@ def upload_for(user: Any, upload_id: Any, least: Role = Role.VIEWER) -> Upload:
 
 
 def repair_for(user: Any, serial: str, repair_id: int) -> Repair:
-    """To be changed."""
+    """A repair that this user may change."""
     repair = pack_for(user, serial, Role.OPERATOR).repairs.filter(pk=repair_id).first()
     if repair is None:
         raise Http404("There is no such repair.")

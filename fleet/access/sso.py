@@ -89,7 +89,7 @@ class Backend(auth.OIDCAuthenticationBackend):
 
     @transaction.atomic
     def get_or_create_user(self, access_token: str, id_token: str, payload: dict[str, Any]) -> User:
-        """By subject alone. A matching name or address never opens an existing account."""
+        """Finds the user by subject alone. A matching name or address never opens an existing account."""
         identity = f"{payload['iss']} {payload['sub']}"
         if user := User.objects.filter(profile__identity=identity).first():
             return user

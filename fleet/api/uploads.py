@@ -139,7 +139,7 @@ def get_upload(request: HttpRequest, upload_id: UUID) -> Upload:
 
 @router.delete("/uploads/{upload_id}", response=UploadOut, openapi_extra=documented(404, 409))
 def withdraw_upload(request: HttpRequest, upload_id: UUID, reason: str = "", for_good: bool = False) -> Upload:
-    """The pack is judged as if it had never come. It can be put back, or else this needs `for_good`."""
+    """The pack is evaluated as if it had never come. It can be put back, or else this needs `for_good`."""
     upload = roles.upload_for(user_of(request), upload_id, Role.OPERATOR)
     if not for_good and Upload.objects.stored().filter(pk=upload.pk, body=None).exists():
         raise HttpError(

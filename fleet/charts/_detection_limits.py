@@ -1,4 +1,4 @@
-"""The leak that each cell could have unseen."""
+"""The short that each cell could have unseen."""
 
 from diagnostics import wording
 from fleet.charts.figure import QUIET, SEVERITY_COLOURS, Chart, ChartSource, Figure, figure
@@ -22,8 +22,8 @@ def _floors(evidence: ChartSource) -> Figure:
 CHARTS = [
     Chart(
         "floors",
-        "What could go unseen",
-        "The fastest leak that each cell could have. One with a finding, or that could hide anything, has no bar.",
+        "Detection limits",
+        "The fastest self-discharge that each cell could hide. One with a finding, or with no limit, has no bar.",
         lambda evidence: any(evidence.diagnosis.get("cell_floors_percent_per_day", ())),
         _floors,
     )

@@ -38,14 +38,14 @@ CHARTS = [
     Chart(
         "gap",
         "Gap between the extremes",
-        "Day by day, with the load's part taken out. A gap that keeps growing is a leak; a level one is imbalance.",
+        "Day by day, with the load's part taken out. A gap that keeps growing is a short; a level one is imbalance.",
         lambda evidence: evidence.views.get("gap_drift"),
         _gap,
     ),
     Chart(
         "lowest",
         "Which cell is the lowest",
-        "Over the last 14 days. A leaking cell is the lowest when quiet, a weak one when emptier, a resistive one "
+        "Over the last 14 days. A shorted cell is the lowest when quiet, a weak one when emptier, a resistive one "
         "when driving.",
         lambda evidence: evidence.views.get("gap_drift", {}).get("lowest"),
         _lowest,

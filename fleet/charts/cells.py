@@ -18,11 +18,11 @@ class Deviations:
     unit: str
     time_s: Floats
     by_cell: Floats  # cells x times
-    usual: float  # the colours reach at least this far, so that a sound pack looks calm
+    usual: float  # the colours reach at least this far, so that a healthy pack looks calm
 
 
 def deviations(evidence: ChartSource, last_s: float = 30 * DAY_S) -> Deviations | None:
-    """By the best measure that the pack has."""
+    """Each cell's deviation from the rest, by the best measure that the pack has."""
     if (view := evidence.views.get("charge_drift")) and len(view["time_s"]):
         return Deviations("Charge", "%", view["time_s"], view["level_percent"], 3)
     if string := evidence.views.get("thermal_cnn"):

@@ -29,7 +29,7 @@ def is_live(fault: Fault) -> bool:
 def source_of_fault(
     fault: Fault, window_s: tuple[float, float] | None = None, version: EvidenceVersion | None = None
 ) -> ChartSource:
-    """As the pack stands while it shows the fault, and after that as it stood. Or as one version has it."""
+    """What a fault's charts are drawn from: the pack while it shows the fault, or else its kept evidence."""
     picked, kept = (fault.cell,) if fault.cell else (), version or KeptEvidence.objects.filter(fault=fault).first()
     if kept is None or (is_live(fault) and not version):
         return source_of(fault.pack, window_s, picked)

@@ -1,8 +1,9 @@
 """What every chart is made from. Figures are plain Plotly JSON; the browser adds the theme."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, tzinfo
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +14,10 @@ from diagnostics.chart_data import Views
 from diagnostics.results import DiagnosisJson
 from diagnostics.spec import PackSpec
 from diagnostics.telemetry import Telemetry
+from diagnostics.verdict.diagnosis import Diagnosis
 
 Figure = dict[str, Any]
+CHOSEN_ZONE = ContextVar[tzinfo | None]("zone", default=None)  # by a notebook, which has no settings and no user
 QUIET = "rgba(135,145,160,0.38)"
 REFERENCE = "#7d8799"
 OWN = "#2f81f7"
@@ -43,6 +46,14 @@ class ChartSource:
             colours[cell] = next(each for each in _CELL_COLOURS[own:] + _CELL_COLOURS if each not in colours.values())
         return colours
 
+    @classmethod
+    def of_log(cls, log: Telemetry, diagnosis: Diagnosis) -> "ChartSource":
+        """For a log that is diagnosed without a server."""
+        report, span_s = diagnosis.as_json(), (float(log.time_s[0]), float(log.time_s[-1]))
+        return cls(
+            diagnosis.spec, log.cell_count, report, diagnosis.views, lambda *edges: [log.between(*edges)], span_s
+        )
+
     def label(self, cell: int) -> str:
         return f"{self.spec.element.title()} {cell}"
 
@@ -59,26 +70,28 @@ class Chart:
 
 
 def zone_offset_s(time_s: float) -> float:
-    offset = datetime.fromtimestamp(time_s, get_current_timezone()).utcoffset()
+    offset = datetime.fromtimestamp(time_s, (CHOSEN_ZONE.get() or get_current_timezone())).utcoffset()
     return offset.total_seconds() if offset else 0.0
 
 
 def milliseconds(time_s: Any) -> np.ndarray:
-    """On the user's wall clock, for reckoning. A date axis takes `wall_times`."""
+    """The times on the user's wall clock, as numbers to reckon with. A date axis takes `wall_times`."""
     time_s = np.asarray(time_s, float)
     quarters, place = np.unique(time_s // 900, return_inverse=True)
     return np.round((time_s + np.array([zone_offset_s(900 * each) for each in quarters])[place]) * 1000)
 
 
 def wall_times(time_s: Any) -> np.ndarray:
-    """As text on the user's wall clock, for a date axis. Plotly would move a number by the browser's own zone."""
+    """The times as text on the user's wall clock. On a date axis, Plotly would move a number by the browser's zone."""
     clock_ms = milliseconds(time_s)
     return np.datetime_as_string(clock_ms.astype("datetime64[ms]"), "ms" if np.any(clock_ms % 1000) else "s")
 
 
 def _unix_s(wall: datetime, *, is_end: bool) -> float:
     """A wall time of the user's. Where clocks change it can be two times, and a span then takes in both."""
-    times_s = [wall.replace(tzinfo=get_current_timezone(), fold=fold).timestamp() for fold in (0, 1)]
+    times_s = [
+        wall.replace(tzinfo=(CHOSEN_ZONE.get() or get_current_timezone()), fold=fold).timestamp() for fold in (0, 1)
+    ]
     return max(times_s) if is_end else min(times_s)
 
 
@@ -87,7 +100,7 @@ def colour_of(place: int) -> str:
 
 
 def line(x: Any, y: Any, name: str, colour: str, width: float = 2, dash: str = "solid", **more: Any) -> Figure:
-    """With no value it has no place in a legend, and values that no line would join are drawn as points."""
+    """A trace. One with no value is left out of the legend, and values that no line would join are drawn as points."""
     along, values = np.asarray(x), np.asarray(y, float)
     known = np.isfinite(values)
     joined = known[1:] & known[:-1] & ((along[1:] != along[:-1]) | (values[1:] != values[:-1]))

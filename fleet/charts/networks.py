@@ -20,7 +20,7 @@ _CLASS_COLOURS = ("#8fa3b8", "#f3d16b", "#f5ad4e", "#ee7f37", "#de4a3c", "#a11d4
 
 def _classes(evidence: ChartSource) -> Figure:
     view = evidence.views["voltage_cnn"]
-    names, x = ["Sound", *(f"{ohm:g} ohm" for ohm in view["class_ohms"])], wall_times(view["time_s"])
+    names, x = ["Healthy", *(f"{ohm:g} ohm" for ohm in view["class_ohms"])], wall_times(view["time_s"])
     traces = [
         {"type": "bar", "x": x, "y": (100 * chances.astype(float)).round(1), "name": name, "marker": {"color": colour}}
         for name, chances, colour in zip(names, view["probabilities"], _CLASS_COLOURS, strict=True)

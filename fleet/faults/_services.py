@@ -50,7 +50,7 @@ def _reads_its_template(url: str) -> bool:
     try:
         return isinstance(getattr(_loaded(url)[0], "template", None), apprise.AppriseAttachment)
     except BadDestination:
-        return False  # as one that cannot do without its template
+        return False  # Some services cannot be built without their template.
 
 
 def service_for(url: str, *, strictly: bool = True) -> Any:

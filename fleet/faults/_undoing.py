@@ -20,7 +20,7 @@ _STATE_AFTER = {
 
 
 def state_by_trail(fault: Fault, before: datetime | None = None) -> str:
-    """As people last left it, whatever withdrawals, repairs and missing data have done since."""
+    """The fault's state as people last left it, whatever withdrawals, repairs and missing data have done since."""
     steps = fault.events.filter(action__in=_STATE_AFTER, **({"at__lt": before} if before else {}))
     return _STATE_AFTER.get(steps.values_list("action", flat=True).last() or "opened", Fault.State.NEW)
 
@@ -88,7 +88,7 @@ def _could_cause(upload: Upload, fault: Fault) -> bool:
 
 
 def _ease(fault: Fault, least: str, came_at: datetime, withdrawn: Sequence[Upload]) -> None:
-    """To what it was before the upload came, unless the data still shows worse."""
+    """Lowers the severity to what it was before the upload came, unless the data still shows worse."""
     before = fault.events.filter(at__lt=came_at).values_list("severity", flat=True).last()
     severity = max(before or least, least, key=SEVERITIES.index)
     if severity != fault.severity:

@@ -26,7 +26,7 @@ def service_for(url: str) -> Any:
 
 
 def deliver_due() -> bool:
-    """For a few seconds. Returns whether more is due."""
+    """Sends due messages for a few seconds. Returns whether more are due."""
     deadline, down = time.monotonic() + _ROUND_S, set[int]()
     while time.monotonic() < deadline:
         # The row stays locked while it is sent, so no two workers send it. Only a crash just then repeats it.

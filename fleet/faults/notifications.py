@@ -95,7 +95,7 @@ def start_reminding(fault: Fault, since: datetime) -> None:
 
 
 def remind() -> None:
-    """Of critical faults that are still unacknowledged, again and again, and in the end to more people."""
+    """Sends reminders of critical faults that are still unacknowledged, and in the end escalates them."""
     now = timezone.now()
     due = Fault.objects.filter(Q(remind_at__lte=now) | Q(escalate_at__lte=now))
     for fault_id, pack_id in due.values_list("pk", "pack_id"):
@@ -152,7 +152,7 @@ def announce_rejections() -> None:
     for pack in due.select_related("fleet"):
         with isolated(f"Announcing the rejections of pack {pack.pk}"), transaction.atomic():
             if due.filter(pk=pack.pk).update(rejection_untold=False, rejection_told_at=timezone.now()):
-                body = f"{pack.rejection} What they hold is not watched for leaks until that is put right."
+                body = f"{pack.rejection} What they hold is not watched for shorts until that is put right."
                 title = f"Uploads rejected: {_named(pack)}"
                 post(_listening(pack.fleet_id, "warning"), title, body, pack.get_absolute_url(), "warning")
 
@@ -168,7 +168,7 @@ def announce_silence() -> None:
 
 
 def _tell_of_silence(pack: Pack) -> None:
-    """With its open faults, and as severe as the worst: a pack that burns falls silent too."""
+    """Says that a pack is silent, as severely as its worst open fault: a pack that burns falls silent too."""
     assert pack.last_sample_at
     faults = list(pack.faults.all().open().worst_first())
     title, severity, told = (

@@ -148,7 +148,7 @@ def _is_another_case(fault: Fault, finding: FindingJson, closed: list[Fault]) ->
 
 
 def _has_doubled(fault: Fault, finding: FindingJson) -> bool:
-    """One severity spans a hundredfold in resistance, so a leak can get much worse within it."""
+    """One severity spans a hundredfold in resistance, so a short can get much worse within it."""
     ohm, ohm_range = finding["short_ohm"], finding.get("short_ohm_range")
     if not (fault.set_aside_ohm and ohm) or (fault.is_open and not fault.is_shelved):
         return False
@@ -161,7 +161,7 @@ def _is_worse(fault: Fault, finding: FindingJson) -> bool:
 
 
 def _may_ease(fault: Fault, now: datetime) -> bool:
-    """Not on the shelf, or it would return on getting back to where it was shelved.
+    """Whether the severity may go down. A shelved fault's may not, or it would return when it rose again.
 
     A critical fault never eases, except for a hot spot: that is critical only while it lasts beside a short.
     """
@@ -184,7 +184,7 @@ def _follow(pack: Pack, fault: Fault | None, finding: FindingJson, closed: list[
         case = {"cell": finding["cell"], "kind": finding["kind"], "severity": severity}
         fault, action = Fault(pack=pack, since=since, detected_at=detected_at, version=0, **case), "opened"
     elif fault.repaired_at:
-        return None  # judged just before the repair was recorded
+        return None  # evaluated just before the repair was recorded
     elif fault.state == Fault.State.WITHDRAWN:
         action, fault.severity = "returned", severity
         fault.state = _undoing.state_by_trail(fault) if fault.finding["since"] == finding["since"] else Fault.State.NEW

@@ -22,7 +22,7 @@ from fleet.storage import _evidence
 from fleet.storage.locks import lock_faults
 
 LONGEST_SHELF = timedelta(days=366)
-# Each action's label, and what the trail calls it
+# Each action's label, and what the audit log calls it
 ACTIONS = {
     "acknowledge": ("Acknowledge", "acknowledged"),
     "confirm": ("Confirm", "confirmed"),
@@ -81,7 +81,7 @@ def act(user: Any, fault_id: int, version: int | None, order: Order) -> Fault:
 
 
 def act_on_many(user: Any, versions: Iterable[tuple[int, int | None]], order: Order) -> dict[int, str | None]:
-    """For each fault, why it was left alone, or None. One that is refused holds up no other."""
+    """Returns why each fault was left alone, or None. One that is refused holds up no other."""
     outcomes: dict[int, str | None] = {}
     for fault_id, version in dict(versions).items():
         try:
@@ -93,7 +93,7 @@ def act_on_many(user: Any, versions: Iterable[tuple[int, int | None]], order: Or
 
 
 def _apply(fault: Fault, order: Order) -> str:
-    """Returns what the trail must say besides the action."""
+    """Returns what the audit log must say besides the action."""
     match order.action:
         case "acknowledge" | "confirm":
             fault.state = ACTIONS[order.action][1]

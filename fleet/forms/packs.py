@@ -72,7 +72,7 @@ class PackTypeForm(KeepsLaterEdits):
         if kept:
             self.fields["without_dbc"] = forms.BooleanField(label="Remove the DBC", required=False)
         self.fields["rest_curve"] = forms.CharField(
-            label="Its cell's rest curve",
+            label="Its cell's OCV curve",
             required=False,
             initial=", ".join(f"{each:g}" for each in instance.rest_curve_v),
             help_text="Volts at even steps from empty to full, from the cell's maker. Health is surer with it.",

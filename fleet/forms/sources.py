@@ -25,7 +25,7 @@ class SourceForm(KeepsLaterEdits):
         }
 
     def __init__(self, data: Any, instance: Source, is_site_admin: bool) -> None:
-        if data and "@" in data.get("broker", ""):  # so that a form with an error does not show them
+        if data and "@" in data.get("broker", ""):  # A form with an error must not show credentials.
             data = data.copy()
             try:
                 given = Broker.of(data["broker"], data.get("username", ""), data.get("password", ""))

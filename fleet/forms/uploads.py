@@ -56,7 +56,7 @@ class _CorrectionsForm(forms.Form):
         return [field for field in self if field.name in READING_LABELS]
 
     def options(self) -> dict[str, str]:
-        """As the API takes them."""
+        """The reading options, as the API takes them."""
         given = {field.name: value for field in self.corrections() if (value := self.cleaned_data[field.name])}
         options: dict[str, str] = {
             name: given.pop(name) for name in ("current_sign", "timezone", "start") if name in given

@@ -36,7 +36,7 @@ def _reaching(events: list[FindingJson], time_s: float) -> list[FindingJson]:
 
 
 def _is_a_copy(first: Telemetry, second: Telemetry) -> bool:
-    """As of a file that is sent again under another name. One reading that comes three times has not lasted."""
+    """Whether these rows came before, as under another file name. One reading that comes three times has not lasted."""
     names = ("time_s", "voltage_v", "temperature_c")
     return all(np.array_equal(getattr(first, name), getattr(second, name), equal_nan=True) for name in names)
 
@@ -64,7 +64,7 @@ class Alarms:
         return self.upload.received_at.timestamp()
 
     def in_unplaced_rows(self, rows: Telemetry, *, may_be_by_hand: bool = False) -> None:
-        """They have no time that can be believed, so they are taken to end as they arrived.
+        """Looks for alarms in rows with no believable time. They are taken to end as they arrived.
 
         A new pack's first file may be a try by hand, which is sent again with its date. A logger sends more.
         """
@@ -95,7 +95,7 @@ class Alarms:
         return [rows, led_in(rows, earlier)] if earlier else [rows]
 
     def in_stored_rows(self, log: Telemetry, spec: PackSpec) -> None:
-        """With the samples that lead up to them, as the workers will see them. It stands until they have."""
+        """Looks for alarms in stored rows, with the samples before them. An alarm stands until a worker sees them."""
         lead = chunks.stream(self.pack, log.time_s[0] - REACH_S, log.time_s[0] - 1e-4)
         led = concatenate([*(chunks.with_cells(part, log.cell_count) for part in lead), log])
         self.findings += _reaching(thermal_events(led, spec), log.time_s[0])
@@ -123,11 +123,11 @@ class Alarms:
             self._doubt(
                 f"An upload that came on {wording.date(self._received_s)} is dated {wording.date(end_s)}, long before "
                 "this pack's other data. Unless it is history, the logger's clock is behind.",
-                "Have the logger's clock checked. While it is wrong, slow leaks are not watched.",
+                "Have the logger's clock checked. While it is wrong, soft shorts are not watched.",
             )
 
     def against_the_stored(self, log: Telemetry) -> tuple[bool, list[str]]:
-        """Before it is stored: whether it contradicts what is, and the notes on how it is unlike this pack."""
+        """Whether a new log contradicts the stored samples, and notes on how it is unlike this pack."""
         last_s = self.pack.last_sample_at.timestamp() if self.pack.last_sample_at else np.inf
         near = () if log.time_s[0] > last_s + 1e-4 else chunks.stream(self.pack, log.time_s[0], log.time_s[-1] + GAP_S)
         count, is_among_others = 0, False

@@ -53,7 +53,7 @@ class Names:
         return {self.exact[name]} if name in self.exact and not name.isdigit() else self.ids.get(_key(name), set())
 
     def of_path(self, path: str, has_other_folders: bool) -> Match:
-        """By the innermost name that names a pack. `has_other_folders` is whether its archive has such."""
+        """The match of the innermost name that names a pack. `has_other_folders` is whether its archive has such."""
         *outer, name = path.split("/")
         archive, folders = (outer[:1], outer[1:]) if outer else ([], [])
         matches = [self._of_name(each) for each in (name, *reversed(folders))]

@@ -24,7 +24,7 @@ class Settings:
 
     @classmethod
     def of(cls, upload: Upload) -> "Settings | None":
-        """None for an upload that was never stored, or was stored by 0.2.0."""
+        """How the upload was read. None for one that was never stored, or was stored by 0.2.0."""
         if (kept := upload.read_with) is None:
             return None
         return cls(kept.settled, kept.capacity_ah, None if kept.dbc is None else codec.uncompressed(kept.dbc).decode())
@@ -33,7 +33,7 @@ class Settings:
         return replace(ReadOptions.parse(**given, settled=self.settled), capacity_ah=self.capacity_ah, dbc=self.dbc)
 
     def having_learnt(self, learnt: dict[str, str]) -> "Settings":
-        """With what later files have proved in the place of what was only assumed. All else stays."""
+        """These settings, with what later files have proved in the place of what was only assumed."""
         overturned = {key.replace(_ASSUMED, "") for key in learnt}
         kept = {
             key: value

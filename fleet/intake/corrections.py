@@ -40,7 +40,7 @@ def apply_correction(pack: Pack) -> None:
 
 
 def _count_attempt(pack: Pack) -> None:
-    """Before the work and apart from it, so that a correction which kills its worker is counted too."""
+    """Counts an attempt before the work and apart from it, so that one which kills its worker is counted too."""
     pack.refresh_from_db()
     if not pack.correction:
         return
@@ -93,10 +93,10 @@ def _rebuild(pack: Pack, correction: dict[str, Any]) -> None:
 
 
 def _settings_for(upload: Upload, correction: dict[str, Any]) -> Settings | None:
-    """As it was read, but for what was learnt since. None is to read it afresh."""
+    """How the upload was read, but for what was learnt since. None is to read it afresh."""
     if not correction["logger"] or (settings := Settings.of(upload)) is None:
         return None
-    if correction["logger"] == upload.logger and "map" in correction["options"]:  # which may choose other cells
+    if correction["logger"] == upload.logger and "map" in correction["options"]:  # The map may choose other cells.
         settings = replace(settings, settled={key: each for key, each in settings.settled.items() if key != "cells"})
     return settings.having_learnt(correction.get("learnt", {}))
 

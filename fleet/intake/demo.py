@@ -89,7 +89,7 @@ def seed(pack_id: int) -> None:
 
 
 def _pack_type(pack: Pack, scenario: "Scenario") -> PackType:
-    """With the rest curve that its cell's maker would state."""
+    """A pack type with the OCV curve that its cell's maker would state."""
     from simulator.kernel import TABLE_SOC
 
     curve_v = np.interp(np.linspace(0, 1, 51), TABLE_SOC, scenario.design.cell.ocv_table_v()).round(3).tolist()

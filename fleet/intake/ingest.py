@@ -54,7 +54,7 @@ def receive(
         if repeated:
             return repeated, True
         upload = rejected or Upload(pack=pack, digest=digests[0], options=options)
-        if not upload.alarms:  # which are dated by it
+        if not upload.alarms:  # Alarms are dated by the first arrival.
             upload.received_at = timezone.now()
         upload.filename, upload.quiet, upload.file_digest = filename, quiet, file_digest
         read_and_store(upload, body)
@@ -184,7 +184,7 @@ def _save_with(alarms: Alarms) -> None:
     upload.save()
     if upload.alarms:
         transaction.on_commit(partial(queues.hint, "sound_alarms", queues.FRESH, upload.pack_id))
-    if upload.state == Upload.State.REJECTED and (had_alarms or upload.alarms):  # it has no turn of its own
+    if upload.state == Upload.State.REJECTED and (had_alarms or upload.alarms):  # No worker takes up a rejected upload.
         Pack.objects.filter(pk=upload.pack_id).judge_again()
         transaction.on_commit(partial(queues.ask_for_diagnosis, upload.pack_id))
 
@@ -195,7 +195,7 @@ def ask_for_correction(pack: Pack, logger: str, options: dict[str, str], learnt:
     All else is read as it was. With no logger, every upload is read afresh, by the pack's settings of today.
     """
     waiting = Pack.objects.values_list("correction", flat=True).get(pk=pack.pk) or {}
-    if learnt and "logger" in waiting:  # which keeps its own logger and options
+    if learnt and "logger" in waiting:  # A waiting correction keeps its own logger and options.
         logger, options = waiting["logger"], waiting["options"]
     correction = {
         "logger": logger,

@@ -25,7 +25,7 @@ MAX_REASON_LENGTH = 5000
 
 @transaction.atomic
 def withdraw(user: Any, upload: Upload, reason: str = "") -> None:
-    """Its samples go at once, and a worker judges the pack anew. Raises `ReadError` if that would lose others."""
+    """Its samples go at once, and a worker evaluates the pack anew. Raises `ReadError` if that would lose others."""
     pack = _locked(upload)
     if upload.state == Upload.State.WITHDRAWN:
         return
@@ -36,13 +36,13 @@ def withdraw(user: Any, upload: Upload, reason: str = "") -> None:
         _evidence.keep_as_they_stand(list(pack.faults.all().open()), "before an upload was withdrawn")
         _store_its_hours_anew(pack, upload)
         _forget_what_it_settled(pack, upload)
-    Pack.objects.filter(pk=pack.pk).retry_rejected()  # it may be why they did not fit
+    Pack.objects.filter(pk=pack.pk).retry_rejected()  # This upload may be why they did not fit.
     transaction.on_commit(partial(queues.ask_for_diagnosis, pack.pk))
 
 
 @transaction.atomic
 def put_back(user: Any, upload: Upload, reason: str = "") -> None:
-    """With the precedence that it had. Raises `ReadError` if it no longer fits the pack."""
+    """Stores a withdrawn upload again, with its old precedence. Raises `ReadError` if it no longer fits the pack."""
     pack = _locked(upload)
     if upload.state != Upload.State.WITHDRAWN:
         return
@@ -101,7 +101,7 @@ def _overlapping(pack: Pack, upload: Upload) -> Any:
 
 
 def _store_its_hours_anew(pack: Pack, upload: Upload) -> None:
-    """From the standing uploads, in the order they came, each read as it was. No sample outside those hours changes."""
+    """Refills the upload's hours from the standing uploads, in their order and each read as it was."""
     assert upload.start_s is not None and upload.end_s is not None
     others = _overlapping(pack, upload)
     if lost := others.filter(body=None).first():
@@ -120,7 +120,7 @@ def _store_its_hours_anew(pack: Pack, upload: Upload) -> None:
 
 
 def _guessed_settings(pack: Pack, upload: Upload, body: bytes) -> Settings:
-    """For an upload that 0.2.0 stored: today's, with or without the zone and the sign, whichever fit what is stored."""
+    """Guesses how 0.2.0 read an upload: by today's settings, with or without the zone and sign, as fits the store."""
     today, stored = Settings.today(pack), chunks.load(pack, upload.start_s or 0, upload.end_s or 0)
     for left_out in ((), ("timezone",), ("_sign",), ("timezone", "_sign")):
         settings = replace(
@@ -163,7 +163,7 @@ def _describe_anew(pack: Pack) -> None:
 
 
 def _forget_what_it_settled(pack: Pack, upload: Upload) -> None:
-    """For later files. Those that were read by it meanwhile stay as they are, until someone reads them again."""
+    """Later files are no longer read by what this upload settled. Those that were read meanwhile stay as they are."""
     others, own = pack.uploads.stored(), Pack.objects.filter(pk=pack.pk)
     if upload.settled_before is None:
         return

@@ -26,7 +26,7 @@ def saying_so() -> Iterator[None]:
 
 
 def compile_all() -> None:
-    """By simulating, storing and diagnosing a small log of each kind."""
+    """Compiles every kernel, by simulating, storing and diagnosing a small log of each kind."""
     from diagnostics.pipeline import diagnose
     from diagnostics.readers import read_log
     from diagnostics.readers.plain import plain_csv

@@ -26,7 +26,7 @@ class Cycle(models.Model):
         return f"{self.kind} of {self.pack}"
 
     def get_absolute_url(self) -> str:
-        """By its start, because a cycle is stored anew each time that it grows."""
+        """The address goes by the cycle's start, because a cycle is stored anew each time that it grows."""
         return reverse("cycle", args=[self.pack.serial, round(self.start_s * 1000)])
 
     @property

@@ -24,7 +24,7 @@ class FaultQuerySet(models.QuerySet["Fault"]):
         return self.open().exclude(shelved_until__gt=timezone.now())
 
     def worst_first(self) -> "FaultQuerySet":
-        """By severity, kind and size."""
+        """The faults in the order of their severity, kind and size."""
         by_kind = models.Case(*(models.When(kind=kind, then=rank) for rank, kind in enumerate(KINDS)))
         ohm = Cast(
             NullIf(KT("finding__short_ohm"), models.Value("null"), output_field=models.TextField()), models.FloatField()
@@ -156,7 +156,7 @@ class EvidenceVersion(models.Model):
 
 
 class FaultEvent(models.Model):
-    """One step in a fault's trail. The database refuses to change it, or to delete it while its fault stands."""
+    """One step in a fault's audit log. The database refuses to change it, or to delete it while its fault stands."""
 
     fault = models.ForeignKey(Fault, models.CASCADE, related_name="events")
     at = models.DateTimeField(auto_now_add=True)
@@ -183,7 +183,7 @@ class RepairQuerySet(models.QuerySet["Repair"]):
 
 
 class Repair(models.Model):
-    """From this time on, these cells and parts are judged as new ones."""
+    """From this time on, these cells and parts are evaluated as new ones."""
 
     pack = models.ForeignKey(Pack, models.CASCADE, related_name="repairs")
     at = models.DateTimeField()
@@ -197,7 +197,7 @@ class Repair(models.Model):
     taken_back_by = models.ForeignKey(settings.AUTH_USER_MODEL, models.PROTECT, null=True, blank=True, related_name="+")
     taken_back_why = models.TextField(blank=True)
     shelves = models.JSONField(default=dict, blank=True)  # by the id of each shelved fault that it closed, until when
-    undo_waiting = models.BooleanField(default=False)  # taken back, and the pack is not yet judged without it
+    undo_waiting = models.BooleanField(default=False)  # taken back, and the pack is not yet evaluated without it
 
     objects = RepairQuerySet.as_manager()
 

@@ -22,7 +22,7 @@ validate_serial = RegexValidator(
     r"^[A-Za-z0-9][A-Za-z0-9_.:-]*\Z", "A serial is letters, digits and _ . : - and starts with a letter or digit."
 )
 _validate_vin = RegexValidator(r"^[A-Za-z0-9]*\Z", "A VIN is letters and digits.")
-_LABELS = {"name", "vin", "model", "depot", "tags", "in_service_on"}  # which no diagnosis reads
+_LABELS = {"name", "vin", "model", "depot", "tags", "in_service_on"}  # No diagnosis reads these.
 _MOST_TAGS, _LONGEST_TAG = 20, 50
 
 
@@ -61,11 +61,11 @@ class PackQuerySet(models.QuerySet["Pack"]):
         return self.filter(wanted, **{name: value for name, value in exact.items() if value})
 
     def silent(self, wanted: bool | None) -> Any:
-        """Those that are silent, those that are not, or with None, all."""
+        """The packs that are silent, those that are not, or with None, all."""
         return self if wanted is None else self.with_state().filter(is_quiet=wanted)
 
     def judge_again(self, **changes: Any) -> int:
-        """Have the workers judge these packs with no new upload, once the transaction ends."""
+        """Have the workers evaluate these packs with no new upload, once the transaction ends."""
         return self.update(rejudge_tries=MAX_ATTEMPTS, **changes)
 
     def retry_rejected(self) -> int:
@@ -117,7 +117,7 @@ class Pack(models.Model):
     probe_count = models.PositiveIntegerField(default=0, editable=False)
     logs_soc = models.BooleanField(default=False, editable=False)
     logs_balancing = models.BooleanField(default=False, editable=False)
-    optional_columns = models.JSONField(default=list, editable=False)  # that it has ever sent
+    optional_columns = models.JSONField(default=list, editable=False)  # The pack has sent each at some time.
     first_sample_at = models.DateTimeField(null=True, editable=False)
     last_sample_at = models.DateTimeField(null=True, editable=False)
     reporting = models.BooleanField(default=False, editable=False)  # has sent current data since it last fell silent
@@ -135,13 +135,15 @@ class Pack(models.Model):
         max_length=64, blank=True, editable=False
     )  # a digest of spec and detector versions
     past_measured_with = models.CharField(max_length=64, blank=True, editable=False)  # before the look-back
-    rejudge_tries = models.PositiveSmallIntegerField(default=0, editable=False)  # left, to judge it with no new upload
-    judged_until_s = models.FloatField(null=True, editable=False)  # its report's last sample, if glances may follow
-    put_off_at = models.DateTimeField(null=True, editable=False)  # when the first upload since got only a glance
+    rejudge_tries = models.PositiveSmallIntegerField(
+        default=0, editable=False
+    )  # left, to evaluate it with no new upload
+    judged_until_s = models.FloatField(null=True, editable=False)  # its report's last sample, if fast checks may follow
+    put_off_at = models.DateTimeField(null=True, editable=False)  # when the first upload since got only a fast check
     leak_percent_per_day = models.FloatField(null=True, editable=False)  # of its worst open short
     lowest_cell_percent = models.FloatField(null=True, editable=False)  # its charge against the median cell's
     trend_percent = models.JSONField(default=list, editable=False)  # the same of the cell to watch, day by day
-    curve_v = models.JSONField(null=True, editable=False)  # its rest voltage by charge, where its log teaches that
+    curve_v = models.JSONField(null=True, editable=False)  # its OCV curve, where its log teaches that
     health_percent = models.FloatField(null=True, editable=False)  # its capacity against rated
     health_figures = models.JSONField(default=dict, editable=False)  # the few that lists and the fleet's survey need
 
@@ -187,7 +189,7 @@ class Pack(models.Model):
             raise ValidationError(f"No lithium-ion pack has been in service since {self.in_service_on}.")
 
     def _save_settings(self, names: Collection[str]) -> bool:
-        """Only these fields, as the workers write the others. Returns whether the pack is to be judged again."""
+        """Saves only these fields, as the workers write the others. Returns whether to evaluate the pack again."""
         own, changes = Pack.objects.filter(pk=self.pk), {name: getattr(self, name) for name in names}
         if changes and set(changes) <= _LABELS:
             own.update(**changes)
@@ -236,7 +238,7 @@ class Report(models.Model):
 
 
 class Checkpoint(models.Model):
-    """The events and leaks that a pack's record showed as of an earlier day."""
+    """The events and shorts that a pack's record showed as of an earlier day."""
 
     pack = models.ForeignKey(Pack, models.CASCADE, related_name="checkpoints", db_index=False)
     until_s = models.FloatField()

@@ -30,7 +30,7 @@ class Source(models.Model):
     sign = models.CharField("current's sign", max_length=16, choices=Sign, blank=True)
     on_own_network = models.BooleanField("it may be on the server's own network", default=False)
     in_a_terminal = models.BooleanField(default=False, editable=False)  # `packwarden listen` runs it, not the server
-    session = models.UUIDField(default=uuid.uuid4, editable=False)  # by which the broker keeps its messages
+    session = models.UUIDField(default=uuid.uuid4, editable=False)  # The broker keeps messages under this.
     changed_at = models.DateTimeField(default=timezone.now, editable=False)
 
     # Kept by its listener
@@ -64,7 +64,7 @@ class Source(models.Model):
 
 class Device(models.Model):
     source = models.ForeignKey(Source, models.CASCADE, related_name="devices", db_index=False)
-    name = models.CharField(max_length=64)  # as a pack's serial could be
+    name = models.CharField(max_length=64)  # It must be a valid serial.
     topic_name = models.TextField(blank=True)  # as its messages spell it. Blank until one has come
     pack = models.OneToOneField(Pack, models.SET_NULL, null=True, related_name="device")  # one, or rows would double
     is_released = models.BooleanField(default=False)  # from a pack, so that its name alone feeds none
@@ -87,7 +87,7 @@ class Inbox(models.Model):
     token = models.UUIDField(unique=True)  # a commit whose answer was lost is tried again
     at = models.DateTimeField(default=timezone.now)
     messages = models.BinaryField(null=True)  # until the devices' state has them
-    keys = models.BinaryField()  # by which one is known if the broker sends it again
+    keys = models.BinaryField()  # These identify messages that the broker sends again.
 
     class Meta:
         verbose_name_plural = "inboxes"

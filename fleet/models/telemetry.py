@@ -28,7 +28,7 @@ class UploadQuerySet(models.QuerySet["Upload"]):
         return self.exclude(state=Upload.State.WITHDRAWN)
 
     def stored(self) -> "UploadQuerySet":
-        """Those whose samples are among the pack's."""
+        """The uploads whose samples are among the pack's."""
         return self.standing().exclude(state=Upload.State.REJECTED)
 
     def light(self) -> "UploadQuerySet":
@@ -71,7 +71,7 @@ class Upload(models.Model):
     last_rows = models.BinaryField(null=True)  # if its clock is in doubt: they lead in to the next upload's rows
 
     settled_before = models.JSONField(null=True, blank=True)  # the pack's way of reading, if this upload changed it
-    undo_waiting = models.BooleanField(default=False)  # withdrawn, and the pack is not yet judged without it
+    undo_waiting = models.BooleanField(default=False)  # withdrawn, and the pack is not yet evaluated without it
     trail = models.JSONField(default=list, blank=True)  # who withdrew it or put it back, when and why
 
     objects = UploadQuerySet.as_manager()

@@ -4,7 +4,7 @@ from fleet.models.fleets import Network, PackType
 
 
 class Training(models.Model):
-    """An admin's order to fit a network to a pack type's sound packs, and what came of it."""
+    """An admin's order to fit a network to a pack type's healthy packs, and what came of it."""
 
     class State(models.TextChoices):
         WAITING = "waiting"

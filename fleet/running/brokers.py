@@ -41,7 +41,7 @@ class Broker:
 
     @property
     def url(self) -> str:
-        """Without the credentials."""
+        """The broker's URL without the credentials."""
         return f"mqtt{'s' * self.tls}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
 
     def addresses(self, *, own_network: bool) -> list[str]:

@@ -44,7 +44,7 @@ def _parsed(url: str) -> dict[str, Any]:
         from psycopg.conninfo import conninfo_to_dict  # several hosts, which only libpq's own parser knows
 
         given = conninfo_to_dict(url)
-    except Exception:  # whose text can hold the password
+    except Exception:  # The error's text can hold the password.
         raise ImproperlyConfigured("DATABASE_URL cannot be read. Percent-encode its user and password.") from None
     if not all(str(given.get("host", "")).split(",")):
         raise ImproperlyConfigured("DATABASE_URL has a blank among its hosts.")
@@ -78,6 +78,6 @@ def _checked_broker(url: str) -> str:
         raise ImproperlyConfigured("BROKER_URL names no host. It must look like redis://HOST:PORT/0.")
     if parts.scheme.partition("+")[0] not in TRANSPORT_ALIASES:
         raise ImproperlyConfigured("BROKER_URL must start with redis://, or with rediss:// for TLS.")
-    if parts.scheme == "rediss" and "ssl_cert_reqs" not in parse_qs(parts.query):  # or kombu verifies nothing
+    if parts.scheme == "rediss" and "ssl_cert_reqs" not in parse_qs(parts.query):  # kombu verifies nothing by default.
         return f"{url}{'&' if parts.query else '?'}ssl_cert_reqs=required"
     return url

@@ -31,7 +31,7 @@ def made_home() -> Path:
 
 
 def run_folder() -> Path:
-    """For sockets. Outside the home only if that is too deep, or if PostgreSQL must run as another user."""
+    """The folder for sockets. It lies outside the home if that is too deep, or PostgreSQL runs as another user."""
     inside = home() / "run"
     if os.geteuid() != 0 and len(os.fsencode(inside)) < MAX_SOCKET_FOLDER_LENGTH and "," not in str(inside):
         return inside
@@ -79,6 +79,8 @@ def configure_numerics() -> None:
     # For the processes started from here: glibc would hand every large array back to the kernel, and fault it in again.
     os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 * 2**20))
     os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(128 * 2**20))
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):  # and for this one
+    if sys.platform == "linux" and (
+        mallopt := getattr(ctypes.CDLL(None), "mallopt", None)
+    ):  # The same for this process.
         mallopt(_M_MMAP_THRESHOLD, int(os.environ["MALLOC_MMAP_THRESHOLD_"]))
         mallopt(_M_TRIM_THRESHOLD, int(os.environ["MALLOC_TRIM_THRESHOLD_"]))

@@ -24,7 +24,7 @@ RATE_OVER = timedelta(minutes=5)
 
 
 def _is_read_only() -> bool | None:
-    """None if it does not answer. On a new connection, as only connecting has a time limit."""
+    """Whether the database refuses writes, or None if it does not answer. Only a new connection has a time limit."""
     probe = connections.create_connection("default")
     try:
         with closing(probe), probe.cursor() as cursor:
@@ -98,7 +98,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily("packwarden_uploads_per_second", "Over the last 5 minutes", uploads_a_minute() / 60)
         yield GaugeMetricFamily("packwarden_backlog_uploads", "Stored, and not yet diagnosed", waiting.uploads)
         put_off = Pack.objects.filter(put_off_at__isnull=False).count()
-        yield GaugeMetricFamily("packwarden_packs_put_off", "Whose latest uploads have had only a glance", put_off)
+        yield GaugeMetricFamily("packwarden_packs_put_off", "Whose latest uploads have had only a fast check", put_off)
         ages = {"fresh": waiting.fresh_age_s, "backlog": waiting.history_age_s}
         for name, meaning, label, values in (
             ("backlog_age_seconds", "The longest wait for a diagnosis", "queue", ages),

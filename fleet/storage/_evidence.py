@@ -30,7 +30,7 @@ def window_s(fault: Fault) -> tuple[float, float]:
 
 
 def keep(fault: Fault, as_of: datetime, report: Report | None, samples: bytes | None = None) -> None:
-    """With no report, the finding and the samples alone."""
+    """Keeps a fault's evidence. With no report, that is the finding and the samples alone."""
     if samples is None and (parts := [excerpt(part) for part in chunks.stream(fault.pack, *window_s(fault))]):
         samples = encode_telemetry(excerpt(concatenate(parts)))
     alone = {"status": fault.severity, "summary": fault.finding["summary"], "detectors": {}}
@@ -40,7 +40,7 @@ def keep(fault: Fault, as_of: datetime, report: Report | None, samples: bytes | 
         "views": report.views if report else encode_views({}),
         "samples": samples,
     }
-    _keep_the_first_version(fault)  # which 0.2.0 did not
+    _keep_the_first_version(fault)  # 0.2.0 kept no versions.
     KeptEvidence.objects.update_or_create(fault=fault, defaults=kept)
     _keep_the_first_version(fault)
 
@@ -61,7 +61,7 @@ def shows(diagnosis: DiagnosisJson, fault: Fault) -> bool:
 
 
 def keep_as_they_stand(faults: list[Fault], occasion: str) -> None:
-    """Before something changes them. Only a diagnosis that shows a fault can renew its evidence."""
+    """Keeps these faults' evidence before something changes them. Only a diagnosis that shows a fault renews it."""
     report = Report.objects.filter(pack=faults[0].pack_id).first() if faults else None
     for fault in faults:
         is_kept = KeptEvidence.objects.filter(fault=fault).exists()
@@ -73,7 +73,7 @@ def keep_as_they_stand(faults: list[Fault], occasion: str) -> None:
 
 
 def keep_up(faults: list[Fault], now: datetime, report: Report, made_at: datetime) -> None:
-    """For the open faults that a new report shows: when it makes them worse, once a day, and all through an event."""
+    """Renews open faults' evidence: when a report makes them worse, once a day, and all through a thermal event."""
     kept = KeptEvidence.objects.filter(fault__in=faults).values_list("fault_id", "as_of") if faults else ()
     kept_at = dict(kept)
     for fault in faults:

@@ -142,7 +142,7 @@ def _fader(row: _Row) -> Fader | None:
 
 
 def average_fade(pack: Pack) -> Fader | None:
-    """Over its life, for a pack with no measured trend. The fleet's page shows the same."""
+    """The average loss of capacity over the life of a pack with no measured trend. The fleet's page shows the same."""
     fader = _fader(
         _Row(pack.pk, pack.health_percent, pack.health_figures, *(getattr(pack, name) for name in _Row._fields[3:]))
     )

@@ -44,7 +44,7 @@ def _copying(table: str, columns: list[str], direction: str) -> Any:
 
 
 def write_backup(path: Path) -> int:
-    """From one snapshot. The file is private, and appears only when it is whole. Returns the number of rows."""
+    """Writes one snapshot to a private file, which appears only when it is whole. Returns the number of rows."""
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     try:
         with os.fdopen(descriptor, "wb") as file:
@@ -82,7 +82,7 @@ def _write_tables(archive: zipfile.ZipFile) -> int:
 
 
 def restore_backup(path: Path, *, replace: bool = False) -> str:
-    """In one transaction. Returns when the backup was made."""
+    """Restores a backup in one transaction. Returns when the backup was made."""
     try:
         with zipfile.ZipFile(path) as archive, transaction.atomic():
             manifest = json.loads(archive.read(_MANIFEST))

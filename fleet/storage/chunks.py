@@ -49,7 +49,7 @@ def remove(pack: Pack, start_s: float, end_s: float) -> None:
     """Delete the samples between these times, both included. Needs the storing lock."""
     sharing = pack.uploads.filter(folded=True, start_s__lte=end_s, end_s__gte=start_s).order_by()
     for upload_id in list(sharing.values_list("pk", flat=True)):
-        if upload := sharing.filter(pk=upload_id).select_for_update().first():  # or it has passed its retention
+        if upload := sharing.filter(pk=upload_id).select_for_update().first():  # It may have passed its retention.
             sharing.filter(pk=upload_id).update(body=codec.compress(file_bytes(upload.body or b"")), folded=False)
     touched = pack.chunks.filter(end_s__gte=start_s, start_s__lte=end_s)
     edges = [decode_telemetry(chunk.data) for chunk in touched.exclude(start_s__gte=start_s, end_s__lte=end_s)]

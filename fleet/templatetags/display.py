@@ -47,7 +47,7 @@ def _moment(value: datetime | float | str) -> datetime:
 
 @register.filter
 def when(value: datetime | float | str | None, pattern: str = "%Y-%m-%d %H:%M") -> SafeString | str:
-    """In the user's time zone."""
+    """A time in the user's time zone."""
     if not value:
         return "\u2013"
     moment = timezone.localtime(_moment(value))
@@ -67,7 +67,7 @@ def ago(value: datetime | None) -> SafeString | str:
 
 @register.filter
 def sparkline(levels_percent: list[float]) -> SafeString | str:
-    """A flat course stays flat: the height stands for at least 2% of charge."""
+    """A flat trend stays flat: the height stands for at least 2% of charge."""
     if len(levels_percent) < 2:
         return ""
     middle = (max(levels_percent) + min(levels_percent)) / 2
@@ -90,13 +90,13 @@ def words(name: str) -> str:
 
 @register.filter(name="hiding_place")
 def _hiding_place(explanation: str) -> str:
-    """What a leak hides behind when it is its own best explanation is the noise."""
+    """What a short hides behind when it is its own best explanation is the noise."""
     return "Noise" if explanation == "leak" else words(explanation)
 
 
 @register.filter(name="role_title")
 def _role_title(role: str) -> str:
-    """Of a column's role in a log."""
+    """The title of a column's role in a log."""
     return _ROLES.get(role, words(role))
 
 

@@ -40,7 +40,7 @@ def chart(request: HttpRequest, fault_id: int, name: str) -> HttpResponse:
 
 
 def report(request: HttpRequest, fault_id: int) -> HttpResponse:
-    """The finding, its trend, the trail, the repair, and the readings since."""
+    """The finding, its trend, the audit log, the repair, and the readings since."""
     fault, download = roles.fault_for(request.user, fault_id), "download" in request.GET
     pack, evidence, after = fault.pack, source_of_fault(fault), None
     repairs = pack.repairs.standing().filter(at=fault.repaired_at).select_related("user") if fault.repaired_at else ()

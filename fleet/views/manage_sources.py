@@ -84,7 +84,7 @@ def source(request: HttpRequest, fleet_id: int, source_id: int) -> HttpResponse:
 
 
 def _proposed(device: Device, alike: Pack | None) -> dict[str, Any]:
-    """As the fleet's latest pack, so that adopting the next of its kind is one click."""
+    """A new pack's settings, copied from the fleet's latest, so that adopting the next of its kind is one click."""
     volts, chemistry = device.seen.get("volts"), alike.chemistry if alike else "lfp"
     chemistry = "nmc" if volts and volts[1] > _ABOVE_ANY_LFP_V else chemistry
     return {

@@ -24,7 +24,7 @@ def _inert(value: Any) -> Any:
 
 def _lines(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
     buffer = io.StringIO()
-    buffer.write("\ufeff")  # or Excel takes it for its own code page
+    buffer.write("\ufeff")  # Without this mark, Excel reads the file in its own code page.
     # All text is quoted, so that a semicolon in it starts no cell where that is the separator.
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
     csv.writer(buffer).writerow(columns)

@@ -1,4 +1,4 @@
-"""While the workers are behind, an upload that shows nothing new gets a glance, and the whole diagnosis waits."""
+"""While the workers are behind, an upload that shows nothing new gets a fast check, and the whole diagnosis waits."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -13,7 +13,7 @@ from fleet.models import Pack, Upload
 from fleet.running import queues
 from fleet.workers._evaluating import cycles_since
 
-BEHIND_PACKS = 8  # that wait with fresh data: a second or two of whole diagnoses
+BEHIND_PACKS = 8  # So many packs wait with fresh data: a second or two of whole diagnoses.
 LONGEST_WAIT = timedelta(hours=24)
 _CAUGHT_UP_AT_ONCE = 100
 
@@ -24,7 +24,7 @@ def are_behind() -> bool:
 
 
 def may_defer(pack: Pack, uploads: Sequence[Upload]) -> bool:
-    """Only at data that follows on from a recent diagnosis, with nothing else changed."""
+    """Whether a fast check may do: the data follows on from a recent diagnosis, and nothing else has changed."""
     if (since_s := pack.judged_until_s) is None or pack.rejudge_tries or pack.correction:
         return False
     follow_on = all(
@@ -40,7 +40,7 @@ def has_news(pack: Pack, spec: PackSpec, detectors: Sequence[Detector]) -> bool:
 
 
 def catch_up_with_due() -> None:
-    """With those that have waited longest while there is time, and in any case with those that have waited a day."""
+    """Queues deferred diagnoses: the oldest while there is time, and in any case those that have waited a day."""
     waiting = Pack.objects.filter(put_off_at__isnull=False, judged_until_s__isnull=False).order_by("put_off_at")
     if are_behind() or not queues.is_empty(queues.BACKLOG):
         catch_up(waiting.filter(put_off_at__lt=timezone.now() - LONGEST_WAIT))

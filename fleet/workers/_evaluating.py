@@ -54,7 +54,7 @@ def evaluated(pack: Pack, cycles: list[Extracted], detectors: tuple[Detector, ..
 
 
 def _type_curve_v(pack: Pack) -> tuple[float, ...]:
-    """From the other packs of its type whose logs teach one. A simulated pack lends none to a real one."""
+    """The prior OCV curve from other packs of its type. A simulated pack's is never used for a real one."""
     if not pack.pack_type_id:
         return ()
     alike = {"pack_type": pack.pack_type_id, "chemistry": pack.chemistry, "simulated": pack.simulated}
@@ -80,14 +80,14 @@ def cycles_until(pack: Pack, until_s: float = math.inf) -> list[Extracted]:
 
 
 def cycles_since(pack: Pack, from_s: float, names: Sequence[str]) -> list[Extracted]:
-    """With these detectors' outcomes, and every failure."""
+    """The cycles since then, with the outcomes of these features, and every failure."""
     return _cycles(pack, from_s, math.inf, dict.fromkeys(names, from_s), or_failed=True)
 
 
 def _cycles(
     pack: Pack, first_s: float, last_s: float, from_s: dict[str, float], *, or_failed: bool = False
 ) -> list[Extracted]:
-    """Those that start between these times, each with the outcomes of the detectors that look back to its end."""
+    """The cycles that start between these times, each with the outcomes whose look-back reaches its end."""
     values = {"pack": pack.pk, "first_s": first_s, "last_s": last_s, "names": [*from_s], "from_s": [*from_s.values()]}
     # Django asks for text, in which PostgreSQL spells every byte as two.
     with connection.wrap_database_errors, psycopg.Cursor(connection.connection) as cursor:

@@ -1,4 +1,4 @@
-"""Events and leaks from before the look-back. Each checkpoint is judged once, and again when its data changes."""
+"""Events and shorts from before the look-back. Each checkpoint is evaluated once, and again when its data changes."""
 
 import hashlib
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ def outdate(pack: Pack, spans_s: Sequence[tuple[float, float]]) -> None:
 def findings_before_the_look_back(
     pack: Pack, now_s: float, method: str, detectors: tuple[Detector, ...], *, in_a_hurry: bool
 ) -> tuple[list[FindingJson], bool]:
-    """And whether they are up to date. In a hurry nothing is judged, and what was found before stands."""
+    """Those findings, and whether they are up to date. In a hurry, what was found before stands."""
     reach_s, own = main_detector(pack.layout).look_back_s, Pack.objects.filter(pk=pack.pk)
     if not pack.first_sample_at or pack.first_sample_at.timestamp() >= now_s - reach_s:
         if pack.past_measured_with != method:  # all that it has was measured just now

@@ -1,4 +1,4 @@
-"""Training a pack type's network on its own sound packs."""
+"""Training a pack type's network on its own healthy packs."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 
 def sound_packs(pack_type: PackType) -> QuerySet[Pack]:
-    """Those with lists of cells and no open fault."""
+    """The type's packs that list their cells and have no open fault."""
     faulty = Fault.objects.filter(pack=OuterRef("pk")).open()
     return pack_type.packs.filter(~Exists(faulty), cell_count__gt=0).exclude(layout="modules")
 
@@ -84,7 +84,7 @@ def _train(order: Training, own: QuerySet[Training]) -> None:
 
 
 def _split(logs: list[tuple[Telemetry, PackSpec]]) -> tuple[list[tuple[Telemetry, PackSpec]], ...]:
-    """Those to fit to, and those to count false alarms on: every third pack, or the last third of a lone one's log."""
+    """The logs to fit to, and those to count false alarms on: every third pack, or a lone one's last third."""
     if len(logs) > 1:
         back = range(len(logs) - 1, 0, -3)
         return [each for place, each in enumerate(logs) if place not in back], [logs[place] for place in back]

@@ -1,4 +1,4 @@
-"""A worker's turn at one pack: measure what is new, judge, and bring its faults up to date."""
+"""A worker's turn at one pack: measure what is new, evaluate, and bring its faults up to date."""
 
 import hashlib
 import logging
@@ -190,7 +190,7 @@ def _measure(
         gone = pack.cycles.filter(start_s__range=(start_s - DAY_S, end_s), end_s__gte=start_s)
         bounds_s = gone.aggregate(first=Min("start_s"), last=Max("end_s"))
         spans.append((min(bounds_s["first"] or start_s, start_s), max(bounds_s["last"] or end_s, end_s)))
-        with transaction.atomic():  # or a crash would leave a hole that nothing knows the size of
+        with transaction.atomic():  # A crash must not leave a hole of unknown size.
             gone.delete()
             outdate_periods(pack, *spans[-1])
             remeasure(pack, *spans[-1], detectors)
@@ -215,7 +215,7 @@ def _store(
     """The faults, what they rest on, and the report."""
     made_at = timezone.now()
     news_from_s = (made_at - NEWS_WITHIN).timestamp()
-    quiet = bool(uploads) and uploads[0].quiet and not pack.put_off_at  # what got only a glance was current
+    quiet = bool(uploads) and uploads[0].quiet and not pack.put_off_at  # what got only a fast check was current
     news = bool(pack.put_off_at) or (not quiet and any((upload.end_s or 0) > news_from_s for upload in uploads))
     imported = any((upload.start_s or 0) < news_from_s for upload in uploads)
     withdrawn = [upload for upload in undone if upload.state == Upload.State.WITHDRAWN]

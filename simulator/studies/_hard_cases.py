@@ -1,4 +1,4 @@
-"""Faults that are easy to explain away, planted in the fleet study's sound vehicles."""
+"""Faults that are easy to explain away, planted in the fleet study's healthy vehicles."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ _TELLING_V = 0.2  # per capacity: LFP's step, and its steep ends
 
 
 def planted(sound: Scenario, story: str, retired_percent: float) -> tuple[Scenario, float]:
-    """The vehicle with its story, and the leak in percent a day."""
+    """The vehicle with its story, and the short in percent a day."""
     random = np.random.default_rng([sound.seed, 9])
     onset_s = random.uniform(5, 30) * DAY_S
     if story == "group":
@@ -31,7 +31,7 @@ def planted(sound: Scenario, story: str, retired_percent: float) -> tuple[Scenar
         cell = with_leak(sound, leak, onset_s).faults[-1].cell
         high = LookAlike(cell, "overcharge", round(random.uniform(2, 5), 1))
         scenario = with_faults(
-            sound, f"Cell {cell} stands high, and leaks", high, Short(cell, ohm_for_leak(sound.design, leak), onset_s)
+            sound, f"Cell {cell} stands high, and shorts", high, Short(cell, ohm_for_leak(sound.design, leak), onset_s)
         )
     else:
         leak, retired_percent = float(random.choice([0.5, 1.0])), retired_percent / 2
@@ -40,7 +40,7 @@ def planted(sound: Scenario, story: str, retired_percent: float) -> tuple[Scenar
 
 
 def reaches_a_telling_stretch(scenario: Scenario, from_s: float, until_s: float) -> bool:
-    """Whether it logs one between these times, on a day that is over by the second, and so is judged in time."""
+    """Whether it logs one between these times, on a day that is over by the second, and so is evaluated in time."""
     trace = scenario.battery().run(scenario.steps(), until_s + DAY_S)
     slope_v = np.interp(trace.soc, kernel.TABLE_SOC, np.gradient(scenario.design.cell.ocv_table_v(), kernel.TABLE_SOC))
     day = trace.time_s // DAY_S
@@ -58,7 +58,7 @@ class TripRun:
 
 
 def run_trip(sound: Scenario, ohm: float) -> TripRun:
-    """A short opens during a drive, and the pack is judged once, two hours of logging later."""
+    """A short opens during a drive, and the pack is evaluated once, two hours of logging later."""
     random = np.random.default_rng([sound.seed, 10])
     log = replace(sound, duration_s=random.uniform(8, 25) * DAY_S).log()
     driving_s = log.time_s[log.current_a < -0.05 * sound.design.capacity_ah]

@@ -1,4 +1,4 @@
-"""Working vehicles judged at the end of every day, as in service: leaks found, ranges that hold, and false alarms."""
+"""Working vehicles, diagnosed at each day's end as in service: shorts found, ranges that hold, false alarms."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,7 +23,7 @@ DAYS = 75
 LEAKS_PERCENT_PER_DAY = (0.02, 0.03, 0.05, 0.1, 0.2, 0.5, 1.0)
 LOST_PERCENT = 2.5
 RETIRED_PERCENT = 12.0  # a vehicle whose cell has lost this much is taken off the road
-_FLOOR_DAYS = 30  # the age from which a floor must hold for a leak
+_FLOOR_DAYS = 30  # the age from which a detection limit must hold for a short
 _FAST_PERCENT_PER_DAY = 0.5
 _LEAKS = ("short", "drain", "thermal_event")
 _LOOK_ALIKES = ("low_capacity", "high_resistance", "imbalance")
@@ -48,7 +48,7 @@ def _sound(seed: int, random: np.random.Generator, chemistry: str | None = None)
 
 
 def case(seed: int) -> tuple[Scenario, float]:
-    """A vehicle, and its leak in percent a day. Half have a leak; false alarms count on every other cell."""
+    """A vehicle, and its short in percent a day. Half have a short; false alarms count on every other cell."""
     random = np.random.default_rng([seed, 8])
     scenario = _sound(seed, random)
     if seed % 2 == 0:
@@ -62,7 +62,7 @@ def case(seed: int) -> tuple[Scenario, float]:
 
 @dataclass
 class Outcome:
-    """Of one method on one vehicle."""
+    """What one method made of one vehicle."""
 
     false_cells: set[int]
     found_after_days: float | None = None
@@ -78,15 +78,15 @@ class Run:
     product: Outcome
     papers: Outcome
     floor_percent_per_day: float | None
-    planted: set[tuple[str, int]] = field(default_factory=set)  # look-alikes, by kind and cell
+    planted: set[tuple[str, int]] = field(default_factory=set)  # confounders, by kind and cell
     named: set[tuple[str, int]] = field(default_factory=set)  # on the last day
     story: str = ""  # one of the hard cases
     false_critical: bool = False
     other_alarms: frozenset[str] = frozenset()  # kinds that no vehicle here is given
-    old_leak_days: int = 0  # that were judged
+    old_leak_days: int = 0  # that were evaluated
     unreported_days: int = 0  # of those
-    untrue_days: int = 0  # of those: the stated floor was under the leak
-    telling: bool = True  # False for an LFP pack that stayed on the flat part while the leak had to be found
+    untrue_days: int = 0  # of those: the stated detection limit was under the short
+    telling: bool = True  # False for an LFP pack that stayed on the flat part while the short had to be found
 
 
 def run_vehicle(seed: int, log: str = "full") -> Run:
@@ -135,7 +135,7 @@ def _watched(scenario: Scenario, leak: float) -> Run:
             outcome.false_cells |= cells - leaking
         if leaking and (sign := losing.get(shorts[0].cell)) and sign.leak:
             holds.append(sign.leak.ohm_range[0] <= shorts[0].ohm <= sign.leak.ohm_range[1])
-        false_critical |= diagnosis.status == "critical"  # no leak here is that fast
+        false_critical |= diagnosis.status == "critical"  # no short here is that fast
         kinds |= {finding.sign.kind for finding in diagnosis.findings}
         floor = diagnosis.floor.percent_per_day if diagnosis.floor else None
         if age_days >= _FLOOR_DAYS:
@@ -232,13 +232,13 @@ def _hard_tables(figures: dict[str, Any]) -> list[Table]:
     trips = {f"{row['ohm']:g}": row for row in figures["mid_trip"]}
     return [
         Table(
-            "Leaks that are easy to explain away",
+            "Shorts that are easy to explain away",
             ["Case", "Leaks", "Found", f"Before {LOST_PERCENT}% lost", "Median days"],
             rows(figures["hard_cases"], "leaks", "found", "found_in_time", "median_days"),
         ),
         Table(
-            f"Days with a leak at least {_FLOOR_DAYS} days old",
-            ["Cells", "Days", "Unreported", "And above the stated floor", "Share"],
+            f"Days with a short at least {_FLOOR_DAYS} days old",
+            ["Cells", "Days", "Unreported", "And above the stated detection limit", "Share"],
             rows(figures["floor"], "old_leak_days", "unreported_days", "untrue_days", "untrue_share"),
         ),
         Table(
@@ -319,7 +319,7 @@ def summarise(runs: list[Run], trips: Sequence[_hard_cases.TripRun] = ()) -> Rep
     in_time = figures["nmc_from_0.1_percent"]
     lines = [
         f"{len(every)} vehicles of 96 cells for up to {DAYS} days each: {figures['vehicle_years']} vehicle-years. "
-        "Leaks begin on day 5 to 30.",
+        "Shorts begin on day 5 to 30.",
         *(
             f"Cells falsely called shorted or drained, {name}: {alarms['count']}, or "
             f"{alarms['per_vehicle_year']} a vehicle-year (below {alarms['upper_95']} with 95% confidence)."
@@ -328,21 +328,20 @@ def summarise(runs: list[Run], trips: Sequence[_hard_cases.TripRun] = ()) -> Rep
             )
         ),
         f"Vehicles falsely called critical: {len(figures['false_critical_seeds'])}.",
-        f"NMC leaks of 0.1% a day or more found before {LOST_PERCENT}% was lost: {in_time['found_in_time']} of "
+        f"NMC shorts of 0.1% a day or more found before {LOST_PERCENT}% was lost: {in_time['found_in_time']} of "
         f"{in_time['leaks']}.",
         f"Share of days on which the 90% range held the true resistance: {figures['range_coverage']}.",
-        "Smallest leak ruled out on the last day, median, in percent a day: "
-        f"{figures['median_stated_floor_percent_per_day']}.",
+        f"Detection limit on the last day, median, in percent a day: {figures['median_stated_floor_percent_per_day']}.",
     ]
     look_alikes = Table(
-        "Look-alikes on the last day",
+        "Confounders on the last day",
         ["Kind", "Planted", "Named", "Vehicles with one that was not planted"],
         [
             [kind, str(row["planted"]), str(row["named"]), str(len(row["seeds_with_another"]))]
             for kind, row in figures["look_alikes"].items()
         ],
     )
-    return Report(figures, [Table("Leaks found", columns, rows), *_hard_tables(figures), look_alikes], lines)
+    return Report(figures, [Table("Shorts found", columns, rows), *_hard_tables(figures), look_alikes], lines)
 
 
 def _vehicle_seeds(seed: int, seeds: int, first: int, count: int) -> list[int]:

@@ -45,7 +45,7 @@ def _bent(cell: CellType, random: np.random.Generator, shift: float, offset_v: f
 
 
 def _pack(chemistry: str, seed: int) -> tuple[Scenario, tuple[float, ...]]:
-    """A pack, and the rest curve that its maker would state for the type."""
+    """A pack, and the OCV curve that its maker would state for the type."""
     random = np.random.default_rng([seed, 20])
     kind = str(random.choice(["van", "bus", "storage"], p=[0.7, 0.2, 0.1]))
     scenario = vehicle(kind, seed, _DAYS, chemistry=chemistry, kind=kind, cells=_CELLS)
@@ -110,7 +110,7 @@ def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
     trusting = round(float(np.quantile(np.abs([each.bms_error_points for each in results]), 0.9)), 1)
     columns = (
         "Cells",
-        "Rest curve",
+        "OCV curve",
         "BMS",
         "Gave a capacity",
         "Within 2 (LFP: 4) points",

@@ -112,7 +112,7 @@ def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
         f"Cells {wording.numbers(SHORTED)} are shorted from cycle 3. Both are found from cycle "
         f"{figures['found_from_cycle']} on; "
         f"ic_dtw alone flags both from cycle {figures['ic_dtw_from_cycle']}.",
-        f"Sound cells flagged: {figures['sound_cells_flagged']}.",
+        f"Healthy cells flagged: {figures['sound_cells_flagged']}.",
         f"Cells at 95% and 90% of capacity were told from 100 ohm shorts in {figures['aged_told_apart']} of "
         f"{size} packs.",
         f"Reversing the cells' order only renumbered the findings in {figures['order_is_irrelevant']} of {size} packs.",

@@ -13,10 +13,10 @@ from simulator.experiments import ghosh_pack
 from simulator.scenario import EPOCH_S, Scenario
 from simulator.studies.report import Progress, Report, Table, in_parallel, silently
 
-SIZE = 100  # seeds for each of the paper's cases; the sweep has a fifth, and sound packs run a quarter as many hours
+SIZE = 100  # seeds for each of the paper's cases; the sweep has a fifth, and healthy packs run a quarter as many hours
 METHODS = ("as printed", "koopman", "voltage_step", "product")
 DEADLINES_S = (5.0, 30.0, 300.0, 600.0)
-_PRINTED_S = 30.0  # its plain sum creeps, so it is judged over as long as the paper judges it
+_PRINTED_S = 30.0  # its plain sum creeps, so it is evaluated over as long as the paper evaluates it
 _LEARNING, _PREDICTION = 1500, 700  # samples, as the paper has them
 
 
@@ -90,7 +90,7 @@ def _alarms(
 
 
 def _calibrate(job: tuple[Case, int]) -> float:
-    """The paper sets its threshold at the most that sound packs reach."""
+    """The paper sets its threshold at the most that healthy packs reach."""
     case, seed = job
     return max(
         float(
@@ -103,7 +103,7 @@ def _calibrate(job: tuple[Case, int]) -> float:
 
 
 def delays_s(job: tuple[Case, int, float]) -> dict[str, float]:
-    """Each method's delay. It is infinite for a miss, a sound module named, or an alarm before the short."""
+    """Each method's delay. It is infinite for a miss, a healthy module named, or an alarm before the short."""
     case, seed, threshold = job
     module, delays = seed % 5 + 1, {}
     for name, alarms in _alarms(_scenario(case, seed), threshold, case.onset_s + _PRINTED_S + 1).items():
@@ -165,7 +165,7 @@ def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
     ]
     rows.append(
         [
-            f"False alarms an hour, over {hours} sound hours",
+            f"False alarms an hour, over {hours} healthy hours",
             str(hours),
             *(f"{count / hours:.2g}" for count in false_alarms.values()),
         ]

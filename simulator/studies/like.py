@@ -1,4 +1,4 @@
-"""The thermal network, fitted to logs of strings unlike the shipped one, and judged on the true ones."""
+"""The thermal network, fitted to logs of strings unlike the shipped one, and evaluated on the true ones."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ from simulator.studies.report import Progress, Report, Table, in_parallel, silen
 from simulator.training.like import fit_like, train_like
 from simulator.training.parameters import Parameters
 
-SIZE = 3000  # strings that each network is judged on
+SIZE = 3000  # strings that each network is evaluated on
 _LOGS = 3
 # Each is the factor on the cells' capacity, that on their resistance to the coolant, and the logs that are fitted to.
 _CASES = ((2.0, 2.0, "bench"), (2.0, 0.5, "bench"), (0.5, 2.0, "bench"), (2.0, 2.0, "bus"))

@@ -1,4 +1,4 @@
-"""Yang et al. 2022. `run` judges the shipped weights; `run_full` also trains as the paper did."""
+"""Yang et al. 2022. `run` evaluates the shipped weights; `run_full` also trains as the paper did."""
 
 import itertools
 from collections import defaultdict
@@ -83,7 +83,7 @@ def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
         f"{driven['vehicles']} vans and buses over two days, from log to verdict: "
         f"{_percent(driven)[0]} missed and {_percent(driven)[1]} false alarms at 1 ohm; {driven['skipped']} skipped. "
         f"{driven['faulty_with_no_finding']} of {driven['faulty']} faulty strings had no finding at all, and "
-        f"{driven['sound_with_a_finding']} of {driven['sound']} sound ones had one.",
+        f"{driven['sound_with_a_finding']} of {driven['sound']} healthy ones had one.",
     ]
     headline = {name: by_noise["0.1"][name] for name in ("accuracy", "miss_rate", "false_alarm_rate", "baseline")}
     return Report(headline | judged | {"vehicles": driven}, [Table("Shipped weights", columns, rows)], lines)

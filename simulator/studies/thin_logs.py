@@ -47,7 +47,7 @@ def _row(runs: list[fleet.Run]) -> dict[str, Any]:
 def summarise(kind: str, runs: list[fleet.Run]) -> Report:
     rows = {name: _row(own) for name in ("nmc", "lfp") if (own := [run for run in runs if run.chemistry == name])}
     table = Table(
-        f"Log: {kind}. Leaks of {FROM_PERCENT_PER_DAY}% a day or more",
+        f"Log: {kind}. Shorts of {FROM_PERCENT_PER_DAY}% a day or more",
         [
             *("Cells", "Leaks", "Found", f"Before {LOST_PERCENT:g}% lost", "Median days"),
             *("Floor, % a day", "False alarms", "Vehicle-years"),
@@ -66,7 +66,11 @@ def summarise(kind: str, runs: list[fleet.Run]) -> Report:
             for name, row in rows.items()
         ],
     )
-    return Report({"log": kind, **rows}, [table], ["The floor is the median that sound packs state on their last day."])
+    return Report(
+        {"log": kind, **rows},
+        [table],
+        ["The detection limit is the median that healthy packs state on their last day."],
+    )
 
 
 def run(kind: str, seed: int, size: int = fleet.SIZE, progress: Progress = silently, seeds: int = 1) -> Report:

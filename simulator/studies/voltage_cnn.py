@@ -1,4 +1,4 @@
-"""Seo et al. 2019. `run` judges the shipped weights; `run_full` also trains as the paper did."""
+"""Seo et al. 2019. `run` evaluates the shipped weights; `run_full` also trains as the paper did."""
 
 from dataclasses import replace
 from typing import Any
@@ -19,7 +19,7 @@ from simulator.training.voltage import judge, scores
 
 SIZE, FULL_SIZE = 2000, 1000  # discharges a class
 EPOCHS = 20  # the paper took 100 and 300
-_NAMES = ("Sound", *(f"{ohm:g} ohm" for ohm in PAPER_OHMS))
+_NAMES = ("Healthy", *(f"{ohm:g} ohm" for ohm in PAPER_OHMS))
 _FRESH = 1000  # added to the seed, so that a card's own test is not repeated
 
 
@@ -44,12 +44,12 @@ def run(seed: int, size: int = SIZE, progress: Progress = silently) -> Report:
     lines = [
         f"Shipped weights, {size} discharges a class, of cells aged to 80-100% under any conditions of the card.",
         f"Right class: {figures['accuracy']:.1%}. Skipped: {figures['skipped']:.1%}.",
-        f"Sound cells called shorted: {figures['aged_false_alarm_rate']:.2%}.",
+        f"Healthy cells called shorted: {figures['aged_false_alarm_rate']:.2%}.",
         f"Shorts of 20 ohm or less found: {figures['hard_shorts_found']:.1%}. From 50 to 5 ohm: "
         f"{', '.join(f'{share:.1%}' for share in figures['found_by_class'])}.",
         f"Discharges of other cells, or from well below full, that were refused: {figures['foreign_skipped']:.1%}.",
         f"On the paper's discharges, which stop early: right class {early['accuracy']:.0%}, skipped "
-        f"{early['skipped']:.0%}, sound called shorted {early['aged_false_alarm_rate']:.1%}, 20 ohm or less found "
+        f"{early['skipped']:.0%}, healthy called shorted {early['aged_false_alarm_rate']:.1%}, 20 ohm or less found "
         f"{early['hard_shorts_found']:.0%}.",
     ]
     return Report(figures, [_confusion("Shipped weights: the likeliest class", figures["confusion"])], lines)

@@ -1,4 +1,4 @@
-"""The simulator's cell, fitted to logs of a sound one by least squares."""
+"""The simulator's cell, fitted to logs of a healthy one by least squares."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -41,7 +41,7 @@ class Session:
 class CellFit:
     cell: CellType
     error_v: float  # RMS, without the steep last part of a discharge
-    overvoltage_v: Sequence[Floats]  # in each session: how far the voltage stood from the rest voltage
+    overvoltage_v: Sequence[Floats]  # in each session: how far the voltage stood from the OCV
 
 
 def sessions_of(logs: Sequence[Telemetry], spec: PackSpec) -> list[Session]:
@@ -58,7 +58,9 @@ def sessions_of(logs: Sequence[Telemetry], spec: PackSpec) -> list[Session]:
         for first, stop in runs(np.diff(log.time_s) <= GAP_S / 2):
             part = log[first : stop + 1][:_MOST_SAMPLES]
             current_a = np.nan_to_num(hold(part.current_a))
-            current_a = np.where(np.abs(current_a) > rest_current_a(spec), current_a, 0.0)  # or its offset is counted
+            current_a = np.where(
+                np.abs(current_a) > rest_current_a(spec), current_a, 0.0
+            )  # A sensor's offset must not be counted.
             charge_ah = running_integral(part.time_s, current_a)
             if len(part) >= 30 and np.abs(current_a) @ np.gradient(part.time_s) / HOUR_S > _LEAST_SWING * capacity_ah:
                 own.append(
@@ -73,7 +75,7 @@ def sessions_of(logs: Sequence[Telemetry], spec: PackSpec) -> list[Session]:
 def _require_enough(sessions: list[Session], spec: PackSpec, capacity_ah: float, is_whole: bool) -> None:
     missing, levels_a = [], np.quantile(np.concatenate([each.current_a for each in sessions]), [0.02, 0.98])
     if np.ptp(levels_a) < 0.15 * capacity_ah:
-        missing.append("a second current, such as a charge or a rest, to tell resistance from the voltage curve")
+        missing.append("a second current, such as a charge or a rest, to tell resistance from the OCV curve")
     deepest = max(float((np.maximum.accumulate(each.charge_ah) - each.charge_ah).max()) for each in sessions)
     lowest_v, known_v = min(each.voltage_v.min() for each in sessions), np.array(KNOWN[spec.chemistry].curves_v)
     highest_v = max(each.voltage_v.max() for each in sessions)
@@ -133,7 +135,7 @@ class _Model:
 
     @staticmethod
     def _picked(session: Session) -> Ints:
-        """As many by how far the voltage moves as by time, so that the steep ends count."""
+        """The rows to fit to: as many by how far the voltage moves as by time, so that the steep ends count."""
         along = np.cumsum(np.abs(np.gradient(low_pass(session.time_s, session.voltage_v - session.voltage_v[0], 20.0))))
         along = along / (along[-1] + 1e-9) + 2 * np.linspace(0, 1, len(along))
         rows = np.unique(np.searchsorted(along, np.linspace(0, along[-1], _POINTS)).clip(1, len(along) - 1))
@@ -143,7 +145,7 @@ class _Model:
         return np.append(rows, np.repeat(at_cut_off, _POINTS // 10)).astype(int)
 
     def _start(self, session: Session, spec: PackSpec, ohm: float) -> tuple[float, bool]:
-        """In rated capacities, and whether a charge that tapered off makes that sure."""
+        """The charge at a session's start, in rated capacities, and whether a tapered charge makes that sure."""
         charge, rest_v = session.charge_ah / self.rated_ah, session.voltage_v - 1.6 * ohm * session.current_a
         if (
             self.is_whole
@@ -157,7 +159,7 @@ class _Model:
         ), False
 
     def cell_of(self, values: Floats, like: CellType) -> tuple[CellType, list[Floats]]:
-        """And each session's state of charge. Whole logs say where empty and full are."""
+        """The fitted cell, and each session's state of charge. Whole logs say where empty and full are."""
         count = len(_SOC)
         r0, r1, r2, tau1_s, tau2_s, when_empty, hysteresis_v, lag = np.exp(values[count : count + 8]).tolist()
         charges = [
@@ -215,7 +217,7 @@ class _Model:
 
 
 def fit_cell(sessions: list[Session], spec: PackSpec, name: str, *, is_whole: bool) -> CellFit:
-    """With `is_whole`, the logs must show the cell from full to empty, and its capacity is measured too."""
+    """A cell fitted to the logs. With `is_whole` they must run from full to empty, and its capacity is measured too."""
     from scipy.optimize import least_squares
 
     capacity_ah = spec.capacity_ah or 0.0

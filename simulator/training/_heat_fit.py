@@ -15,7 +15,7 @@ from simulator.training._cell_fit import Session
 _BIN_S, _LOAD_LASTS_S = 20.0, 400.0
 _COOLANT_MOVES_C = (0.01, 0.1, 0.3, 1.5)  # from one load to the next: in a climate chamber, and on the road
 _PROBE_OFF_C = 0.3  # against the others
-_HEAT_SPREAD = 0.08  # between sound cells, which share the current unevenly
+_HEAT_SPREAD = 0.08  # between healthy cells, which share the current unevenly
 _MOST_ERROR = 0.1
 
 

@@ -15,7 +15,7 @@ from simulator.kernel import TABLE_SOC
 from simulator.sensors import Logger, Sensors
 from simulator.training.parameters import Fit
 
-PAPER_OHMS = (50.0, 30.0, 20.0, 10.0, 5.0)  # classes 1 to 5, for a 2 Ah cell; class 0 is sound
+PAPER_OHMS = (50.0, 30.0, 20.0, 10.0, 5.0)  # classes 1 to 5, for a 2 Ah cell; class 0 is healthy
 PAPER_C_RATES = (1.1, 3.0)
 PAPER_END_V = 3.222
 FOREIGN = len(PAPER_OHMS) + 1  # the label of a discharge that the network must refuse
@@ -56,7 +56,7 @@ class Example:
 
 
 def tested_ah(cell: CellType, c_rate: float, health: float = 1.0) -> float:
-    """What a sound cell gives from full to its cut-off."""
+    """What a healthy cell gives from full to its cut-off."""
     battery = Battery(Design(cell, health=health, spread=IDENTICAL), soc=1.0)
     battery.run([replace(duty.constant_current(-c_rate, 3.6 / c_rate), log_every=0, duration_s=2 * HOUR_S / c_rate)])
     return float(battery.cells.capacity_ah[0] * (1 - battery.state.soc[0]))
@@ -101,7 +101,7 @@ def varied_discharge(
     battery = Battery(design, [Short(1, ohm)] if ohm else [], soc=soc, temperature_c=coolant_c)
     # Cells of one type have slightly different curves. Another type's differs by much more.
     warp_v = uniform(0.015, 0.06) if label == FOREIGN and not starts_low else uniform(0, 0.003)
-    if fit:  # and so does the fit from the cell
+    if fit:  # A fitted cell differs from the true one too.
         warp_v += (uniform(3, 5) if label == FOREIGN and not starts_low else uniform(0, 1.5)) * fit.error_v
     waves = np.cos(np.pi * np.arange(1, 9)[:, None] * TABLE_SOC + uniform(0, 2 * np.pi, (8, 1)))
     warp = random.standard_normal(8) / np.arange(2, 10) @ waves
@@ -119,7 +119,7 @@ def varied_discharge(
     )
     log = Logger(sensors, design, 0.0, int(random.integers(2**32))).read(trace)
     first = int(rest.duration_s / rest.dt_s)
-    # A cold, old cell cannot carry every load for long enough to be judged.
+    # A cold, old cell cannot carry every load for long enough to be evaluated.
     if len(log) < first + 12 or (len(log) - first) * dt_s * c_rate / HOUR_S < _LEAST_DEPTH * health * (1 - starts_low):
         return varied_discharge(cell, label, random, nominal_ohm=nominal_ohm, fit=fit)
     rested_v = log.voltage_v[first - 1, 0] if random.random() < 0.7 else np.nan

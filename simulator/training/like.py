@@ -1,4 +1,4 @@
-"""A network for the cell or the string in a user's own sound logs."""
+"""A network for the cell or the string in a user's own healthy logs."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -58,8 +58,8 @@ def _steady_discharges(sessions: list[Session], capacity_ah: float) -> list[tupl
 def _require_a_fit(error_v: float) -> None:
     if error_v > _MOST_ERROR_V:
         raise ParameterError(
-            f"No one cell fits these logs: the best is {1000 * error_v:.0f} mV off. Are they all of one sound type, at "
-            "about one temperature, with the right chemistry and capacity?"
+            f"No one cell fits these logs: the best is {1000 * error_v:.0f} mV off. Are they all of one healthy type, "
+            "at about one temperature, with the right chemistry and capacity?"
         )
 
 
@@ -106,7 +106,7 @@ def _string(sessions: list[Session], spec: PackSpec, name: str, rated_ah: float)
 def train_like(
     network: str, fitted: Fitted, seed: int, command: str, checkpoint: Path | None = None, progress: Progress = silently
 ) -> Weights:
-    from simulator.training import thermal, voltage  # which load torch
+    from simulator.training import thermal, voltage  # These load torch.
 
     recipe = voltage if network == "voltage_cnn" else thermal
     return recipe.train(fitted.parameters, seed, *SIZES[network], command, checkpoint, progress)

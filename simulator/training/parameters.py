@@ -69,7 +69,7 @@ def read_parameters(path: Path) -> Parameters:
 
 
 def written(parameters: Parameters) -> str:
-    """As `read_parameters` takes it."""
+    """The parameters as text, as `read_parameters` takes them."""
     cell, fit = parameters.cell, parameters.fit
     tables = {
         "cell": {"like": INR18650_20R.name} | vars(cell),

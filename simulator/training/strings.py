@@ -42,7 +42,7 @@ class Strings:
         return Strings(self.windows[rows], self.capacity_ah[rows], self.ohm[rows], self.cell[rows])
 
     def noisy(self, noise_c: Floats | float, noise_ah: float, random: np.random.Generator) -> "Strings":
-        """With white noise on each of the paper's samples, and on the capacity."""
+        """The strings with white noise on each of the paper's samples, and on the capacity."""
         windows, in_a_bin_c = self.windows.copy(), np.reshape(noise_c, (-1, 1, 1)) / np.sqrt(PAPER_SAMPLES_A_BIN)
         windows[..., FIRST_PROBE:] += in_a_bin_c * random.standard_normal(windows[..., FIRST_PROBE:].shape, np.float32)
         return replace(self, windows=windows, capacity_ah=self.capacity_ah + random.normal(0, noise_ah, len(windows)))

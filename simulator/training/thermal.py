@@ -60,7 +60,7 @@ def loss(outputs: Tensor, log_share: Tensor, cell: Tensor) -> Tensor:
 
 
 def paper_strings(parameters: Parameters, count: int, random: np.random.Generator, progress: Progress) -> Strings:
-    """With log-uniform resistances, and no noise."""
+    """The paper's strings, with log-uniform resistances and no noise."""
     return Strings.of(
         [paper_string(parameters, log_uniform_ohm(parameters, random), random) for _ in progress(range(count), count)]
     )
@@ -133,7 +133,7 @@ def best_threshold(scores: Floats, faulty: np.ndarray) -> float:
 def judge(
     weights: Weights, parameters: Parameters, seed: int, count: int, progress: Progress = silently
 ) -> dict[str, Any]:
-    """On fresh strings with log-uniform resistance. The baseline's threshold is tuned on as many others."""
+    """The network's errors on new strings of log-uniform resistance. The baseline is tuned on as many others."""
     random, fault_ohm = np.random.default_rng([seed, _TESTING]), FAULT_SHARE * parameters.cap_ohm
 
     def compared(tuning: Strings, testing: Strings) -> dict[str, Any]:

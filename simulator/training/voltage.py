@@ -31,7 +31,7 @@ from simulator.training.loop import fit, starting_network, tensors_of
 from simulator.training.parameters import Fit, Parameters
 
 EXAMPLES, EPOCHS = 100_000, 14
-_SHARES = (0.32, 0.11, 0.11, 0.11, 0.11, 0.11, 0.13)  # sound, the five shorts, and foreign
+_SHARES = (0.32, 0.11, 0.11, 0.11, 0.11, 0.11, 0.13)  # healthy, the five shorts, and foreign
 _TRAINING, _TESTING = 20, 21  # streams of the seed
 
 
@@ -97,7 +97,7 @@ def train(
 def judge(
     weights: Weights, cell: CellType, seed: int, each_class: int, progress: Progress = silently, like: Fit | None = None
 ) -> dict[str, Any]:
-    """On fresh discharges of cells aged to 80-100%."""
+    """The network's errors on new discharges of cells aged to 80-100%."""
     random, labels = np.random.default_rng([seed, _TESTING]), np.repeat(np.arange(FOREIGN + 1), each_class)
     made = [
         varied_discharge(cell, int(label), random, nominal_ohm=True, fit=like)

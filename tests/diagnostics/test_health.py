@@ -166,8 +166,8 @@ def test_a_narrow_window_gives_only_the_change():
 
 
 @pytest.mark.parametrize("text", ["3, 4", "3,0 3,1 x", " ".join(["3.5"] * 12), "nan " * 12, "4 " + "3.9 " * 11])
-def test_a_rest_curve_that_no_cell_has_is_refused(text):
-    with pytest.raises(SpecError, match="rest curve"):
+def test_a_ocv_curve_that_no_cell_has_is_refused(text):
+    with pytest.raises(SpecError, match="OCV curve"):
         read_ocv_curve(text)
 
 

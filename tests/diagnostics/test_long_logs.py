@@ -45,7 +45,7 @@ def test_an_event_before_the_look_back_stands_until_the_pack_is_repaired():
     assert not events(*logs, repairs=[Repair(START_S + DAY_S)])[0]
 
 
-def test_a_leak_before_the_look_back_is_reported_with_its_dates():
+def test_a_short_before_the_look_back_is_reported_with_its_dates():
     scenario, log = leaking_van()
     later = van(1, days=6).log()
     report = report_of(scenario, concatenate([log, ending(later, log.time_s[-1] + 150 * DAY_S)]))

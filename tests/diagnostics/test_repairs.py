@@ -35,7 +35,7 @@ def test_a_repair_that_did_not_help_is_found_again_from_then_on():
 
 def test_a_cell_that_was_just_repaired_is_not_vouched_for():
     _, report = shorts_after([Repair(EPOCH_S + 25 * DAY_S, (3, 4))], Short(3, 150, 2 * DAY_S))
-    assert "A leak cannot be ruled out in cells 3 and 4" in report["assurance"]
+    assert "A short cannot be ruled out in cells 3 and 4" in report["assurance"]
     assert (report["smallest_visible_leak"], report["status"]) == (None, "unknown")
     assert shorts_after([Repair(EPOCH_S + 25 * DAY_S)], Short(3, 150, 2 * DAY_S))[1]["status"] == "unknown"
 

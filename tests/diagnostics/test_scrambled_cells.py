@@ -20,7 +20,7 @@ def test_sorted_cells_are_judged_by_their_extremes_and_none_is_named():
     assert set(of_kind(report, "short")) <= {None}
 
 
-def test_renumbered_cells_raise_no_short_in_a_sound_pack():
+def test_renumbered_cells_raise_no_short_in_a_healthy_pack():
     scenario = van(51, days=24)
     log = scenario.log()
     later = (np.arange(len(log)) > len(log) // 2)[:, None]
@@ -34,7 +34,7 @@ def mixed_with_another(log):
     return np.where(np.arange(len(log))[:, None] % 2, other_v, log.voltage_v)
 
 
-def test_two_packs_in_one_log_rule_no_leak_out():
+def test_two_packs_in_one_log_rule_no_short_out():
     scenario, log = leaking_van()
     report = report_of(scenario, changed(log, voltage_v=mixed_with_another(log)))
     assert "mixed with another pack's" in sensor_findings(report)

@@ -48,7 +48,7 @@ def leaking():
 
 
 @pytest.mark.parametrize("name", FORMATS)
-def test_a_leak_replayed_with_its_times_is_found(name):
+def test_a_short_replayed_with_its_times_is_found(name):
     scenario, log = leaking()
     read = read_log(plain_csv(telemetry(rows_of(name, Publisher(name, "van").messages(log))))).log
     sent = log[np.searchsorted(log.time_s, read.time_s)]

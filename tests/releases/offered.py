@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import json
 import re
 from functools import cached_property
 from importlib import import_module
@@ -20,24 +21,6 @@ def sources():
     for path in paths:
         parts = [part for part in path.relative_to(ROOT).with_suffix("").parts if part != "__init__"]
         yield ".".join(parts), ast.parse(path.read_text())
-
-
-def is_tuning(module, name):
-    """A detector's tuning constants are not offered."""
-    in_detector = module.startswith(("diagnostics.detectors.", "diagnostics.drift."))
-    return (
-        in_detector and not module.endswith(".base") and (name == "Settings" or (name.isupper() and name != "DETECTOR"))
-    )
-
-
-def defined_in(body):
-    for node in body:
-        if isinstance(node, ast.FunctionDef | ast.ClassDef):
-            yield node.name, node
-        elif isinstance(node, ast.Assign | ast.AnnAssign):
-            for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
-                names = target.elts if isinstance(target, ast.Tuple) else [target]
-                yield from ((name.id, node) for name in names if isinstance(name, ast.Name))
 
 
 def arguments_of(value):
@@ -68,22 +51,16 @@ def find(name):
     return value
 
 
+def documented_names():
+    return re.findall(r"`([\w.]+:\w+)`", (ROOT / "docs/library.md").read_text().partition("## Public names")[2])
+
+
 def python_names():
+    """Those of earlier releases, and those that the docs list."""
     names = {}
-    for module, tree in sources():
-        if any(part.startswith("_") or part == "migrations" for part in module.split(".")):
-            continue
-        names[module] = None
-        handed_on = [(name, None) for name in getattr(import_module(module), "__all__", ())]
-        for name, node in [*handed_on, *defined_in(tree.body)]:
-            if name.startswith("_") or name == "logger" or is_tuning(module, name):
-                continue
-            members = defined_in(node.body) if isinstance(node, ast.ClassDef) else ()
-            for path, own in [(name, node), *((f"{name}.{member}", own) for member, own in members)]:
-                if "._" not in path and not path.endswith(".Meta"):
-                    called = isinstance(own, ast.FunctionDef | ast.ClassDef)
-                    names[f"{module}:{path}"] = arguments_of(find(f"{module}:{path}")) if called else None
-    return names
+    for earlier in sorted(Path(__file__).parent.glob("*.json")):
+        names |= json.loads(earlier.read_text())["python"]
+    return names | {name: arguments_of(find(name)) for name in documented_names()}
 
 
 def call_problem(then, now):

@@ -75,7 +75,7 @@ def test_sensor_faults_do_what_they_say():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_default_mix_has_sound_packs_look_alikes_and_an_early_steady_leak(seed):
+def test_the_default_mix_has_healthy_packs_confounders_and_an_early_steady_short(seed):
     packs = [fleet_member(number, 30, seed) for number in range(12)]
     truths = [pack.truth(EPOCH_S + 30 * DAY_S) for pack in packs]
     assert sum(not pack.faults for pack in packs) >= 6

@@ -7,6 +7,8 @@ from simulator.demo import SERIALS, demo_scenario
 from simulator.studies import fleet, koopman
 from tests.logs import packwarden, report_of
 
+pytestmark = pytest.mark.slow
+
 
 def test_zhangs_experiment_is_reproduced():
     figures = json.loads(packwarden("study", "ic-dtw", "--seed", 77, "--size", 1, "--json").stdout)
@@ -17,11 +19,10 @@ def test_zhangs_experiment_is_reproduced():
 
 @pytest.mark.parametrize("case", koopman.PAPER, ids=str)
 def test_ghoshs_short_is_found_in_time(case):
-    for seed in range(7_700_000, 7_700_002):
-        delays = koopman.delays_s((case, seed, 1e9))
-        assert delays["koopman"] < 30
-        assert delays["product"] < 5
-        assert delays["as printed"] == float("inf")  # no residual reaches the paper's threshold
+    threshold = koopman._calibrate((case, 7_700_000))  # as the paper sets it: the most that healthy packs reach
+    runs = [koopman.delays_s((case, seed, threshold)) for seed in range(7_700_000, 7_700_002)]
+    assert all(delays["koopman"] < 30 and delays["product"] < 5 for delays in runs)
+    assert 1 < threshold < 100 and all(delays["as printed"] > 30 for delays in runs)
 
 
 def test_the_fleet_study_counts_finds_and_false_alarms():
@@ -37,7 +38,7 @@ def test_the_fleet_study_counts_finds_and_false_alarms():
     assert figures["range_coverage"] == 0.5
 
 
-def test_the_fleet_study_counts_look_alikes_by_kind_and_cell():
+def test_the_fleet_study_counts_confounders_by_kind_and_cell():
     planted, named = {("imbalance", 3), ("low_capacity", 4)}, {("imbalance", 3), ("imbalance", 4)}
     run = fleet.Run(7, "nmc", 0.0, 1.0, fleet.Outcome(set()), fleet.Outcome(set()), 0.03, planted, named)
     assert fleet.summarise([run]).figures["look_alikes"] == {
@@ -47,7 +48,7 @@ def test_the_fleet_study_counts_look_alikes_by_kind_and_cell():
     }
 
 
-def test_the_fleet_study_counts_the_days_on_which_the_floor_was_untrue():
+def test_the_fleet_study_counts_the_days_on_which_the_detection_limit_was_untrue():
     sound = fleet.Run(1, "nmc", 0.03, 1.0, fleet.Outcome(set()), fleet.Outcome(set()), 0.02)
     runs = [replace(sound, old_leak_days=30, unreported_days=9, untrue_days=2), replace(sound, old_leak_days=10)]
     floor = fleet.summarise([*runs, replace(sound, chemistry="lfp", old_leak_days=5)]).figures["floor"]

@@ -18,6 +18,8 @@ from simulator.training import thermal, voltage
 from simulator.training.parameters import PAPERS, read_parameters
 from tests.logs import of_kind, packwarden, report_of
 
+pytestmark = pytest.mark.slow
+
 OWN_STRING = '[cell]\nname = "own"\nlike = "yang-lfp"\ncapacity_ah = 40\n[string]\ncells = 7\n'
 
 

@@ -1,12 +1,11 @@
-"""Leaks in real use: each cell's charge against its neighbours', over days, hours and minutes.
+"""Internal shorts in real use, from each cell's SOC deviation over days, hours and minutes.
 
-Needs series cells and a few days. The pack's own log teaches how voltage follows charge and load; a sparse one,
-or one with no current, borrows that. Each cell's voltage then gives its charge level. A level that falls is a
-leak, unless something else explains it; one that is low and steady is imbalance. The same fit sizes
-capacity and resistance. `analysis` has the stages in their order, and `explanations` the rivals of a leak.
+It needs cells in series and a few days of use. A deviation that drops is self-discharge through a short, unless
+something else explains it. One that is low and steady is imbalance. The same fit sizes capacity and resistance.
+`analysis` runs the three tests (`daily`, `hourly`, `hard_shorts`), and `explanations` has the rivals of a short.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -27,7 +26,7 @@ from diagnostics.features.blocks import CELL_BLOCKS, Blocks, has_blocks, has_cur
 from diagnostics.features.prior_ocv import as_prior
 from diagnostics.features.records import History, Skip
 from diagnostics.features.trends import LIMIT_DAYS
-from diagnostics.interface import Basis, Detector, Evaluation, Evidence, worst_limit
+from diagnostics.interface import Basis, DetectionLimit, Detector, Evaluation, Evidence, worst_limit
 from diagnostics.results import Facts
 from diagnostics.spec import PackSpec
 
@@ -38,34 +37,39 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     history = _best_logged(history)
     analysis, set_aside = analyse(Blocks.of(history), spec, parameters), dict[int, Contest]()
     pack = FittedPack(analysis, spec)
-    as_it_was = cache(partial(_pack_as_of, history, pack))
-    losses = [*_drains(pack, set_aside), *_shorts(pack, set_aside, as_it_was)]
-    losing = {cell for sign in losses for cell in sign.cells or [sign.cell] if cell}
-    drained = [cell - 1 for sign in losses for cell in sign.cells]
-    signs = [
+    pack_as_of = cache(partial(_pack_as_of, history, pack))
+    losses = [*_drains(pack, set_aside), *_shorts(pack, set_aside, pack_as_of)]
+    losing = {cell for evidence in losses for cell in evidence.cells or [evidence.cell] if cell}
+    drained = [cell - 1 for evidence in losses for cell in evidence.cells]
+    found = [
         *wear_evidence(analysis, spec, drained),
         *current_offset(analysis, spec),
         *shorts.wire_evidence(analysis, spec),
     ]
-    floors, against = limits_by_cell(pack, set_aside), {}
-    for cell, floor in enumerate(floors):
-        if cell + 1 in losing:
-            continue
-        if cell in set_aside and not set_aside[cell].is_leak:
-            against[cell + 1] = set_aside[cell].words
-        elif cell not in set_aside and floor.leak and (rate := floor.leak.percent_per_day):
-            within = wording.figure(rate)
-            against[cell + 1] = f"Its charge has kept level with the other {spec.element}s', to within {within}% a day."
+    limits = limits_by_cell(pack, set_aside)
+    against = {cell: why for cell, why in _against(limits, set_aside, spec.element).items() if cell not in losing}
     return Evaluation(
-        [*signs, *losses],
+        [*found, *losses],
         against=against,
-        floor=worst_limit(floors, losing),
+        floor=worst_limit(limits, losing),
         floor_span_s=pack.span_days * DAY_S,
         floor_until_s=float(analysis.blocks.time_s[-1]),
         facts=_facts(pack),
         view=_view(analysis, spec),
-        cell_floors=floors,
+        cell_floors=limits,
     )
+
+
+def _against(limits: Sequence[DetectionLimit], set_aside: dict[int, Contest], noun: str) -> dict[int, str]:
+    """Why each cell has no short, by its number."""
+    against = {}
+    for cell, limit in enumerate(limits):
+        if cell in set_aside and not set_aside[cell].is_short:
+            against[cell + 1] = set_aside[cell].words
+        elif cell not in set_aside and limit.leak and (rate := limit.leak.percent_per_day):
+            within = wording.figure(rate)
+            against[cell + 1] = f"Its charge has kept level with the other {noun}s', to within {within}% a day."
+    return against
 
 
 def _best_logged(history: History) -> History:
@@ -87,31 +91,31 @@ def _pack_as_of(history: History, pack: FittedPack, day: int) -> FittedPack | No
 
 
 def _shorts(
-    pack: FittedPack, set_aside: dict[int, Contest], as_it_was: Callable[[int], FittedPack | None]
+    pack: FittedPack, set_aside: dict[int, Contest], pack_as_of: Callable[[int], FittedPack | None]
 ) -> Iterator[Evidence]:
     analysis, today = pack.analysis, len(pack.analysis.drift) - 1
     for cell, trips in analysis.trips.items():
         won = []
-        for trip in trips:
-            weighed = {at_s: Contest.of(Case(pack, cell, fall)) for at_s, fall in trip.falls.items()}
-            if times_s := [at_s for at_s, contest in weighed.items() if contest.is_leak]:
-                won.append((trip, times_s[0], weighed[times_s[-1]]))
-            elif trip.course.ended_day is None:
+        for short in trips:
+            weighed = {at_s: Contest.of(Case(pack, cell, drop)) for at_s, drop in short.drops.items()}
+            if times_s := [at_s for at_s, contest in weighed.items() if contest.is_short]:
+                won.append((short, times_s[0], weighed[times_s[-1]]))
+            elif short.trend.ended_day is None:
                 set_aside[cell] = weighed[max(weighed)]
         if won:
-            yield shorts.hard_short_evidence(pack, cell, [trip for trip, _, _ in won], won[0][1], won[-1][2])
+            yield shorts.hard_short_evidence(pack, cell, [short for short, _, _ in won], won[0][1], won[-1][2])
     for cell in analysis.suspects:
-        if standing := standing_short(pack, cell, as_it_was):
+        if standing := standing_short(pack, cell, pack_as_of):
             yield shorts.soft_short_evidence(pack, cell, *standing)
         elif lost := contests(pack, cell, today):
-            set_aside.setdefault(cell, max(lost, key=lambda each: (not each.fall.ended, each.fall.rate)))
+            set_aside.setdefault(cell, max(lost, key=lambda each: (not each.drop.ended, each.drop.rate)))
 
 
 def _drains(pack: FittedPack, set_aside: dict[int, Contest]) -> Iterator[Evidence]:
     for group in pack.analysis.groups:
         if found := shorts.drain_contest(pack, group, len(group.course) - 1):
             contest, members = found
-            if contest.is_leak:
+            if contest.is_short:
                 yield shorts.drain_evidence(pack, group, contest, members)
             else:
                 set_aside.update(dict.fromkeys(members, contest))

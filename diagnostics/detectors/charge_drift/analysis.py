@@ -1,4 +1,4 @@
-"""From blocks to each cell's course: the stages in their order, and what each must clear away for the next."""
+"""The tests for an SOC drop, at three scales of time, and all that an explanation needs to know of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ class Analysis:
     blocks: Blocks
     curve: OcvFit
     fits: CellFits
-    drift: Floats  # days x cells: the levels with balancing added back, and the pack's and any group's course taken off
+    drift: Floats  # days x cells: the levels with balancing added back, and the pack's and any group's trend taken off
     test: DailyTest
     suspects: list[int]  # counted from 0, as all cells here are
     groups: list[Group]
@@ -35,7 +35,7 @@ class Analysis:
     balancing_known: bool
     bled: Floats  # days x cells: the logged balancing that was added back
     hours: Callable[[int], HourlyTest] | None  # up to a day
-    trips: dict[int, list[HardShort]] = field(default_factory=dict)  # by cell, its fast falls
+    trips: dict[int, list[HardShort]] = field(default_factory=dict)  # by cell, its fast drops
     fitted_alone: tuple[int, ...] = ()
     fits_until: Callable[[int, int], CellFits] | None = None  # with one cell fitted only up to a day
     _falls: dict[tuple[int, int], list[SocDrop]] = field(default_factory=dict, init=False, repr=False)
@@ -46,11 +46,11 @@ class Analysis:
 
     @cached_property
     def with_groups(self) -> Floats:
-        """The drift with each group's course left in."""
-        levels = self.drift.copy()
+        """The drift with each group's trend left in."""
+        deviations = self.drift.copy()
         for group in self.groups:
-            levels[:, group.cells.start : group.cells.stop] += group.course[:, None]
-        return levels
+            deviations[:, group.cells.start : group.cells.stop] += group.course[:, None]
+        return deviations
 
     @cached_property
     def each_oddness(self) -> Floats:
@@ -63,7 +63,7 @@ class Analysis:
         )
 
     def fits_before(self, cell: int, fall: SocDrop) -> CellFits:
-        """LFP shows a cell's capacity so faintly that a fall would pass for a part of it. So leave the fall out."""
+        """LFP shows a cell's capacity so faintly that a drop would pass for a part of it. So leave the drop out."""
         is_known = np.isfinite(self.drift[: fall.start + 1, cell]).sum() >= MIN_DAYS
         return self.fits_until(cell, fall.start) if self.fits_until and self.test.flat and is_known else self.fits
 
@@ -75,26 +75,26 @@ class Analysis:
         return np.where(np.arange(len(self.drift)) <= until_day, self.drift[:, cell], np.nan)
 
     def falls(self, cell: int, until_day: int, *, hourly: bool = True) -> list[SocDrop]:
-        """Those that were beyond chance on a day, by daily and then by hourly levels."""
+        """The cell's SOC drops that were beyond chance on a day, in the daily and then in the hourly deviations."""
         fresh = self.hours(until_day).fall(cell, 0.0) if self.hours and hourly else None
         return self.nearly_falls(cell, until_day, 1.0) + ([fresh] if fresh else [])
 
     def nearly_falls(self, cell: int, until_day: int, share: float) -> list[SocDrop]:
-        """By daily levels, those that reach a share of the bar, from a half up."""
+        """The drops in the daily deviations that reach this share of the threshold, which must be a half or more."""
         if (cell, until_day) not in self._falls:
             daily = self.test.clearest(self._levels(cell, until_day), self.fits.covariance[cell], share=0.5)
-            self._falls[cell, until_day] = [replace(fall, drops=self.drops(fall, self.drift)) for fall in daily]
-        return [fall for fall in self._falls[cell, until_day] if fall.sigmas >= share * self.test.sigmas]
+            self._falls[cell, until_day] = [replace(drop, drops=self.drops(drop, self.drift)) for drop in daily]
+        return [drop for drop in self._falls[cell, until_day] if drop.sigmas >= share * self.test.sigmas]
 
     def fall(self, cell: int, until_day: int | None = None) -> SocDrop | None:
-        falls = self.falls(cell, len(self.drift) - 1 if until_day is None else until_day)
-        return max(falls, key=lambda fall: fall.sigmas, default=None)
+        drops = self.falls(cell, len(self.drift) - 1 if until_day is None else until_day)
+        return max(drops, key=lambda drop: drop.sigmas, default=None)
 
     def course(self, cell: int, until_day: int, relative_error: float) -> Trend:
-        """A leak's course as it looked on a day. Its first days are too few to size it by, so hours serve then."""
+        """A short's trend as it looked on a day. Its first days are too few to size it by, so hours serve then."""
         daily = self.test.course(self._levels(cell, until_day), self.fits.covariance[cell], relative_error)
         is_old = daily.onset_day < self.test.days[max(until_day - int(self.parameters.hourly_days), 0)]
-        scales = {fall.scale for fall in self.falls(cell, until_day)}
+        scales = {drop.scale for drop in self.falls(cell, until_day)}
         if not self.hours or (is_old and "days" in scales) or "hours" not in scales:
             return daily
         return self.hours(until_day).course(cell, float(self.fits.day_s[-1]))

@@ -1,4 +1,4 @@
-"""Which cells' daily levels fall by more than sound cells' do. What caused a fall is for `explanations` to say."""
+"""Which cells' daily SOC deviations drop by more than healthy cells' do. `explanations` decides on the cause."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -18,12 +18,12 @@ class SocDrop:
     loss: float
     start: int  # indexes of days
     end: int
-    beyond_end: float = 0.0  # the part of the loss that the last day's level does not show yet
+    beyond_end: float = 0.0  # the part of the loss that the last day's deviation does not show yet
     days: float = 1.0  # that it took
     ended: bool = False
     gradual: bool = True  # it fits clearly better than any jump
     drops: Floats = field(default_factory=lambda: np.empty(0), compare=False)  # every cell's, meanwhile
-    scale: str = "days"  # of the levels that show it: days, hours or minutes
+    scale: str = "days"  # of the deviations that show it: days, hours or minutes
     apart: float = 0.0  # how far along the curve from the rest it stood before, where that is known
 
     @property
@@ -32,7 +32,7 @@ class SocDrop:
 
     @property
     def borne_out(self) -> float:
-        """From 0 for one day's step, to 1 once so many days show it that no one error or jump can be its cause."""
+        """How well the drop is confirmed: 0 for one day's step, and 1 once no one error or jump can be its cause."""
         return min((self.end - self.start - 1) / (2 if self.gradual else 9), 1.0) if self.scale == "days" else 0.0
 
     @property
@@ -44,7 +44,7 @@ class RateLimits(NamedTuple):
     """Steady rates, one for each cell."""
 
     found_from: Floats  # what would almost surely have been found
-    at_most: Floats  # what its own levels leave room for
+    at_most: Floats  # what its own deviations leave room for
     gained: Floats  # what it has surely gained on the rest
 
 
@@ -68,7 +68,7 @@ class DailyTest:
         line = np.column_stack([np.ones(len(days)), days])
         self.scatter = np.diag(robust_sigma(levels - line @ np.linalg.lstsq(line, levels)[0]) ** 2)
         self.noise: Noise = learn_noise(days, levels, covariance + self.scatter)
-        if flat:  # flat days shrink the levels, and so hide how unequal self-discharge is
+        if flat:  # flat days shrink the deviations, and so hide how unequal self-discharge is
             self.noise = replace(self.noise, slope_per_day=max(self.noise.slope_per_day, parameters.min_rate / 1.5))
         self.whitener = self.noise.whitener(days, covariance + self.scatter)
         sigmas, self.error = self.falls.test(self.whitener, levels)
@@ -78,11 +78,11 @@ class DailyTest:
 
     def leeway(self, oddness: float) -> float:
         """What a cell that stands this far from the rest can seem to lose, on a stretch of the curve seldom seen."""
-        # On LFP's flat curve, a sensor's offset alone makes a sound cell read as half that odd.
+        # On LFP's flat curve, a sensor's offset alone makes a healthy cell read as half that odd.
         return oddness * min(oddness / self.parameters.odd / (1 + self.flat), 1.0) ** 2
 
     def suspects(self, levels: Floats) -> np.ndarray:
-        """The cells that come near enough to a fall to be fitted alone."""
+        """The cells that come near enough to a drop to be fitted alone."""
         sigmas, _ = self.falls.test(self.whitener, np.nan_to_num(levels))
         near = np.minimum(
             sigmas / (self.sigmas * self.crowd[:, None]), sigmas * self.error[:, None] / self.parameters.min_loss
@@ -96,83 +96,84 @@ class DailyTest:
         )
 
     def limits(self, levels: Floats, covariance: Floats | None, began_days_ago: float) -> RateLimits:
-        """For one cell with its own covariance, or with None for a column of levels for each ordinary cell."""
+        """The limits of one cell with its own covariance. With None, `levels` has a column for each ordinary cell."""
         if covariance is None:
             return self._limits(self.days, self.whitener, levels, began_days_ago)
         seen = np.flatnonzero(np.isfinite(levels))
         whitener = self._whitener(seen, levels, covariance)
         return self._limits(self.days[seen], whitener, levels[seen, None], began_days_ago)
 
-    def _limits(self, days: Floats, whitener: Floats, levels: Floats, began_days_ago: float) -> RateLimits:
-        """A new leak shows as a bend in the cell's own line. One that was always there takes more, because it must
+    def _limits(self, days: Floats, whitener: Floats, deviations: Floats, began_days_ago: float) -> RateLimits:
+        """A new short shows as a bend in the cell's own line. One that was always there takes more, because it must
         stand out from the other cells' self-discharge."""
         start = days[np.argmin(np.abs(days[:-1] + min(began_days_ago, -days[0])))]
         span_days = days[-1] - start
-        fall = DropShapes(np.array([start]), days[-1:], np.ones(1), np.maximum(days - start, 0)[:, None] / span_days)
-        ((sigmas,), (error,)), alike = fall.test(whitener, levels), self._most_alike(fall)[0]
-        unexplained = np.sum((whitener @ levels) ** 2, axis=0) - sigmas**2
-        doubt = error * np.maximum(self.crowd[alike], _own_scatter(unexplained, len(days)))
+        drop = DropShapes(np.array([start]), days[-1:], np.ones(1), np.maximum(days - start, 0)[:, None] / span_days)
+        ((sigmas,), (error,)), alike = drop.test(whitener, deviations), self._most_alike(drop)[0]
+        unexplained = np.sum((whitener @ deviations) ** 2, axis=0) - sigmas**2
+        uncertainty = error * np.maximum(self.crowd[alike], _own_scatter(unexplained, len(days)))
         least = max(self.parameters.min_loss, self.parameters.min_rate * span_days, self.least_drop[alike])
-        found_from = np.maximum(self.sigmas * error * self.crowd[alike], least) + _ONE_IN_TWENTY * doubt
+        found_from = np.maximum(self.sigmas * error * self.crowd[alike], least) + _ONE_IN_TWENTY * uncertainty
         return RateLimits(
             found_from / max(span_days - 1, span_days / 2),  # a second day must bear it out
-            (sigmas * error + _ONE_IN_TWENTY * doubt) / span_days,
-            np.where(-sigmas * error > self.sigmas * doubt, -sigmas * error / span_days, 0.0),
+            (sigmas * error + _ONE_IN_TWENTY * uncertainty) / span_days,
+            np.where(-sigmas * error > self.sigmas * uncertainty, -sigmas * error / span_days, 0.0),
         )
 
     def clearest(self, levels: Floats, covariance: Floats, share: float = 1.0) -> list[SocDrop]:
-        """The clearest fall that goes on, and the clearest that has stopped, where they are beyond chance.
+        """The clearest drop that goes on, and the clearest that has stopped, where they are beyond chance.
 
-        Levels can be cut short to replay the past. A `share` under one lets in falls that come so near the bar.
+        Deviations can be cut short to replay the past. A `share` under one lets in falls that come so near the
+        threshold.
         """
         seen = np.flatnonzero(np.isfinite(levels))
         if len(seen) < 3:
             return []
         days = self.days[seen]
-        falls, alike = self._falls_over(days)
+        drops, alike = self._falls_over(days)
         whitener = self._whitener(seen, levels, covariance)
-        scores, error = falls.test(whitener, levels[seen, None])
+        scores, error = drops.test(whitener, levels[seen, None])
         plain, loss = np.maximum(scores[:, 0], 0), scores[:, 0] * error
         own = _own_scatter(np.sum((whitener @ levels[seen]) ** 2) - plain**2, len(seen))
-        # Balancing that starts or stops bends a sound cell's line. So a bend alone is not enough: the cell must
+        # Balancing that starts or stops bends a healthy cell's line. So a bend alone is not enough: the cell must
         # have come down, and by more than the others have parted over the same days.
-        drop = np.interp(falls.starts, days, levels[seen]) - np.interp(falls.ends, days, levels[seen])
-        real = loss >= np.maximum(self.parameters.min_loss, self.parameters.min_rate * (falls.ends - falls.starts))
+        drop = np.interp(drops.starts, days, levels[seen]) - np.interp(drops.ends, days, levels[seen])
+        real = loss >= np.maximum(self.parameters.min_loss, self.parameters.min_rate * (drops.ends - drops.starts))
         real &= drop > np.maximum(0.6 * loss, self.least_drop[alike])
         sigmas, found = real * plain / np.maximum(self.crowd[alike], own), []
         for ended in (False, True):
-            best = int(np.argmax(np.where((falls.ends < days[-1]) == ended, sigmas, 0)))
-            if sigmas[best] >= share * self.sigmas and (falls.ends[best] < days[-1]) == ended:
-                start, end = seen[np.searchsorted(days, [falls.starts[best], falls.ends[best]])].tolist()
-                gradual = bool(plain[best] ** 2 > np.max(plain[falls.intervals == 1]) ** 2 + 3**2)
-                took = float(falls.ends[best] - falls.starts[best])
+            best = int(np.argmax(np.where((drops.ends < days[-1]) == ended, sigmas, 0)))
+            if sigmas[best] >= share * self.sigmas and (drops.ends[best] < days[-1]) == ended:
+                start, end = seen[np.searchsorted(days, [drops.starts[best], drops.ends[best]])].tolist()
+                gradual = bool(plain[best] ** 2 > np.max(plain[drops.intervals == 1]) ** 2 + 3**2)
+                took = float(drops.ends[best] - drops.starts[best])
                 found.append(SocDrop(float(sigmas[best]), float(loss[best]), start, end, 0.0, took, ended, gradual))
         return found
 
     def fall(self, levels: Floats, covariance: Floats, oddness: float) -> SocDrop | None:
-        """The clearest fall that exceeds the leeway of a cell so far from the rest."""
+        """The clearest drop that exceeds the leeway of a cell so far from the rest."""
         least = self.parameters.min_loss + self.leeway(oddness)
-        falls = [fall for fall in self.clearest(levels, covariance) if fall.loss >= least]
-        return max(falls, key=lambda fall: fall.sigmas, default=None)
+        drops = [drop for drop in self.clearest(levels, covariance) if drop.loss >= least]
+        return max(drops, key=lambda drop: drop.sigmas, default=None)
 
     def is_urgent(self, fall: SocDrop) -> bool:
         return bool(fall.loss >= self.parameters.urgent_rate * (self.days[fall.end] - self.days[fall.start]))
 
     def _falls_over(self, days: Floats) -> tuple[DropShapes, Ints]:
-        """And for each, the most alike of those over all days. Cells share them, so they are kept."""
+        """The drop shapes over these days, and for each the most alike over all days. Cells share them."""
         if len(days) == len(self.days):
             return self.falls, np.arange(len(self.falls.starts))
         if (key := days.tobytes()) not in self._over:
-            self._over[key] = (falls := DropShapes.over(days)), self._most_alike(falls)
+            self._over[key] = (drops := DropShapes.over(days)), self._most_alike(drops)
         return self._over[key]
 
-    def _most_alike(self, falls: DropShapes) -> Ints:
-        distance = np.abs(falls.starts[:, None] - self.falls.starts) + np.abs(falls.ends[:, None] - self.falls.ends)
+    def _most_alike(self, drops: DropShapes) -> Ints:
+        distance = np.abs(drops.starts[:, None] - self.falls.starts) + np.abs(drops.ends[:, None] - self.falls.ends)
         return np.argmin(distance, axis=1)
 
-    def _whitener(self, seen: Ints, levels: Floats, covariance: Floats, timing: Floats | float = 0.0) -> Floats:
+    def _whitener(self, seen: Ints, deviations: Floats, covariance: Floats, timing: Floats | float = 0.0) -> Floats:
         # Charge that is back the next day never left, so such a day is doubted by as much as it stands out.
-        values = levels[seen]
+        values = deviations[seen]
         before, after = np.append(values[0], values[:-1]), np.append(values[1:], values[-1])
         spikes = values - np.minimum(np.maximum(values, np.minimum(before, after)), np.maximum(before, after))
         return self.noise.whitener(
@@ -182,11 +183,11 @@ class DailyTest:
     def course(self, levels: Floats, covariance: Floats, relative_error: float) -> Trend:
         seen = np.flatnonzero(np.isfinite(levels))
         days, values = self.days[seen], levels[seen]
-        # A level holds for a whole day, and when within it is known only to some hours.
+        # An SOC deviation holds for a whole day, and when within it is known only to some hours.
         timing = 0.1 * np.gradient(values, days)
         # On LFP, one day past a knee of the curve magnifies all that a cell has lost, which would pass for growth.
-        doubt = np.hypot(timing, self.flat * 2 * relative_error * (values - median(values[:3])))
-        return fit_trend(days, values, self._whitener(seen, levels, covariance, doubt), relative_error)
+        uncertainty = np.hypot(timing, self.flat * 2 * relative_error * (values - median(values[:3])))
+        return fit_trend(days, values, self._whitener(seen, levels, covariance, uncertainty), relative_error)
 
 
 def _own_scatter(unexplained: Floats, days: int) -> Floats:

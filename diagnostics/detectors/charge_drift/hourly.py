@@ -1,7 +1,7 @@
-"""A fast leak in its first days, from levels by the hour.
+"""A fast short in its first days, from deviations by the hour.
 
-In daily levels such a leak is one step, and so is a jump in a sensor's offset. By the hour they differ:
-a leak goes on falling. Levels are in rated capacities, and times in days before the last level.
+In daily deviations such a short is one step, and so is a jump in a sensor's offset. By the hour they differ:
+a short goes on falling. Deviations are in rated capacities, and times in days before the last deviation.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from diagnostics.features.trends import Noise, Trend, learn_noise
 
 @dataclass(frozen=True)
 class _Ramps:
-    """Steady falls from each possible onset, fitted to one cell."""
+    """Steady drops from each possible onset, fitted to one cell."""
 
     seen: Ints  # the hours in which it was
     whitener: Floats
@@ -46,7 +46,7 @@ class HourlyTest:
     def until(
         cls, last_day: int, model: CellModel, drift: Floats, unexplained_v: Floats, parameters: Parameters = DEFAULTS
     ) -> "HourlyTest":
-        """`unexplained_v` is what the daily levels leave of each block's voltages."""
+        """`unexplained_v` is what the daily deviations leave of each block's voltages."""
         blocks = model.blocks
         rows = slice(*np.searchsorted(blocks.day, [last_day - parameters.hourly_days_before, last_day + 1]))
         slope_v, weight = model.slope_v[rows], (model.slope_v / model.variance)[rows]
@@ -57,15 +57,15 @@ class HourlyTest:
             return np.add.reduceat(weight[:, None] * voltage_v, starts) / information[:, None]
 
         day, time_s = blocks.day[rows][starts], as_charge((slope_v * blocks.time_s[rows])[:, None])[:, 0]
-        levels = drift[day] + as_charge(unexplained_v[rows])
-        levels -= np.nan_to_num(median(levels - median(levels, axis=0)))[:, None]
+        deviations = drift[day] + as_charge(unexplained_v[rows])
+        deviations -= np.nan_to_num(median(deviations - median(deviations, axis=0)))[:, None]
         jumps = as_charge(np.column_stack([slope_v, np.ones(len(slope_v)), model.curve.load_v[rows]]))
         days, error = (time_s - time_s[-1]) / DAY_S, np.sqrt(3 / information)
-        return cls(day, days, levels, error, jumps, float(time_s[-1]), parameters=parameters)
+        return cls(day, days, deviations, error, jumps, float(time_s[-1]), parameters=parameters)
 
     @cached_property
     def suspects(self) -> list[int]:
-        """The cells that have lately stood well below their earlier level."""
+        """The cells that have lately stood well below their earlier deviation."""
         earlier, lately = self.days < -1.0, self.days > -0.1
         if earlier.sum() < self.parameters.hourly_least_before:
             return []
@@ -76,7 +76,7 @@ class HourlyTest:
 
     @cached_property
     def _others(self) -> Floats:
-        """The levels less each cell's usual one, which stands in where a cell was not seen."""
+        """The deviations less each cell's usual one, which stands in where a cell was not seen."""
         return np.nan_to_num(self.levels - median(self.levels, axis=0))
 
     @cached_property
@@ -102,7 +102,7 @@ class HourlyTest:
         return _Ramps(seen, whitener, onsets, shapes, sigmas, error, float(own_variance))
 
     def fall(self, cell: int, leeway: float) -> SocDrop | None:
-        """A steady fall that began within the last days, if no jump of any kind explains it nearly as well."""
+        """A steady drop that began within the last days, if no jump of any kind explains it nearly as well."""
         if cell not in self.suspects or (ramps := self._fit(cell)) is None:
             return None
         seen, whitener, best = ramps.seen, ramps.whitener, int(np.argmax(ramps.sigmas))
@@ -131,11 +131,11 @@ class HourlyTest:
         return SocDrop(sure, loss, first_day, last_day, beyond_end, float(-onset), drops=losses, scale="hours")
 
     def course(self, cell: int, now_s: float) -> Trend:
-        """Of a cell that has a fall. So few hours cannot tell growth or an end, so the leak counts as steady."""
+        """The trend of a cell that has a drop. So few hours cannot show growth or an end, so it counts as steady."""
         ramps = self._fit(cell)
         assert ramps
         variance, rate = self.parameters.hours_alike * ramps.own_variance, np.maximum(ramps.sigmas * ramps.error, 1e-9)
         weight = np.exp((np.maximum(ramps.sigmas, 0) ** 2 - ramps.sigmas.max() ** 2) / (2 * variance))
-        doubt = np.hypot(ramps.error * np.sqrt(variance), self.parameters.hourly_rate_error * rate)
-        course = Trend.weighed(ramps.onsets + (self.end_s - now_s) / DAY_S, rate, doubt, weight)
-        return replace(course, lost=float(np.average(rate * -ramps.onsets, weights=weight)))
+        uncertainty = np.hypot(ramps.error * np.sqrt(variance), self.parameters.hourly_rate_error * rate)
+        trend = Trend.weighed(ramps.onsets + (self.end_s - now_s) / DAY_S, rate, uncertainty, weight)
+        return replace(trend, lost=float(np.average(rate * -ramps.onsets, weights=weight)))

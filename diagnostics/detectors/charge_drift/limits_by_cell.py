@@ -1,4 +1,4 @@
-"""The fastest steady leak that each cell could have, for all that is known of it."""
+"""Each cell's detection limit: the fastest steady self-discharge that it could have, for all that is known."""
 
 import numpy as np
 
@@ -10,30 +10,30 @@ from diagnostics.interface import DetectionLimit, ShortSize
 
 
 def limits_by_cell(pack: FittedPack, set_aside: dict[int, Contest]) -> tuple[DetectionLimit, ...]:
-    """`set_aside` has the falls that were seen and not reported. Each could be a leak all the same."""
+    """`set_aside` has the drops that were seen and not reported. Each could be a short all the same."""
     hidden = {each: each.hides(pack) for each in EXPLANATIONS}
-    # Balancing takes a leak out of the levels, so it adds to what they leave room for. The rest leave it in.
-    masked, floors = hidden[BALANCING], []
+    # Balancing takes a short out of the deviations, so it adds to what they leave room for. The rest leave it in.
+    masked, limits = hidden[BALANCING], []
     table = np.array(list(hidden.values()))
     unmasked = np.max([rates for each, rates in hidden.items() if each is not BALANCING], axis=0)
     for cell, rate in enumerate(unmasked.tolist()):
         cause = EXPLANATIONS[int(np.argmax(table[:, cell]))]
-        words, contest = cause.doubt, set_aside.get(cell)
+        words, contest = cause.why_unsure, set_aside.get(cell)
         if contest and np.isfinite(rate):
-            fall = contest.fall
+            drop = contest.drop
             # One that has stopped may come and go, so it counts by its mean.
-            days = max(fall.days, pack.span_days if fall.ended else 1.0)
-            seen = (1 + pack.parameters.set_aside_error) * fall.loss / days
-            if not fall.ended or seen > rate:
+            days = max(drop.days, pack.span_days if drop.ended else 1.0)
+            seen = (1 + pack.parameters.set_aside_error) * drop.loss / days
+            if not drop.ended or seen > rate:
                 rate, cause = max(rate, seen), contest.winner
-                words = SHORT.doubt if contest.is_leak else contest.words
+                words = SHORT.why_unsure if contest.is_short else contest.words
         rate = rate * (1 + 1.5 * pack.analysis.curve.error) + float(masked[cell])
         ohm = pack.at_one_ohm / rate
-        floors.append(
+        limits.append(
             DetectionLimit(
                 ShortSize(ohm, (ohm, ohm), 100 * rate) if rate < pack.parameters.useful_rate else None,
                 cause.name,
                 words,
             )
         )
-    return tuple(floors)
+    return tuple(limits)

@@ -1,4 +1,4 @@
-"""Falls that a leak has won, dated, sized and put into words."""
+"""The SOC drops that only a short explains: dated, sized and put into words."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -27,35 +27,35 @@ def _scale_error(pack: FittedPack) -> float:
     return float(np.linalg.norm([KNOWN[pack.spec.chemistry].slope_error, pack.analysis.curve.error, coarse]))
 
 
-def _lost_before(levels: Floats, day_s: Floats, since_s: float, onset_s: float) -> float:
-    """What a cell lost between its first signs and the later onset of the faster loss that its course describes."""
-    between = (day_s >= since_s) & (day_s <= onset_s) & np.isfinite(levels)
+def _lost_before(deviations: Floats, day_s: Floats, since_s: float, onset_s: float) -> float:
+    """What a cell lost between its first signs and the later onset of the faster loss that its trend describes."""
+    between = (day_s >= since_s) & (day_s <= onset_s) & np.isfinite(deviations)
     if between.sum() < 2:
         return 0.0
-    return max(float(-np.polyfit(day_s[between] - since_s, levels[between], 1)[0] * (onset_s - since_s)), 0.0)
+    return max(float(-np.polyfit(day_s[between] - since_s, deviations[between], 1)[0] * (onset_s - since_s)), 0.0)
 
 
-def _has_sped_up(leak: ShortSize, courses: dict[float, Trend], onset_s: float) -> bool:
-    """A short that was seen to grow, or was seen before its present course began, and is surely faster than then.
+def _has_sped_up(size: ShortSize, trends: dict[float, Trend], onset_s: float) -> bool:
+    """A short that was seen to grow, or was seen before its present trend began, and is surely faster than then.
 
-    On the day that its rate jumps, a steady course from that day fits best, and that alone shows no growth.
+    On the day that its rate jumps, a steady trend from that day fits best, and that alone shows no growth.
     """
     return any(
-        then.low_ohm >= leak.ohm_range[1] and (course.growth_per_day or then.time_s < onset_s)
-        for then, course in zip(leak.history, courses.values(), strict=True)
+        then.low_ohm >= size.ohm_range[1] and (trend.growth_per_day or then.time_s < onset_s)
+        for then, trend in zip(size.history, trends.values(), strict=True)
     )
 
 
-def _in_words(leak: ShortSize, who: str, their: str, began: str, ended_s: float | None, days: float, noun: str) -> str:
+def _in_words(size: ShortSize, who: str, their: str, began: str, ended_s: float | None, days: float, noun: str) -> str:
     """`days` is how long it has gone on."""
-    one, lost_percent, percent_per_day = their == "its", leak.lost_percent or 0, leak.percent_per_day or 0
+    one, lost_percent, percent_per_day = their == "its", size.lost_percent or 0, size.percent_per_day or 0
     has, lost, rate = (
         "has" if one else "have",
         f"{wording.figure(lost_percent)}%",
         wording.self_discharge_rate(percent_per_day, ""),
     )
-    like = f"as a {wording.figure(leak.ohm)} ohm short{'' if one else ' in each'} would"
-    if days * percent_per_day < _STEADY_WITHIN * lost_percent or leak.growing:
+    like = f"as a {wording.figure(size.ohm)} ohm short{'' if one else ' in each'} would"
+    if days * percent_per_day < _STEADY_WITHIN * lost_percent or size.growing:
         pace = f"at {rate}"
     else:
         pace = f"mostly within {wording.duration(lost_percent / percent_per_day * DAY_S)} at {rate}"
@@ -65,62 +65,62 @@ def _in_words(leak: ShortSize, who: str, their: str, began: str, ended_s: float 
             "stopped, but such shorts can return."
         )
     summary = f"{who} {has} lost {lost} of {their} charge against the other {noun}s since {began}"
-    if not leak.growing:
+    if not size.growing:
         return f"{summary}, {pace}, {like}."
-    forecast = f" {wording.forecast(*leak.critical_in_s)}" if leak.critical_in_s else ""
+    forecast = f" {wording.forecast(*size.critical_in_s)}" if size.critical_in_s else ""
     return f"{summary}, and {'is' if one else 'are'} getting worse: now {rate}, {like}.{forecast}"
 
 
 def _over_days(
-    pack: FittedPack, cell: int, levels: Floats, first: int, course_on: Callable[[int], Trend], who: str, their: str
+    pack: FittedPack, cell: int, deviations: Floats, first: int, trend_on: Callable[[int], Trend], who: str, their: str
 ) -> Evidence:
-    analysis, seen = pack.analysis, np.flatnonzero(np.isfinite(levels))
+    analysis, seen = pack.analysis, np.flatnonzero(np.isfinite(deviations))
     day_s, masked = analysis.fits.day_s, masked_rate(pack, cell)
     replayed = seen[replayed_days(first, len(seen) - 1)]
-    courses = {float(day_s[day]): course_on(int(day)) for day in replayed}
-    course, leak = [*courses.values()][-1], ShortSize.of_trends(pack.at_one_ohm, pack.spec, courses, masked)
+    trends = {float(day_s[day]): trend_on(int(day)) for day in replayed}
+    trend, size = [*trends.values()][-1], ShortSize.of_trends(pack.at_one_ohm, pack.spec, trends, masked)
     detected_s = float(analysis.blocks.time_s[analysis.blocks.day == seen[first]][-1])
-    onsets_s = [day_s[-1] + each.onset_day * DAY_S for each in courses.values()]
-    # When its rate has just jumped, the latest course begins there. The short began where the others did.
+    onsets_s = [day_s[-1] + each.onset_day * DAY_S for each in trends.values()]
+    # When its rate has just jumped, the latest trend begins there. The short began where the others did.
     since_s, onset_s = next((each for each in onsets_s[::-1] if each <= detected_s), detected_s), onsets_s[-1]
-    ended_s = None if course.ended_day is None else day_s[-1] + course.ended_day * DAY_S
-    leak = replace(
-        leak,
-        lost_percent=(leak.lost_percent or 0) + 100 * _lost_before(levels, day_s, since_s, onset_s),
-        growing=leak.growing or (ended_s is None and _has_sped_up(leak, courses, onset_s)),
+    ended_s = None if trend.ended_day is None else day_s[-1] + trend.ended_day * DAY_S
+    size = replace(
+        size,
+        lost_percent=(size.lost_percent or 0) + 100 * _lost_before(deviations, day_s, since_s, onset_s),
+        growing=size.growing or (ended_s is None and _has_sped_up(size, trends, onset_s)),
     )
     began = "the record's start on " * bool(since_s <= day_s[seen[0]] + DAY_S / 2) + wording.date(since_s)
     measured_s = ended_s or day_s[seen[-1]]
-    summary = _in_words(leak, who, their, began, ended_s, (measured_s - since_s) / DAY_S, pack.spec.element)
+    summary = _in_words(size, who, their, began, ended_s, (measured_s - since_s) / DAY_S, pack.spec.element)
     if masked and not analysis.balancing_known:
-        summary += " This pack's balancing is not logged and may hide part of the leak."
-    return Evidence("short", cell + 1, since_s, detected_s, summary, leak=leak, measured_s=measured_s, ended_s=ended_s)
+        summary += " This pack's balancing is not logged and may hide part of the loss."
+    return Evidence("short", cell + 1, since_s, detected_s, summary, leak=size, measured_s=measured_s, ended_s=ended_s)
 
 
 def soft_short_evidence(pack: FittedPack, cell: int, contest: Contest, last_day: int) -> Evidence:
-    """Of a leak that last won on `last_day`."""
+    """The evidence of a soft short whose contest was last won on `last_day`."""
     analysis, error = pack.analysis, _scale_error(pack)
     seen = np.flatnonzero(np.isfinite(analysis.drift[:, cell]))
     first = first_clear(seen[seen <= last_day], lambda day: short_on(pack, cell, day))
     who = f"{pack.spec.element.title()} {cell + 1}"
-    sign = _over_days(
+    evidence = _over_days(
         pack, cell, analysis.drift[:, cell], first, lambda day: analysis.course(cell, day, error), who, "its"
     )
-    return replace(sign, explanations=contest.as_json())
+    return replace(evidence, explanations=contest.as_json())
 
 
 def hard_short_evidence(
-    pack: FittedPack, cell: int, trips: list[HardShort], detected_s: float, contest: Contest
+    pack: FittedPack, cell: int, shorts: list[HardShort], detected_s: float, contest: Contest
 ) -> Evidence:
-    """Of the latest of a cell's hard shorts, dated by the first."""
-    now_s, last = float(pack.analysis.blocks.time_s[-1]), trips[-1]
-    leak = ShortSize.of_trends(pack.at_one_ohm, pack.spec, {trip.measured_s: trip.course for trip in trips}, 0.0)
-    began_s = [min(now_s + trip.course.onset_day * DAY_S, min(trip.falls)) for trip in trips]
-    ended_s = None if last.course.ended_day is None else now_s + last.course.ended_day * DAY_S
+    """The evidence of a cell's hard shorts. The latest sizes it, and the first dates it."""
+    now_s, last = float(pack.analysis.blocks.time_s[-1]), shorts[-1]
+    size = ShortSize.of_trends(pack.at_one_ohm, pack.spec, {short.measured_s: short.trend for short in shorts}, 0.0)
+    began_s = [min(now_s + short.trend.onset_day * DAY_S, min(short.drops)) for short in shorts]
+    ended_s = None if last.trend.ended_day is None else now_s + last.trend.ended_day * DAY_S
     who, percent_per_day, ohm = (
         f"{pack.spec.element.title()} {cell + 1}",
-        100 * last.course.rate,
-        wording.figure(leak.ohm),
+        100 * last.trend.rate,
+        wording.figure(size.ohm),
     )
     summary = (
         f"{who} lost much of its charge unwatched, after {wording.clock(began_s[-1])}: at least "
@@ -131,24 +131,24 @@ def hard_short_evidence(
     )
     if ended_s is not None:
         summary += f" It stopped after about {wording.duration(ended_s - began_s[-1])}, but such shorts return."
-    if len(trips) > 1:
-        summary += f" This has happened {len(trips)} times."
-    sign = Evidence("short", cell + 1, began_s[0], detected_s, summary, leak=leak, measured_s=last.measured_s)
-    episodes = merged(zip(began_s, (trip.measured_s for trip in trips), strict=True))
-    return replace(sign, ended_s=ended_s, explanations=contest.as_json(), episodes=episodes)
+    if len(shorts) > 1:
+        summary += f" This has happened {len(shorts)} times."
+    evidence = Evidence("short", cell + 1, began_s[0], detected_s, summary, leak=size, measured_s=last.measured_s)
+    episodes = merged(zip(began_s, (short.measured_s for short in shorts), strict=True))
+    return replace(evidence, ended_s=ended_s, explanations=contest.as_json(), episodes=episodes)
 
 
 def drain_contest(pack: FittedPack, group: Group, day: int) -> tuple[Contest, list[int]] | None:
-    """Over a group's clearest fall up to a day, with the cells that share it."""
+    """The contest over a group's clearest drop up to a day, and the cells that share that drop."""
     analysis, found = pack.analysis, []
-    levels = np.where(np.arange(len(group.course)) <= day, group.course, np.nan)
-    for fall in analysis.test.clearest(levels, analysis.fits.covariance[group.cells[0]]):
-        drops = analysis.drops(fall, analysis.with_groups)
+    deviations = np.where(np.arange(len(group.course)) <= day, group.course, np.nan)
+    for drop in analysis.test.clearest(deviations, analysis.fits.covariance[group.cells[0]]):
+        drops = analysis.drops(drop, analysis.with_groups)
         near = range(max(group.cells.start - 1, 0), min(group.cells.stop + 1, len(drops)))
         if len(members := [cell for cell in near if drops[cell] > median(drops[group.cells]) / 2]) >= MIN_GROUP:
-            middle = sorted(members, key=lambda cell: analysis.fits.level[fall.end, cell])[len(members) // 2]
-            found.append((Contest.of(Case(pack, middle, replace(fall, drops=drops), is_group=True)), members))
-    return max(found, key=lambda each: each[0].is_leak, default=None)
+            middle = sorted(members, key=lambda cell: analysis.fits.level[drop.end, cell])[len(members) // 2]
+            found.append((Contest.of(Case(pack, middle, replace(drop, drops=drops), is_group=True)), members))
+    return max(found, key=lambda each: each[0].is_short, default=None)
 
 
 def drain_evidence(pack: FittedPack, group: Group, contest: Contest, members: list[int]) -> Evidence:
@@ -156,17 +156,22 @@ def drain_evidence(pack: FittedPack, group: Group, contest: Contest, members: li
     covariance, error = pack.analysis.fits.covariance[members[0]], _scale_error(pack)
 
     def was_clear(day: int) -> bool:
-        return bool((then := drain_contest(pack, group, day)) and then[0].is_leak)
+        return bool((then := drain_contest(pack, group, day)) and then[0].is_short)
 
-    def course_on(day: int) -> Trend:
+    def trend_on(day: int) -> Trend:
         return test.course(np.where(seen <= day, group.course, np.nan), covariance, error)
 
     cells = tuple(cell + 1 for cell in members)
     who = wording.named(pack.spec.element, cells).capitalize()
-    sign = _over_days(pack, members[0], group.course, first_clear(seen, was_clear), course_on, who, "their")
+    evidence = _over_days(pack, members[0], group.course, first_clear(seen, was_clear), trend_on, who, "their")
     causes = " Neighbours lose charge together through their monitor board, or through shorts from one cause."
     return replace(
-        sign, kind="drain", cell=None, cells=cells, summary=sign.summary + causes, explanations=contest.as_json()
+        evidence,
+        kind="drain",
+        cell=None,
+        cells=cells,
+        summary=evidence.summary + causes,
+        explanations=contest.as_json(),
     )
 
 

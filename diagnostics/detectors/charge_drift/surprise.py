@@ -1,4 +1,4 @@
-"""Whether the cells stand where the last few days say that they should. A hundredth of the work of judging them."""
+"""The fast check: whether the cells stand where the last few days predict. It costs a hundredth of the whole."""
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def _departs_from_the_past(blocks: Columns, deviation_v: Floats, is_new: Mask, p
 
 
 def _terms(blocks: Columns, place: Floats, parameters: Parameters) -> Floats:
-    """What a sound cell's distance from the rest follows: the voltage, and the load by charge and warmth."""
+    """What a healthy cell's distance from the rest follows: the voltage, and the load by charge and warmth."""
     near = np.maximum(
         1 - np.abs(np.clip(place, 0, 1)[:, None] * (parameters.check_knots - 1) - np.arange(parameters.check_knots)), 0
     )

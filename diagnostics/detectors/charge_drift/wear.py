@@ -19,14 +19,16 @@ _MIN_CAPACITY_SWING = 0.2
 
 
 def _recent(fits: CellFits) -> tuple[Floats, Floats]:
-    """Each cell's level over the last days, and that figure's error."""
-    levels, covariance = (
+    """Each cell's deviation over the last days, and that figure's error."""
+    deviations, covariance = (
         fits.level[-_RECENT_DAYS:].T,
         np.array([each[-_RECENT_DAYS:, -_RECENT_DAYS:] for each in fits.covariance]),
     )
-    weight = np.isfinite(levels) / np.diagonal(covariance, axis1=1, axis2=2)
+    weight = np.isfinite(deviations) / np.diagonal(covariance, axis1=1, axis2=2)
     weight /= np.where(weight.any(axis=1), weight.sum(axis=1), np.nan)[:, None]
-    return (weight * np.nan_to_num(levels)).sum(axis=1), np.sqrt(np.einsum("ci,cij,cj->c", weight, covariance, weight))
+    return (weight * np.nan_to_num(deviations)).sum(axis=1), np.sqrt(
+        np.einsum("ci,cij,cj->c", weight, covariance, weight)
+    )
 
 
 def wear_evidence(analysis: Analysis, spec: PackSpec, drained: Sequence[int] = ()) -> list[Evidence]:
@@ -46,13 +48,13 @@ def wear_evidence(analysis: Analysis, spec: PackSpec, drained: Sequence[int] = (
     resistance = np.fmax(resistance, np.minimum(in_steps, 2.5 * resistance))
     resistive &= 100 * resistance >= limits.high_resistance_percent[0]
 
-    level, level_error = _recent(fits)
-    # A borrowed curve stretches a low cell's distance as lost capacity would, and so does a load that is not logged.
-    weak &= (lost > 6 * analysis.curve.error * np.abs(np.nan_to_num(level))) & analysis.blocks.has_current
-    offset, least = level - median(level), limits.imbalance_percent[0] / 100
+    deviation, day_error = _recent(fits)
+    # A prior OCV curve stretches a low cell's distance as lost capacity would, and so does a load that is not logged.
+    weak &= (lost > 6 * analysis.curve.error * np.abs(np.nan_to_num(deviation))) & analysis.blocks.has_current
+    offset, least = deviation - median(deviation), limits.imbalance_percent[0] / 100
     # A cell of another capacity is level with the rest at one state of charge only, and that is no imbalance.
     apart = np.abs(offset) - np.where(np.abs(lost) > 0.02, 0.5 * np.abs(lost), 0)
-    unbalanced = (apart >= least) & (np.abs(offset) > analysis.parameters.wear_sigmas * level_error)
+    unbalanced = (apart >= least) & (np.abs(offset) > analysis.parameters.wear_sigmas * day_error)
     drifting = [group for group in analysis.groups if np.abs(group.course[-3:]).mean() >= least]
     for group in drifting:
         unbalanced[group.cells] &= np.abs(offset[group.cells] - median(offset[group.cells])) >= least
@@ -102,15 +104,15 @@ def _cell_evidence(analysis: Analysis, kind: str, found: Mask, sizes: Floats, sp
 def usable_room(analysis: Analysis) -> Floats | None:
     """What each cell can take in and give from the usual state of charge, in capacities of the median cell."""
     fits, curve = analysis.fits, analysis.curve
-    level, level_error = _recent(fits)
-    if curve.error or not max(median(fits.capacity_error), median(level_error)) < 0.01:
+    deviation, day_error = _recent(fits)
+    if curve.error or not max(median(fits.capacity_error), median(day_error)) < 0.01:
         return None
     # The fit's own centre: where the voltage tells most
     information = curve.at(curve.surface)[1] ** 2
     centre = float(np.clip(information @ curve.charge / information.sum(), 0.05, 0.95))
     capacity = 1 + _believed(fits.capacity / median(fits.capacity) - 1, fits.capacity_error)
-    level = _believed(level - median(level), level_error)
-    return np.array([(1 - centre) * capacity - level, centre * capacity + level])
+    deviation = _believed(deviation - median(deviation), day_error)
+    return np.array([(1 - centre) * capacity - deviation, centre * capacity + deviation])
 
 
 def _believed(values: Floats, errors: Floats) -> Floats:
@@ -176,7 +178,7 @@ def current_offset(analysis: Analysis, spec: PackSpec) -> list[Evidence]:
     summary = (
         f"The current sensor seems to read about {wording.figure(abs(offset) * spec.capacity_ah, 1)} A too "
         f"{'high' if offset > 0 else 'low'}: it counts charge that the voltages do not show. Cells are compared "
-        "with each other, so leaks are still found."
+        "with each other, so shorts are still found."
     )
     return [
         Evidence(

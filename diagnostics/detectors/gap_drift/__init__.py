@@ -1,8 +1,8 @@
-"""Leaks from the lowest and the highest cell alone.
+"""Shorts from the lowest and the highest cell alone.
 
-A leaking cell sooner or later becomes the lowest, and from then on the gap to the highest grows by the charge that it
-loses. The blocks, the voltage curve, the daily levels and a leak's course are found as for a list of cells. What
-differs is that there are no other cells to learn the noise from, and that a leak can hide behind the lowest cell.
+A shorted cell sooner or later becomes the lowest, and from then on the gap to the highest grows by the charge that it
+loses. The blocks, the OCV curve, the daily deviations and a short's trend are found as for a list of cells. What
+differs is that there are no other cells to learn the noise from, and that a short can hide behind the lowest cell.
 """
 
 from collections.abc import Iterator
@@ -36,15 +36,15 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     masked = bleed_rate(gaps.blocks, at_one_ohm, spec.bleed_ohm) if spec.bleed_ohm else 0.0
     shorts = list(_shorts(widening, at_one_ohm, masked, spec))
     rate, facts = widening.floor() + masked, Facts(balancing_logged=False)
-    floor = (
+    limit = (
         ShortSize(at_one_ohm / rate, (at_one_ohm / rate,) * 2, 100 * rate) if rate < parameters.useful_rate else None
     )
     if spec.chemistry == "lfp":
-        floor, facts["not_judged"] = None, "on LFP's flat curve, a cell can lose much and still read like the rest"
-    elif not floor:
-        facts["not_judged"] = f"the lowest {spec.element} stands so low that any leak could hide behind it"
+        limit, facts["not_judged"] = None, "on LFP's flat curve, a cell can lose much and still read like the rest"
+    elif not limit:
+        facts["not_judged"] = f"the lowest {spec.element} stands so low that any short could hide behind it"
     else:
-        facts["caveat"] = f"A leak shows only once its {spec.element} is the lowest, and this allows for that." + (
+        facts["caveat"] = f"A short shows only once its {spec.element} is the lowest, and this allows for that." + (
             "" if spec.bleed_ohm else " If this pack balances, give its resistor, as that could hide more."
         )
     if gaps.curve.error:
@@ -56,8 +56,8 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
         "lowest": shares(gaps, parameters),
     }
     return Evaluation(
-        [*shorts, *wear_of_extremes(gaps, spec, {sign.cell for sign in shorts}, parameters)],
-        floor=floor,
+        [*shorts, *wear_of_extremes(gaps, spec, {evidence.cell for evidence in shorts}, parameters)],
+        floor=limit,
         floor_span_s=widening.span_days * DAY_S,
         floor_until_s=float(gaps.blocks.time_s[-1]),
         facts=facts,
@@ -67,23 +67,23 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
 
 def _shorts(widening: Widening, at_one_ohm: float, masked: float, spec: PackSpec) -> Iterator[Evidence]:
     day_s, days, last = widening.day_s, np.arange(len(widening.day_s)), widening.last_won()
-    courses, now_s, detected_s = dict[float, Trend](), float(day_s[-1]), float(widening.ends_s[-1])
+    trends, now_s, detected_s = dict[float, Trend](), float(day_s[-1]), float(widening.ends_s[-1])
     if last is not None:
         first = first_clear(days[: last + 1], widening.fall)
         replayed = replayed_days(first, len(days) - 1)
-        # As a cell comes out from behind another, a steady leak seems to grow. So none is called growing.
-        courses = {float(day_s[day]): replace(widening.course(day), growth_per_day=None) for day in replayed.tolist()}
+        # As a cell comes out from behind another, a steady short seems to grow. So none is called growing.
+        trends = {float(day_s[day]): replace(widening.course(day), growth_per_day=None) for day in replayed.tolist()}
         detected_s = float(widening.ends_s[first])
-    if (sudden := hard_short_trend(widening)) and not (courses and courses[now_s].rate > sudden.rate / 2):
-        courses[now_s := float(widening.ends_s[-1])] = sudden
-    if not courses:
+    if (sudden := hard_short_trend(widening)) and not (trends and trends[now_s].rate > sudden.rate / 2):
+        trends[now_s := float(widening.ends_s[-1])] = sudden
+    if not trends:
         return
-    course, leak = courses[now_s], ShortSize.of_trends(at_one_ohm, spec, courses, masked)
-    since_s = min(now_s + course.onset_day * DAY_S, detected_s)
-    ended_s = None if course.ended_day is None else now_s + course.ended_day * DAY_S
+    trend, size = trends[now_s], ShortSize.of_trends(at_one_ohm, spec, trends, masked)
+    since_s = min(now_s + trend.onset_day * DAY_S, detected_s)
+    ended_s = None if trend.ended_day is None else now_s + trend.ended_day * DAY_S
     cell = dropping_cell(widening.gaps, since_s, ended_s or np.inf)
     who = f"{spec.element.title()} {cell}" if cell else f"The lowest {spec.element}"
-    rate, ohm = wording.self_discharge_rate(100 * course.rate), wording.figure(leak.ohm)
+    rate, ohm = wording.self_discharge_rate(100 * trend.rate), wording.figure(size.ohm)
     summary = (
         f"{who} lost {rate} against the highest from {wording.date(since_s)} to {wording.date(ended_s)}, as a {ohm} "
         "ohm short would. The gap has stopped growing, but such shorts can return."
@@ -92,7 +92,7 @@ def _shorts(widening: Widening, at_one_ohm: float, masked: float, spec: PackSpec
         "short would."
     )
     summary += "" if cell else f" The log does not say which {spec.element} that is."
-    yield Evidence("short", cell, since_s, detected_s, summary, leak=leak, measured_s=ended_s or now_s, ended_s=ended_s)
+    yield Evidence("short", cell, since_s, detected_s, summary, leak=size, measured_s=ended_s or now_s, ended_s=ended_s)
 
 
 DETECTOR = Detector.on(

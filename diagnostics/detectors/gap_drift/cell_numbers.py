@@ -1,4 +1,4 @@
-"""What the numbers of the lowest and the highest cell tell: which cell leaks, and what ails one that does not."""
+"""What the numbers of the lowest and the highest cell tell: which cell is shorted, and what ails one that does not."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ from diagnostics.spec import PackSpec
 
 
 def _share(numbers: Ints, rows: Mask, most: int) -> Floats:
-    """By number, with none for the unnumbered."""
+    """The share of these rows in which each cell's number is logged. Rows with no number do not count."""
     counts = np.bincount(numbers[rows], minlength=most + 1).astype(float)
     counts[0] = 0
     return counts / max(counts.sum(), 1)
@@ -50,7 +50,7 @@ def shares(gaps: Gaps, parameters: Parameters) -> SharesView | None:
 
 
 def wear_of_extremes(
-    gaps: Gaps, spec: PackSpec, leaking: set[int | None], parameters: Parameters
+    gaps: Gaps, spec: PackSpec, shorted: set[int | None], parameters: Parameters
 ) -> Iterator[Evidence]:
     """A cell is measured against the pack's mean whenever it is an extreme.
 
@@ -65,20 +65,20 @@ def wear_of_extremes(
     volts_per_c = float(blocks.c_rate @ curve.load_v / (blocks.c_rate @ blocks.c_rate))
     design = np.column_stack([gaps.slope_v, gaps.slope_v * centred, volts_per_c * c_rate])
     counts = np.bincount(np.append(gaps.lowest[usable], 0))
-    for cell in sorted(set(np.flatnonzero(counts >= parameters.wear_least_blocks).tolist()) - leaking - {0}):
+    for cell in sorted(set(np.flatnonzero(counts >= parameters.wear_least_blocks).tolist()) - shorted - {0}):
         rows = usable & ((gaps.lowest == cell) | (gaps.highest == cell))
         own_v = np.where(gaps.lowest == cell, above_v - gaps.gap_v, above_v)[rows]
         sizes = np.linalg.lstsq(design[rows], own_v)[0]
         noise_v = np.std(own_v - design[rows] @ sizes) * np.sqrt(5)  # neighbouring blocks share their errors
         errors = noise_v * np.sqrt(np.diag(np.linalg.pinv(design[rows].T @ design[rows])))
         on_both_sides = np.sum(usable & (gaps.highest == cell)) >= parameters.wear_least_blocks / 3
-        level, stretch, resistance = np.where(np.abs(sizes) > parameters.wear_sigmas * errors, sizes, 0.0)
-        level += parameters.pack_sensor_v / float(np.median(gaps.slope_v))
+        deviation, stretch, resistance = np.where(np.abs(sizes) > parameters.wear_sigmas * errors, sizes, 0.0)
+        deviation += parameters.pack_sensor_v / float(np.median(gaps.slope_v))
         found = {"high_resistance": resistance * on_both_sides, "low_capacity": stretch / (1 + abs(stretch))}
         found = {
             kind: size for kind, size in found.items() if 100 * size >= getattr(spec.thresholds, f"{kind}_percent")[0]
         }
-        for kind, size in (found or {"imbalance": min(level, 0.0)}).items():
+        for kind, size in (found or {"imbalance": min(deviation, 0.0)}).items():
             summary = f"{spec.element.title()} {cell} {wording.wear(kind, 100 * size, spec.element)}."
             yield Evidence(
                 kind,

@@ -1,4 +1,4 @@
-"""A hard short, which opens the gap within hours. Levels are in rated capacities, and times in days before now."""
+"""A hard short, which opens the gap within hours. Deviations are in rated capacities, and times in days before now."""
 
 import numpy as np
 
@@ -16,19 +16,22 @@ def hard_short_trend(widening: Widening) -> Trend | None:
         return None
     # A weak cell's knee opens the gap as fast, the first time that the pack is run so low.
     rows = ~before & (charge >= max(np.quantile(charge[before], 0.02), 0.15))
-    levels = (widening.block_level - median(widening.block_level[before]))[rows]
-    if not len(levels) or levels[-1] > -widening.parameters.hard_least_loss:
+    deviations = (widening.block_level - median(widening.block_level[before]))[rows]
+    if not len(deviations) or deviations[-1] > -widening.parameters.hard_least_loss:
         return None
     hour = (gaps.blocks.time_s[rows] // HOUR_S).astype(int)
-    days, levels = medians_by(hour, days[rows]), medians_by(hour, levels)
+    days, deviations = medians_by(hour, days[rows]), medians_by(hour, deviations)
     onsets = np.linspace(-widening.parameters.hard_days, days[-1], 200)[:-1]
     ramps, jumps = np.maximum(days[:, None] - onsets, 0), (days[:, None] >= days).astype(float)
     (rates, by_a_ramp), (_, by_a_jump) = (
-        (sizes := -(levels @ shapes) / (shapes**2).sum(axis=0), ((levels[:, None] + shapes * sizes) ** 2).sum(axis=0))
+        (
+            sizes := -(deviations @ shapes) / (shapes**2).sum(axis=0),
+            ((deviations[:, None] + shapes * sizes) ** 2).sum(axis=0),
+        )
         for shapes in (ramps, jumps)
     )
     best = int(np.argmin(by_a_ramp))
-    loss, since = rates[best] * ramps[-1, best], np.append(0.0, levels[days > onsets[best]])
+    loss, since = rates[best] * ramps[-1, best], np.append(0.0, deviations[days > onsets[best]])
     if (
         loss < widening.parameters.hard_least_loss
         or rates[best] < widening.parameters.hard_least_rate
@@ -37,5 +40,5 @@ def hard_short_trend(widening: Widening) -> Trend | None:
         return None
     if not is_gradual(since, loss, widening.parameters):
         return None
-    weight = np.exp(-(by_a_ramp / by_a_ramp[best] - 1) * len(levels) / 6)
+    weight = np.exp(-(by_a_ramp / by_a_ramp[best] - 1) * len(deviations) / 6)
     return Trend.weighed(onsets, rates, widening.parameters.hard_rate_error * np.abs(rates), weight)

@@ -1,4 +1,4 @@
-"""Whether the gap has widened by more than a sound pack's does. Levels are in rated capacities, and fall with it."""
+"""Whether the gap has widened by more than a healthy pack's does. The lowest cell's deviation drops as it does."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +16,7 @@ _KNOTS = np.linspace(0, 1, 9)
 
 
 def _fixed_terms(gaps: Gaps) -> tuple[Floats, Floats]:
-    """What moves a sound pack's gap, each with the size to be expected of it.
+    """What moves a healthy pack's gap, each with the size to be expected of it.
 
     Which cell is lowest changes with the charge and with the current's direction. So each stretch of the curve and
     each direction has its own term. A joint can worsen, and a weak cell fade, so these two may change with time.
@@ -36,7 +36,7 @@ def _fixed_terms(gaps: Gaps) -> tuple[Floats, Floats]:
 
 
 def _daily(gaps: Gaps, target_v: Floats, own_v: float) -> tuple[Floats, Floats, Floats]:
-    """A level a day, their covariance, and a level a block, with blocks that do not fit weighted down."""
+    """The SOC deviation by day, its covariance, and the deviation by block. Blocks that do not fit count less."""
     blocks, (fixed, sizes), known = gaps.blocks, _fixed_terms(gaps), np.isfinite(target_v)
     load = gaps.charging - gaps.discharging + np.abs(blocks.slow_lag)
     expected = own_v**2 + 0.002**2 / gaps.quiet_samples + (0.015 * load) ** 2 + (0.3 * gaps.jump_v) ** 2
@@ -46,21 +46,21 @@ def _daily(gaps: Gaps, target_v: Floats, own_v: float) -> tuple[Floats, Floats, 
     target_v, variance = np.nan_to_num(target_v), expected + np.nan_to_num(target_v - usual_v) ** 2
     variance += np.maximum(np.abs(target_v - median(target_v[known])) - 0.1, 0) ** 2
     for _ in range(4):
-        level, terms, covariance, _ = solve_levels(
+        deviation, terms, covariance, _ = solve_levels(
             blocks, gaps.slope_v, fixed, sizes, known / (3 * variance), target_v[:, None]
         )
-        left_v = target_v - gaps.slope_v * level[blocks.day, 0] - fixed @ terms[:, 0]
+        left_v = target_v - gaps.slope_v * deviation[blocks.day, 0] - fixed @ terms[:, 0]
         variance = expected * max(float(robust_sigma((left_v / np.sqrt(expected))[known])), 0.5) ** 2 + left_v**2 / 3
-    return level[:, 0], covariance, level[blocks.day, 0] + left_v / gaps.slope_v
+    return deviation[:, 0], covariance, deviation[blocks.day, 0] + left_v / gaps.slope_v
 
 
 def medians_by(labels: Ints, values: Floats) -> Floats:
     return np.array([median(part) for part in np.split(values, starts_of(labels)[1:])])
 
 
-def is_gradual(levels: Floats, loss: float, parameters: Parameters) -> bool:
-    """A sensor's jump, or a replaced part, moves a level at once. So no one or two steps may hold most of the loss."""
-    steps = np.sort(-np.diff(np.maximum.accumulate(levels[::-1])[::-1]))
+def is_gradual(deviations: Floats, loss: float, parameters: Parameters) -> bool:
+    """Whether no one or two steps hold most of the loss. A sensor's jump or a replaced part acts at once."""
+    steps = np.sort(-np.diff(np.maximum.accumulate(deviations[::-1])[::-1]))
     return bool(steps[: 1 - parameters.least_days].sum() > loss / 6 and steps[-1] < 0.6 * loss)
 
 
@@ -92,7 +92,7 @@ class Widening:
 
     @cached_property
     def gap_now(self) -> float:
-        """As charge, while quiet, over the last days."""
+        """The gap over the last days, as charge, from the blocks with little load."""
         gaps = self.gaps
         lately = gaps.blocks.day > gaps.blocks.day[-1] - MIN_DAYS
         rows = lately & gaps.is_quiet if (lately & gaps.is_quiet).sum() >= 3 else lately
@@ -106,46 +106,50 @@ class Widening:
         coarse = gaps.blocks.step_v / float(median(gaps.slope_v)) * (gaps.blocks.step_v > 0.002)
         return self.parameters.min_loss * (1 + 2 * gaps.flat) + (0.1 + gaps.curve.error) * at_first + coarse
 
-    def _whitener(self, level: Floats, covariance: Floats, doubt: Floats | float = 0.0) -> Floats:
-        """The noise is what each day stands off the line through its neighbours, which a steady leak leaves alone."""
-        days = self.days[: len(level)]
-        off = np.zeros(len(level))
-        off[1:-1] = level[1:-1] - level[:-2] - (level[2:] - level[:-2]) * np.diff(days)[:-1] / (days[2:] - days[:-2])
-        spikes = level - median(np.lib.stride_tricks.sliding_window_view(np.pad(level, 1, mode="edge"), 3))
+    def _whitener(self, deviation: Floats, covariance: Floats, uncertainty: Floats | float = 0.0) -> Floats:
+        """The noise is what each day stands off the line through its neighbours, which a steady short leaves alone."""
+        days = self.days[: len(deviation)]
+        off = np.zeros(len(deviation))
+        off[1:-1] = (
+            deviation[1:-1]
+            - deviation[:-2]
+            - (deviation[2:] - deviation[:-2]) * np.diff(days)[:-1] / (days[2:] - days[:-2])
+        )
+        spikes = deviation - median(np.lib.stride_tricks.sliding_window_view(np.pad(deviation, 1, mode="edge"), 3))
         scatter = max(1.48 * float(median(np.abs(off[1:-1]))) / 1.2, 0.001)
         noise = Noise(1.0, self.parameters.walk_per_day, self.parameters.min_rate / 3)
-        return noise.whitener(days, covariance, np.diag(scatter**2 + spikes**2 + doubt**2))
+        return noise.whitener(days, covariance, np.diag(scatter**2 + spikes**2 + uncertainty**2))
 
     @cached_property
     def _highest_level(self) -> tuple[Floats, Floats] | None:
-        """Against the pack's mean, where its voltage is logged."""
+        """The highest cell's daily deviation from the pack's mean, where the pack's voltage is logged."""
         above_v = self.gaps.above_mean_v
         return _daily(self.gaps, -above_v, 0.002)[:2] if np.isfinite(above_v).mean() > 0.5 else None
 
     def fall(self, day: int) -> tuple[int, float] | None:
-        """The first day and the size of a widening up to this one that nothing but a leak explains."""
+        """The first day and the size of a widening up to this one that nothing but a short explains."""
         if day < self.parameters.least_days:
             return None
-        level, covariance, days = self.level[: day + 1], self.covariance[: day + 1, : day + 1], self.days[: day + 1]
-        falls, whitener = DropShapes.over(days), self._whitener(level, covariance)
-        scores, error = falls.test(whitener, level[:, None])
+        deviation, covariance, days = self.level[: day + 1], self.covariance[: day + 1, : day + 1], self.days[: day + 1]
+        drops, whitener = DropShapes.over(days), self._whitener(deviation, covariance)
+        scores, error = drops.test(whitener, deviation[:, None])
         sigmas, loss = scores[:, 0], scores[:, 0] * error
-        least = np.maximum(self._least_loss, self.parameters.min_rate * (falls.ends - falls.starts))
+        least = np.maximum(self._least_loss, self.parameters.min_rate * (drops.ends - drops.starts))
         candidates = (
-            (sigmas >= self.parameters.sigmas) & (loss >= least) & (falls.intervals >= self.parameters.least_days)
+            (sigmas >= self.parameters.sigmas) & (loss >= least) & (drops.intervals >= self.parameters.least_days)
         )
         if not candidates.any():
             return None
         best = int(np.argmax(np.where(candidates, sigmas, 0)))
-        start, end = np.searchsorted(days, [falls.starts[best], falls.ends[best]]).tolist()
-        gradual = is_gradual(level[start : end + 1], float(loss[best]), self.parameters)
-        kept = median(level[max(start - 2, 0) : start + 1]) - median(level[-2:]) > loss[best] / 2
-        if not (gradual and kept and sigmas[best] ** 2 > sigmas[falls.intervals == 1].max() ** 2 + 3**2):
+        start, end = np.searchsorted(days, [drops.starts[best], drops.ends[best]]).tolist()
+        gradual = is_gradual(deviation[start : end + 1], float(loss[best]), self.parameters)
+        kept = median(deviation[max(start - 2, 0) : start + 1]) - median(deviation[-2:]) > loss[best] / 2
+        if not (gradual and kept and sigmas[best] ** 2 > sigmas[drops.intervals == 1].max() ** 2 + 3**2):
             return None
         if self._highest_level:
-            # A leak lowers the lowest cell. A fading cell, or a drifting sensor, can raise the highest instead.
+            # A short lowers the lowest cell. A fading cell, or a drifting sensor, can raise the highest instead.
             own, own_covariance = self._highest_level[0][: day + 1], self._highest_level[1][: day + 1, : day + 1]
-            rose, rose_error = falls.test(self._whitener(own, own_covariance), own[:, None])
+            rose, rose_error = drops.test(self._whitener(own, own_covariance), own[:, None])
             if (rose[best, 0] - 2) * rose_error[best] > loss[best] / 3:
                 return None
         return start, float(loss[best])
@@ -156,19 +160,21 @@ class Widening:
         if np.ptp(self.level) < self.parameters.min_loss / 2:
             return None
         for day in range(today, max(today - self.parameters.held_days, 0), -1):
-            if fall := self.fall(day):
-                start, loss = fall
+            if drop := self.fall(day):
+                start, loss = drop
                 return day if self.level[start] - median(self.level[-3:]) > loss / 2 or day == today else None
         return None
 
     def course(self, day: int) -> Trend:
-        level, covariance = self.level[: day + 1], self.covariance[: day + 1, : day + 1]
+        deviation, covariance = self.level[: day + 1], self.covariance[: day + 1, : day + 1]
         error = np.hypot(self.parameters.rate_error * (1 + 2 * self.gaps.flat), self.gaps.curve.error)
         # Each day misreads a share of all that has been lost, by where on the curve the pack was.
-        whitener = self._whitener(level, covariance, 2 * self.parameters.rate_error * (level - median(level[:3])))
-        return fit_trend(self.days[: day + 1] - self.days[day], level, whitener, error)
+        whitener = self._whitener(
+            deviation, covariance, 2 * self.parameters.rate_error * (deviation - median(deviation[:3]))
+        )
+        return fit_trend(self.days[: day + 1] - self.days[day], deviation, whitener, error)
 
     def floor(self) -> float:
-        """A cell that was the highest may have leaked down to the lowest, and then as far as goes unseen."""
+        """A cell that was the highest may have self-discharged down to the lowest, and then as far as goes unseen."""
         unseen = self.gap_now * (1 + self.gaps.curve.error) + self._least_loss
         return unseen / max(self.span_days - self.parameters.least_days, self.span_days / 2)

@@ -26,23 +26,23 @@ class Parameters:
     learning: int = 150  # blocks: the paper's 1,500 samples
     prediction: int = 70  # and its 700
     hop: int = 20  # the paper moves on by a whole prediction, and so can learn half of a step as normal
-    delay: int = 5
-    order: int = 3
-    slowest_s: float = 1.2
+    delay: int = 5  # blocks in each Hankel vector
+    order: int = 3  # Ritz values of the error
+    slowest_s: float = 1.2  # between samples; the windows of a slower log span too much
     least_allowance: float = 0.8  # of divergence: what white noise alone seldom passes with these windows
-    swing_share: float = 0.015
-    quiet_sigmas: float = 6.0
+    swing_share: float = 0.015  # of the pack's swing, by which healthy modules stray from their predictions
+    quiet_sigmas: float = 6.0  # of the pack's own quiet divergence, which raises the allowance
     threshold: float = 2.0  # allowances
-    calibration_windows: int = 200
-    drawn_windows: int = 150
-    windows_at_once: int = 64
+    calibration_windows: int = 200  # from which that is learnt
+    drawn_windows: int = 150  # in the chart
+    windows_at_once: int = 64  # bounds the memory
     # For what is too faint for that: longer blocks, with fewer to learn from so that it need not wait for them
     longer_blocks: tuple[int, ...] = (4, 16)  # times as long
-    longer_learning: int = 60
+    longer_learning: int = 60  # blocks
     bend_share: float = 0.6  # over minutes, cells meet their curve's bends at different moments
-    drift_v_per_s: float = 4e-6  # of a sound module against the others
-    settling_s: float = 90.0
-    carried_sigmas: float = 4.5
+    drift_v_per_s: float = 4e-6  # of a healthy module against the others
+    settling_s: float = 90.0  # for the transient after waking to die away
+    carried_sigmas: float = 4.5  # of the error that a learnt drift carries into the prediction
 
 
 DEFAULTS = Parameters()
@@ -122,7 +122,7 @@ def _windows(
     # A load that the learning window never saw makes every prediction wrong.
     learnt_v = np.ptp(pack_v[:, :learning], axis=1)
     familiar = np.ptp(pack_v, axis=1) < 2 * learnt_v + 0.004
-    # Under a changing load, sound modules stray from their predictions by a small share of its swing.
+    # Under a changing load, healthy modules stray from their predictions by a small share of its swing.
     swing_v = _bend_v(pack_v)
     least = 1 + parameters.swing_share * swing_v[:, None] / scale_v[..., 0]
     if is_longer:
@@ -174,16 +174,18 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
             scales.append((time_s, divergence, residual, over))
             for cell in np.flatnonzero(over.any(axis=0)).tolist():
                 first_s[cell] = min(first_s.get(cell, np.inf), float(time_s[np.argmax(over[:, cell])]))
-    signs = []
+    evidence = []
     for cell, at_s in sorted(first_s.items()):
         summary = (
             f"Its voltage fell below its own prediction, with modes unlike the other {spec.element}s', at "
             f"{wording.clock(at_s)}."
         )
         # Balancing looks the same to this method, so it supports `voltage_step`, which can tell them apart.
-        signs.append(Evidence("short", cell + 1, at_s, at_s, summary, measured_s=at_s, conclusive=False))
+        evidence.append(Evidence("short", cell + 1, at_s, at_s, summary, measured_s=at_s, conclusive=False))
     time_s, divergence, residual, over = next((each for each in scales if each[3].any()), scales[0])
-    end = min(int(np.argmax(over.any(axis=1))) + parameters.drawn_windows // 3, len(time_s)) if signs else len(time_s)
+    end = (
+        min(int(np.argmax(over.any(axis=1))) + parameters.drawn_windows // 3, len(time_s)) if evidence else len(time_s)
+    )
     rows = slice(max(end - parameters.drawn_windows, 0), end)
     view: KoopmanView = {
         "time_s": time_s[rows],
@@ -191,7 +193,7 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
         "residual": residual[rows].T,
         "threshold": parameters.threshold,
     }
-    return Evaluation(signs, view=view)
+    return Evaluation(evidence, view=view)
 
 
 DETECTOR = Detector(

@@ -20,7 +20,7 @@ from diagnostics.features.fast_blocks import FastBlocks
 from diagnostics.features.records import History, Record, Skip, as_rows, require_neighbours, stored_rows
 from diagnostics.features.segments import Segment
 from diagnostics.interface import DatedSize, Detector, Evaluation, Evidence, ShortSize
-from diagnostics.quality import resolution_of
+from diagnostics.quality.frozen import resolution_of
 from diagnostics.spec import PackSpec
 
 _EXCUSES = (
@@ -74,8 +74,8 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
         "standing_v": _standing_v(blocks, len(blocks)).astype(np.float16),
         "stood_v": np.array([_standing_v(own, step.onset)[step.cell] for step, own in found]),
     }
-    if falls := [each for each in found if each[0].size_v < 0]:
-        step, blocks = min(falls, key=lambda each: each[0].size_v)
+    if drops := [each for each in found if each[0].size_v < 0]:
+        step, blocks = min(drops, key=lambda each: each[0].size_v)
         rows = slice(max(step.onset - parameters.drawn_blocks, 0), step.onset + parameters.drawn_blocks)
         record |= {"time_s": blocks.time_s[rows], "deviation_v": blocks.deviation_v[rows].astype(np.float16)}
     return record
@@ -84,7 +84,7 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
 def _faint_steps(
     segment: Segment, spec: PackSpec, fine: FastBlocks, steps: list[Step], parameters: Parameters
 ) -> list[tuple[Step, FastBlocks]]:
-    """Those that only longer windows show, each with the blocks that it was found in."""
+    """The steps that only longer windows show, each with the blocks that it was found in."""
     is_slow = segment.interval_s > parameters.faint_slowest_s
     if is_slow and segment.span.kind != "charge":
         return []
@@ -104,7 +104,7 @@ def _faint_steps(
 
 
 def _with_the_pack(step: Step, blocks: FastBlocks) -> bool:
-    """With no current, the pack's own voltage shows the load, which a resistive cell follows further than the rest."""
+    """Whether the step went with one of the whole pack, which shows a change of load where no current is logged."""
     before_v = median(blocks.pack_v[max(step.onset - 5, 0) : step.onset])
     return bool((median(blocks.pack_v[step.onset : step.confirmed + 1]) - before_v) / step.size_v > 0.7)
 
@@ -117,7 +117,7 @@ def _standing_v(blocks: FastBlocks, stop: int) -> Floats:
 
 
 def _rounding_v(segment: Segment, parameters: Parameters) -> float:
-    """With less noise than a converter's step, a reading that flips by one step would look certain."""
+    """The least noise to assume. Without it, a reading that flips by one converter step would look certain."""
     moves_v = np.abs(np.diff(segment.log.voltage_v[:2000, :8], axis=0))
     resolution_v = max(float(moves_v[moves_v > 0].min(initial=0.01)), resolution_of(segment.log.voltage_v))
     if segment.interval_s < parameters.block_s / 4 and (moves_v > 0).mean() > 0.4:
@@ -170,7 +170,7 @@ def _ohms(jump: _Jump, own_ohm: float, spec: PackSpec) -> float:
 
 
 def _possible_ohms(jump: _Jump, own_ohm: float, spec: PackSpec, parameters: Parameters) -> tuple[float, float]:
-    """From the measured resistance if there is one, else from what cells of this size can have."""
+    """The range of the short's resistance, from the cell's measured resistance or what such cells can have."""
     if np.isfinite(own_ohm):
         slow = jump.seen_s - jump.at_s > 30
         factor = (parameters.slow_ohm_factor if slow else parameters.ohm_factor) * (1 + jump.error_v / abs(jump.size_v))
@@ -194,6 +194,11 @@ def _excuse(jump: _Jump, own_ohm: float, spec: PackSpec, parameters: Parameters)
     return None
 
 
+def _undoes_a_rise(jump: _Jump, before: _Jump | None) -> str | None:
+    undoes = before and 0.6 < -before.size_v / jump.size_v < 1.6 and jump.at_s - before.at_s < DAY_S
+    return "Its voltage only stepped back from an earlier step up." if undoes else None
+
+
 def _own_ohm(history: History, at_s: float) -> float:
     near = [record["load_steps"] for span, record in history if abs(span.end_s - at_s) < 2 * DAY_S]
     volts, amperes = np.sum(near, axis=0) if near else (0.0, 0.0)
@@ -203,13 +208,7 @@ def _own_ohm(history: History, at_s: float) -> float:
 def _borne_out(opening: _Opening, history: History, spec: PackSpec, parameters: Parameters) -> _Opening | None:
     """A short drains its cell. If the charge is still there, the step has closed since, or was never a short."""
     jump, (_, high_ohm) = opening.jump, _possible_ohms(opening.jump, opening.own_ohm, spec, parameters)
-    stood_v = [
-        stood
-        for span, record in history
-        if "stood_v" in record and span.start_s <= jump.seen_s <= span.end_s
-        for own, stood in zip(stored_rows([(span, record)], "steps", _Jump), record["stood_v"], strict=True)
-        if own == jump
-    ]
+    stood_v = _stood_v(jump, history)
     if not stood_v or not spec.capacity_ah:
         return opening
     in_series, last_down_s = spec.cells_per_voltage(jump.cell_v), jump.seen_s
@@ -228,51 +227,68 @@ def _borne_out(opening: _Opening, history: History, spec: PackSpec, parameters: 
     return opening
 
 
+def _stood_v(jump: _Jump, history: History) -> list[float]:
+    """How far the cell stood from the median just before the step, if a record has that."""
+    return [
+        stood
+        for span, record in history
+        if "stood_v" in record and span.start_s <= jump.seen_s <= span.end_s
+        for own, stood in zip(stored_rows([(span, record)], "steps", _Jump), record["stood_v"], strict=True)
+        if own == jump
+    ]
+
+
 def _is_the_same(first: _Jump, second: _Jump) -> bool:
     """Two segments can both show a step near their edge, each in windows of its own."""
     return first.size_v * second.size_v > 0 and abs(second.at_s - first.at_s) <= (second.seen_s - second.at_s) / 4
 
 
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
-    jumps, signs, against, shifted = stored_rows(history, "steps", _Jump), [], {}, {}
+    jumps, evidence, against, shifts = stored_rows(history, "steps", _Jump), [], {}, list[_Jump]()
     for cell in sorted({jump.cell for jump in jumps if jump.size_v < 0}):
-        own = [jump for jump in jumps if jump.cell == cell]
-        own = [jump for index, jump in enumerate(own) if not index or not _is_the_same(own[index - 1], jump)]
-        shorts: list[_Opening] = []
-        for index, jump in enumerate(own):
-            if jump.size_v >= 0:
-                continue
-            own_ohm, before = _own_ohm(history, jump.at_s), own[index - 1]
-            undoes_a_rise = (
-                index > 0
-                and not shorts
-                and 0.6 < -before.size_v / jump.size_v < 1.6
-                and jump.at_s - before.at_s < DAY_S
-            )
-            if excuse := _excuse(jump, own_ohm, spec, parameters) or (
-                undoes_a_rise and "Its voltage only stepped back from an earlier step up."
-            ):
-                against[cell] = excuse
-                continue
-            closings_s = (later.at_s for later in own[index + 1 :] if 0.5 < -later.size_v / jump.size_v < 2)
-            if opening := _borne_out(_Opening(jump, own_ohm, next(closings_s, None)), history, spec, parameters):
-                shorts.append(opening)
-            else:
-                against[cell] = (
-                    "Its reading stepped down and stayed there, but the charge that such a short takes has not gone."
-                )
-                shifted[cell] = jump
+        shorts, why_not, shift = _openings([jump for jump in jumps if jump.cell == cell], history, spec, parameters)
+        shifts += [shift] if shift else []
         if shorts:
-            against.pop(cell, None)
-            signs.append(_short_evidence(cell, shorts, history[-1][0].end_s, spec, parameters))
+            evidence.append(_short_evidence(cell, shorts, history[-1][0].end_s, spec, parameters))
+        else:
+            against[cell] = why_not
+    view = _view(history, evidence)
+    evidence += [_shift_evidence(jump, spec) for jump in shifts]
+    return Evaluation(evidence, against=against, view=view)
+
+
+def _view(history: History, shorts: list[Evidence]) -> View:
     view: View = NoView()
     for _, record in history:
-        if "time_s" in record and any(record["time_s"][0] <= sign.measured_s <= record["time_s"][-1] for sign in signs):
+        if "time_s" in record and any(
+            record["time_s"][0] <= each.measured_s <= record["time_s"][-1] for each in shorts
+        ):
             deviation_v = record["deviation_v"].astype(float)
             shift_v = deviation_v - median(deviation_v[:10], axis=0)
             view = StepView(time_s=record["time_s"], shift_mv=1000 * (shift_v - median(shift_v)[:, None]).T)
-    signs += [_shift_evidence(jump, spec) for jump in shifted.values()]
-    return Evaluation(signs, against=against, view=view)
+    return view
+
+
+def _openings(
+    own: list[_Jump], history: History, spec: PackSpec, parameters: Parameters
+) -> tuple[list[_Opening], str, _Jump | None]:
+    """Sorts one cell's steps. Returns its shorts, why another step down is none, and any shift of its sensor."""
+    own = [jump for index, jump in enumerate(own) if not index or not _is_the_same(own[index - 1], jump)]
+    shorts, why_not, shift = list[_Opening](), "", None
+    for index, jump in enumerate(own):
+        if jump.size_v >= 0:
+            continue
+        own_ohm, before = _own_ohm(history, jump.at_s), own[index - 1] if index and not shorts else None
+        if excuse := _excuse(jump, own_ohm, spec, parameters) or _undoes_a_rise(jump, before):
+            why_not = excuse
+            continue
+        closings_s = (later.at_s for later in own[index + 1 :] if 0.5 < -later.size_v / jump.size_v < 2)
+        if opening := _borne_out(_Opening(jump, own_ohm, next(closings_s, None)), history, spec, parameters):
+            shorts.append(opening)
+        else:
+            why_not = "Its reading stepped down and stayed there, but the charge that such a short takes has not gone."
+            shift = jump
+    return shorts, why_not, shift
 
 
 def _shift_evidence(jump: _Jump, spec: PackSpec) -> Evidence:
@@ -297,7 +313,7 @@ def _short_evidence(
         f"{spec.element.title()} {cell} dropped by {wording.figure(-1000 * jump.size_v)} mV against the others at "
         f"{wording.clock(jump.at_s)}"
     )
-    leak, severity = None, None
+    size, severity = None, None
     if np.isfinite(own_ohm):
         ohm = _ohms(jump, own_ohm, spec)
         trend = tuple(
@@ -309,7 +325,7 @@ def _short_evidence(
             jump.cell_v / spec.cells_per_voltage(jump.cell_v),
             closed_s is None and high < trend[0].low_ohm,
         )
-        leak = ShortSize.of(ohm, (low, high), cell_v, spec, growing=bool(growing), history=trend)
+        size = ShortSize.of(ohm, (low, high), cell_v, spec, growing=bool(growing), history=trend)
         summary += f", as when a {wording.figure(ohm)} ohm short opens."
     else:
         # The size is not measured, so the severity goes by the middle of what it could be.
@@ -319,10 +335,7 @@ def _short_evidence(
         )
         severity = "critical" if rate.is_critical(spec) else "warning"
         summary += ", as when a short opens. The load has been too steady to measure its resistance."
-    if closed_unseen:
-        summary += " The cell has kept its charge, so it must have closed again soon, but such shorts return."
-    elif closed_s is not None:
-        summary += f" It closed again after {wording.duration(closed_s - jump.at_s)}, but such shorts return."
+    summary += _how_it_closed(jump, closed_s, closed_unseen)
     if len(shorts) > 1:
         summary += f" This has happened {len(shorts)} times."
     bleed_low, bleed_high = (spec.bleed_ohm, spec.bleed_ohm) if spec.bleed_ohm else parameters.usual_bleed_ohm
@@ -335,12 +348,20 @@ def _short_evidence(
         first.at_s,
         first.seen_s,
         summary,
-        leak=leak,
+        leak=size,
         severity=severity,
         measured_s=jump.seen_s,
         ended_s=closed_s,
         episodes=merged((short.jump.at_s, short.closed_s or now_s) for short in shorts),
     )
+
+
+def _how_it_closed(jump: _Jump, closed_s: float | None, closed_unseen: bool) -> str:
+    if closed_unseen:
+        return " The cell has kept its charge, so it must have closed again soon, but such shorts return."
+    if closed_s is not None:
+        return f" It closed again after {wording.duration(closed_s - jump.at_s)}, but such shorts return."
+    return ""
 
 
 DETECTOR = Detector(

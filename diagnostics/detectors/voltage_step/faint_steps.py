@@ -1,6 +1,6 @@
 """Steps that are too faint for seconds, sought over longer and longer windows of a steady load or a rest.
 
-Over minutes a sound cell drifts, and meets the bends of its curve. So a short is known by its shape: a jump, and as
+Over minutes a healthy cell drifts, and meets the bends of its curve. So a short is known by its shape: a jump, and as
 much again while the cell's polarisation follows. A change of slope is allowed for, and is no evidence.
 """
 
@@ -37,7 +37,7 @@ def _shapes_for(times_s: bytes, onset: int, parameters: Parameters) -> Floats:
 
 @lru_cache(maxsize=64)
 def _filter(block_s: float, before: int, after: int, parameters: Parameters) -> Floats:
-    """Of unit length, so that white noise keeps its size."""
+    """The weights that pick out a short's shape. They have unit length, so white noise keeps its size."""
     weights = np.linalg.pinv(_shapes(block_s * np.arange(before + after), before, parameters))[-1]
     return weights / np.linalg.norm(weights)
 
@@ -86,7 +86,7 @@ def _bend_v(time_s: Floats, pack_v: Floats, from_s: float, parameters: Parameter
 
 
 class _Look:
-    """One cell around one moment, with all that a sound cell may do fitted beside the short."""
+    """One cell around one moment, with all that a healthy cell may do fitted beside the short."""
 
     def __init__(
         self, blocks: FastBlocks, rows: slice, cell: int, onset: int, white_v: float, parameters: Parameters
@@ -149,12 +149,13 @@ class _Look:
             and blocks.missing[rows, cell].mean() < 0.1
             and np.diff(blocks.time_s[rows]).max() < 3 * blocks.block_s
             and self.others_v[cell] / self.size_v > 0.7
-            and abs(self.size_v) < 2 * np.ptp(blocks.deviation_v[rows, cell])  # or it only cancels another term
+            and abs(self.size_v)
+            < 2 * np.ptp(blocks.deviation_v[rows, cell])  # A larger step only cancels another term.
         )
 
 
 def _clearest(looks: Iterable[_Look], parameters: Parameters) -> _Look | None:
-    """None if none is worth a longer window."""
+    """The look in which the step is clearest. None if none is worth a longer window."""
     best, most = None, parameters.faint_promising_sigmas
     for look in sorted(looks, key=lambda each: -abs(each.size_v) / each.noise_v):
         if abs(look.size_v) >= most * look.noise_v and abs(look.size_v) >= most * look.error_v:

@@ -46,7 +46,7 @@ def _moves(pack_v: Floats) -> list[Floats]:
 
 
 def _bend_v(moved: Floats | np.floating, apart_v: Floats, parameters: Parameters) -> Floats:
-    """A cell whose charge differs from the rest meets each bend of the voltage curve at its own moment."""
+    """A cell whose charge differs from the rest meets each bend of the OCV curve at its own moment."""
     return _bend_share(moved, parameters) * (apart_v + parameters.hidden_apart_v)
 
 
@@ -130,7 +130,7 @@ class _Suspect:
         )
 
     def _explained(self, rows: slice, onset: int) -> tuple[Floats, Floats, bool]:
-        """The deviations, a basis for all that a sound cell's may do, and whether the load was steady."""
+        """The deviations, a basis for all that a healthy cell's may do, and whether the load was steady."""
         values_v, rest_v = self.blocks.deviation_v[rows], self.rest_v[rows]
         if self.blocks.is_slow:
             return values_v, orthonormal(self.load[rows]), False

@@ -17,7 +17,7 @@ _MOST_VOLT_HOURS, _USUAL_SECONDS = 3.0, 450.0
 
 
 def finer(table: Table, column: int, time_s: Floats) -> Floats:
-    """Where rows share a stamp: by a finer clock that agrees with it, or else spread evenly in their order."""
+    """Tells apart rows that share a stamp, by a finer clock that agrees with it or else by spacing them evenly."""
     steps_s = np.diff(time_s)
     if not np.isfinite(time_s).all() or np.mean(np.append(steps_s == 0, 0)) < 0.2 or np.any(time_s % 1 > 0):
         return time_s
@@ -59,7 +59,7 @@ def _differ(table: Table, shares_a_stamp: np.ndarray) -> bool:
 
 
 def past_the_clock_change(time_s: Floats, notes: list[str]) -> Floats:
-    """With no zone known: an hour that comes twice, in the small hours of a Sunday on which clocks can go back."""
+    """Undoes the hour that comes twice when clocks go back on a Sunday night, for a log whose zone is not known."""
     steps_s = np.diff(time_s)
     back = np.flatnonzero(steps_s < 0)
     usual_s = float(median(steps_s[steps_s > 0])) if 0 < len(back) <= 10 else np.nan
@@ -93,7 +93,7 @@ def open_count(table: Table, columns: list[int], chosen: dict[str, str]) -> Floa
 
 
 def unit_of_count(count: Floats, current: Floats, cell_v: Floats, name: str, notes: list[str]) -> str | None:
-    """In seconds, far more charge would have passed than a cell of this resistance holds. None: they may be seconds."""
+    """The unit of a clock that names none, if seconds would pass more charge than the cell holds. Else None."""
     known = np.flatnonzero(np.isfinite(count + current + cell_v))
     rows = known[np.argsort(count[known], kind="stable")][:2000]
     if len(rows) >= 20 and abs(correlation(np.diff(current[rows]), np.diff(cell_v[rows]))) >= 0.8:
@@ -108,21 +108,26 @@ def unit_of_count(count: Floats, current: Floats, cell_v: Floats, name: str, not
         follows_the_charge = np.nanmax(count) < 1e9 or correlation(left_v, ohm * passed) > 0.9
         if is_too_much and follows_the_charge and correlation(causes @ fit, cell_v[rows]) > 0.95:
             counts = abs(ohm * np.ptp(passed) / swing_v) if ohm * swing_v > 0 else np.inf
-            step, per_s = float(median(np.diff(count[rows]))), {"ms": 1e3, "us": 1e6, "ns": 1e9}
-            possible = [unit for unit, per in per_s.items() if 1e-3 <= step / per < 600]
-            if possible and (np.isfinite(counts) or len(possible) == 1):
-                unit = min(possible, key=lambda unit: abs(np.log(min(counts, 1e30) / per_s[unit] / _USUAL_SECONDS)))
-                notes.append(
-                    f"Column {quoted(name)} names no unit. It was read in {unit}, by how fast the voltage follows the "
-                    "charge. The option map overrules that: time_unit=s, ms or us."
-                )
-                return unit
-            raise ReadError(_unsettled(name, count, "In seconds, more charge would pass than these cells can hold"))
+            return _finer_unit(count, float(median(np.diff(count[rows]))), counts, name, notes)
     if np.nanmax(count) < 1e9 and median(np.abs(np.diff(count))) > 1.1 * DAY_S:
         raise ReadError(_unsettled(name, count, "In seconds, its rows would be days apart"))
     if np.nanmax(count) < 1e9 and median(np.abs(np.diff(count))) >= 100:
         notes.append(f"Column {quoted(name)} was read in seconds. If it is not, give the option map: time_unit=ms.")
     return None
+
+
+def _finer_unit(count: Floats, step: float, counts: float, name: str, notes: list[str]) -> str:
+    """`counts` is how many of them pass while the charge moves the voltage as far as the load does."""
+    per_s = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+    possible = [unit for unit, per in per_s.items() if 1e-3 <= step / per < 600]
+    if possible and (np.isfinite(counts) or len(possible) == 1):
+        unit = min(possible, key=lambda unit: abs(np.log(min(counts, 1e30) / per_s[unit] / _USUAL_SECONDS)))
+        notes.append(
+            f"Column {quoted(name)} names no unit. It was read in {unit}, by how fast the voltage follows the "
+            "charge. The option map overrules that: time_unit=s, ms or us."
+        )
+        return unit
+    raise ReadError(_unsettled(name, count, "In seconds, more charge would pass than these cells can hold"))
 
 
 def _unsettled(name: str, count: Floats, why: str) -> str:

@@ -45,16 +45,20 @@ def read_times(
     if not dated and (failures and (elapsed is None or "date_order" in str(failures[0]))):
         raise failures[0]
     if dated:
-        clock = max(dated, key=lambda candidate: candidate.zoned)
-        if options.start:
-            table.notes.append("The log has dates of its own, so the option start was not used.")
-        if not clock.zoned and options.zone() is None:
-            clock = replace(clock, time_s=odd_clocks.past_the_clock_change(clock.time_s, table.notes))
-        clock = _refined(clock, elapsed)
-        return _plausible(replace(clock, time_s=odd_clocks.finer(table, clock.column, clock.time_s)), table.notes)
+        return _dated_clock(table, dated, elapsed, options)
     assert elapsed is not None
     elapsed = replace(elapsed, time_s=odd_clocks.finer(table, elapsed.column, elapsed.time_s))
     return _anchored(elapsed, filename, options, table)
+
+
+def _dated_clock(table: Table, dated: list[Clock], elapsed: Clock | None, options: ReadOptions) -> Clock:
+    clock = max(dated, key=lambda candidate: candidate.zoned)
+    if options.start:
+        table.notes.append("The log has dates of its own, so the option start was not used.")
+    if not clock.zoned and options.zone() is None:
+        clock = replace(clock, time_s=odd_clocks.past_the_clock_change(clock.time_s, table.notes))
+    clock = _refined(clock, elapsed)
+    return _plausible(replace(clock, time_s=odd_clocks.finer(table, clock.column, clock.time_s)), table.notes)
 
 
 def _read_column(
@@ -75,12 +79,8 @@ def _read_column(
     elif 2 * shown.str.contains(r"^(1899-12-3|1900-)").sum() > len(shown):
         return Clock(_spreadsheet_durations(text), False, column)
     else:
-        if (
-            not shown.str.contains(r"\d:\d|\d[ T_]\d\d").any() or shown.str.ends_with(" 00:00:00").all()
-        ):  # a date, with the time beside it
-            beside = (table.text(other).str.replace(r"^1899-12-3\d ", "") for other in candidates if other != column)
-            clock_text = next((other for other in beside if other.head(50).str.contains(r"^\d{1,2}:\d\d").any()), None)
-            text = text if clock_text is None else text.str.strip_suffix(" 00:00:00") + " " + clock_text
+        if not shown.str.contains(r"\d:\d|\d[ T_]\d\d").any() or shown.str.ends_with(" 00:00:00").all():
+            text = _with_the_time_beside(text, table, [other for other in candidates if other != column])
         if 2 * np.isfinite(parse_durations(shown)).sum() > len(shown):
             return Clock(parse_durations(text), False, column)
         time_s, order = parse_dates(text, options.zone(), chosen.get("date_order"), table.notes)
@@ -182,3 +182,9 @@ def _anchored(clock: Clock, filename: str, options: ReadOptions, table: Table) -
         local_s = time_s + (named_s - named_s % DAY_S if since_midnight else named_s - known.min())
         return Clock(from_local(local_s, options.zone()), True, clock.column)
     return Clock(time_s, False, clock.column)
+
+
+def _with_the_time_beside(dates: pl.Series, table: Table, others: list[int]) -> pl.Series:
+    beside = (table.text(other).str.replace(r"^1899-12-3\d ", "") for other in others)
+    times = next((each for each in beside if each.head(50).str.contains(r"^\d{1,2}:\d\d").any()), None)
+    return dates if times is None else dates.str.strip_suffix(" 00:00:00") + " " + times

@@ -7,7 +7,7 @@ import numpy as np
 from diagnostics.arrays import highest, lowest, median
 from diagnostics.readers.columns import together
 from diagnostics.readers.columns.current import Steps
-from diagnostics.readers.columns.extremes import _side, is_extreme_voltage
+from diagnostics.readers.columns.extremes import is_extreme_voltage, side_of
 from diagnostics.readers.columns.names import (
     ELSEWHERE,
     NOT_A_CELL,
@@ -72,27 +72,34 @@ def _named_families(families: list[Family]) -> list[Family]:
 
 
 def _by_name(sample: Sample, families: list[Family], free: list[int]) -> Slots:
-    def share_in_range(family: Family) -> float:
-        shown = [index for index in family.members[:: 1 + len(family.members) // 8] if sample.level(index) > 0]
-        return float(np.mean([sample.per_volt(index) is not None for index in shown])) if shown else np.nan
-
     headers = sample.headers
     voltages = [index for index in free if headers[index].has("voltage") and not headers[index].numbers]
     singles = [index for index in voltages if _may_name_a_cell(headers[index]) and sample.per_volt(index)]
     if named := _named_families(families):
-        best = max(named, key=lambda each: (share_in_range(each) >= 0.5, len(each.slots), each.header.has("cell")))
-        is_blank = np.isnan(share := share_in_range(best))
+        best = max(
+            named, key=lambda each: (_share_in_range(sample, each) >= 0.5, len(each.slots), each.header.has("cell"))
+        )
+        is_blank = np.isnan(share := _share_in_range(sample, best))
         # Outside a cell's range, they can still be modules, or a pack that has collapsed.
         if share >= 0.5 or not voltages or (len(best.slots) >= 3 and not is_blank) or (is_blank and not singles):
             return best.slots
+    if singles and _has_nameless_cells(sample, free):
+        raise ReadError("Columns with no name seem to hold cell voltages, in an unknown order. Name them v1, v2, ...")
+    return [min(singles, key=lambda index: len(headers[index].stem))] if singles else []
+
+
+def _share_in_range(sample: Sample, family: Family) -> float:
+    shown = [index for index in family.members[:: 1 + len(family.members) // 8] if sample.level(index) > 0]
+    return float(np.mean([sample.per_volt(index) is not None for index in shown])) if shown else np.nan
+
+
+def _has_nameless_cells(sample: Sample, free: list[int]) -> bool:
     nameless = [
         index
         for index in free
-        if headers[index].stem in ((), ("unnamed",)) and not sample.table.names[index].strip().isdigit()
+        if sample.headers[index].stem in ((), ("unnamed",)) and not sample.table.names[index].strip().isdigit()
     ]
-    if singles and sum(sample.could_be_a_cell(index) for index in nameless[:50]) >= 3:
-        raise ReadError("Columns with no name seem to hold cell voltages, in an unknown order. Name them v1, v2, ...")
-    return [min(singles, key=lambda index: len(headers[index].stem))] if singles else []
+    return sum(sample.could_be_a_cell(index) for index in nameless[:50]) >= 3
 
 
 def _names_mislead(
@@ -105,28 +112,23 @@ def _names_mislead(
         and all(sample.headers[index].has("extreme") for index in outside)
     ):
         return False
-    found = together.groups(sample, sorted([index for index in named if sample.could_be_a_cell(index)] + outside))
-    group = max(found, key=lambda each: len(set(each) & set(named)))
-    if len(set(group) & set(named)) < max(2, 0.7 * sum(sample.level(index) > 0 for index in named)):
-        group = found[0]
+    group = _group_of(sample, named, outside)
     strangers = [index for index in group if index in outside]
     if not strangers or not together.is_moving(median(sample.volts(group))):
         return False
-    in_blocks = {index for family in _named_families(families) for index in family.members}
-    unexplained = [
-        index
-        for index in strangers
-        if index not in in_blocks and not sample.headers[index].has("extreme", "open", "ocv")
-    ]
-    unexplained += [index for index in strangers if _is_no_extreme(sample, index, sorted(set(group) & set(named)))]
-    per_volt = sample.per_volt(group[0]) or 1
-    no_cells = [
-        index
-        for index in named
-        if index not in group
-        and (sample.level(index) / per_volt > 1.2 * CELL_RANGE_V[1] or lowest(sample.values(index)) < 0)
-        and np.nanstd(np.append(sample.values(index), sample.level(index))) > 0  # or it is a spare input's marker
-    ]
+    return _are_swapped(sample, named, group, strangers, families, passed_over)
+
+
+def _are_swapped(
+    sample: Sample,
+    named: list[int],
+    group: list[int],
+    strangers: list[int],
+    families: list[Family],
+    passed_over: set[int],
+) -> bool:
+    unexplained = _unexplained(sample, strangers, sorted(set(group) & set(named)), families)
+    no_cells = _no_cells(sample, named, group)
     odd = [index for index in (*named, *passed_over) if index not in group and sample.level(index) > 0]
     if not (unexplained or no_cells or len(group) <= _FEW):
         return False
@@ -136,12 +138,44 @@ def _names_mislead(
     return is_swapped or bool(odd and unexplained) or len(unexplained) >= max(3, len(named))
 
 
+def _no_cells(sample: Sample, named: list[int], group: list[int]) -> list[int]:
+    """The named columns outside the group whose readings no cell can have."""
+    per_volt = sample.per_volt(group[0]) or 1
+    return [
+        index
+        for index in named
+        if index not in group
+        and (sample.level(index) / per_volt > 1.2 * CELL_RANGE_V[1] or lowest(sample.values(index)) < 0)
+        and np.nanstd(np.append(sample.values(index), sample.level(index))) > 0  # A constant is a spare input's marker.
+    ]
+
+
+def _unexplained(sample: Sample, strangers: list[int], cells: list[int], families: list[Family]) -> list[int]:
+    """The columns that move as the cells do, and whose names give no reason for that."""
+    in_blocks = {index for family in _named_families(families) for index in family.members}
+    unexplained = [
+        index
+        for index in strangers
+        if index not in in_blocks and not sample.headers[index].has("extreme", "open", "ocv")
+    ]
+    return unexplained + [index for index in strangers if _is_no_extreme(sample, index, cells)]
+
+
+def _group_of(sample: Sample, named: list[int], outside: list[int]) -> list[int]:
+    """The columns that move with most of the named ones, or else the largest group that moves together."""
+    found = together.groups(sample, sorted([index for index in named if sample.could_be_a_cell(index)] + outside))
+    group = max(found, key=lambda each: len(set(each) & set(named)))
+    if len(set(group) & set(named)) < max(2, 0.7 * sum(sample.level(index) > 0 for index in named)):
+        group = found[0]
+    return group
+
+
 def _is_no_extreme(sample: Sample, index: int, cells: list[int]) -> bool:
     """Named as the lowest or the highest cell, it usually stands well within the others."""
-    if len(cells) < 3 or not _side(sample.headers[index]):
+    if len(cells) < 3 or not side_of(sample.headers[index]):
         return False
     own_v, volts = sample.volts([index])[:, 0], sample.volts(cells)
-    inward_v = own_v - lowest(volts) if _side(sample.headers[index]) == "min" else highest(volts) - own_v
+    inward_v = own_v - lowest(volts) if side_of(sample.headers[index]) == "min" else highest(volts) - own_v
     return bool(median(inward_v) > max(0.002, 0.3 * float(median(highest(volts) - lowest(volts)))))
 
 
@@ -172,6 +206,12 @@ def _with_other_blocks(
     slots = [slot for block in sorted(blocks, key=lambda block: present(block)[0]) for slot in block]
     if len(blocks) > 1:
         table.notes.append(f"Read {len(blocks)} blocks of cells as one pack, in the file's order.")
+    return _with_unnamed_cells(sample, slots, own, moving, free)
+
+
+def _with_unnamed_cells(sample: Sample, slots: Slots, own: list[int], moving: set[int], free: list[int]) -> Slots:
+    """Columns that move like cells under other names are cells only if the pack's voltage needs them."""
+    table = sample.table
     loose = sorted(index for index in moving if not sample.headers[index].has("extreme", "open", "ocv"))
     loose = sorted(set(loose) - set(together.derived(sample, present(slots) + loose, own))) if loose else []
     if loose and together.is_moving(median(sample.volts(own))):
@@ -185,36 +225,12 @@ def _with_other_blocks(
 
 def _by_content(sample: Sample, free: list[int]) -> Slots:
     table, headers = sample.table, sample.headers
-    found = together.groups(sample, [index for index in free if sample.could_be_a_cell(index)])
-    extremes = {index for index in free if is_extreme_voltage(headers[index])}
-    if any(len(group) <= _MOST_SUMMARIES and extremes & set(group) for group in found[:1]):
-        return []
-    found = [group for group in found if len(group) > _MOST_SUMMARIES or not extremes & set(group)]
-    found = [group for group in found if len(group) > 1 or _may_name_a_cell(headers[group[0]])]  # as dQ/dV answers too
-    proofs = [_proof(sample, group, free) for group in found[:4]]
-    proven = [each for each in proofs if each.is_answered or each.in_pack]
-    likely = proven or [each for each in proofs if len(each.cells) > 1 and not _are_named_otherwise(sample, each.cells)]
+    likely = _likely_groups(sample, _possible_groups(sample, free), free)
     if not likely:
         return []
     cells, count, _, summaries = likely[0]
-    volts = sample.volts(cells)
-    is_block = cells[-1] - cells[0] < len(cells)
     if not (count and together.adds_up(count, len(cells))):
-        holes = [index for index in range(cells[0], cells[-1]) if index not in cells]
-        dead = [
-            index for index in holes if not sample.level(index) / (sample.per_volt(cells[0]) or 1) > CELL_RANGE_V[1]
-        ]
-        ranks = np.argsort(median(volts, axis=0))
-        if len(likely) > 1 and len(likely[1].cells) > 1:
-            _unsettled(sample, cells + likely[1].cells, "They form two groups that do not move together")
-        if count and count < len(cells):
-            _unsettled(sample, cells, f"The pack's voltage is that of {count:.0f} cells, not of {len(cells)}")
-        if holes and holes == dead and len(holes) <= 1 + len(cells) // 10 and len(cells) > 2:
-            _unsettled(sample, cells, f"Among them, {listed(table, holes)} may be a failed cell or something else")
-        if 1 < len(cells) <= 3 and not np.any(np.diff(volts[:, ranks]) < 0):
-            _unsettled(sample, cells, "They always stand in order, as a pack's lowest and highest cell would")
-        if not is_block and not together.is_moving(median(volts)):
-            _unsettled(sample, cells, "The log is too steady to show whether they move together")
+        _refuse_if_in_doubt(sample, likely)
     is_family = len({headers[index].stem for index in cells}) == 1 and all(headers[index].numbers for index in cells)
     slots = [*present(in_order(cells, headers))] if is_family else cells
     table.notes.append(
@@ -223,6 +239,43 @@ def _by_content(sample: Sample, free: list[int]) -> Slots:
     )
     table.notes += [f"Left out {listed(table, summaries)}, which only repeat or sum up the cells."] * bool(summaries)
     return [*slots]
+
+
+def _likely_groups(sample: Sample, found: list[list[int]], free: list[int]) -> list["_Proof"]:
+    proofs = [_proof(sample, group, free) for group in found[:4]]
+    proven = [each for each in proofs if each.is_answered or each.in_pack]
+    return proven or [each for each in proofs if len(each.cells) > 1 and not _are_named_otherwise(sample, each.cells)]
+
+
+def _refuse_if_in_doubt(sample: Sample, likely: list["_Proof"]) -> None:
+    """Raises an error if the likeliest group is in doubt. Call it when the pack's voltage does not confirm it."""
+    table, (cells, count, _, _) = sample.table, likely[0]
+    holes = [index for index in range(cells[0], cells[-1]) if index not in cells]
+    dead = [index for index in holes if not sample.level(index) / (sample.per_volt(cells[0]) or 1) > CELL_RANGE_V[1]]
+    if len(likely) > 1 and len(likely[1].cells) > 1:
+        _unsettled(sample, cells + likely[1].cells, "They form two groups that do not move together")
+    if count and count < len(cells):
+        _unsettled(sample, cells, f"The pack's voltage is that of {count:.0f} cells, not of {len(cells)}")
+    if holes and holes == dead and len(holes) <= 1 + len(cells) // 10 and len(cells) > 2:
+        _unsettled(sample, cells, f"Among them, {listed(table, holes)} may be a failed cell or something else")
+    volts = sample.volts(cells)
+    if 1 < len(cells) <= 3 and not np.any(np.diff(volts[:, np.argsort(median(volts, axis=0))]) < 0):
+        _unsettled(sample, cells, "They always stand in order, as a pack's lowest and highest cell would")
+    if holes and not together.is_moving(median(volts)):
+        _unsettled(sample, cells, "The log is too steady to show whether they move together")
+
+
+def _possible_groups(sample: Sample, free: list[int]) -> list[list[int]]:
+    """Columns in a cell's range that move together, and are not just the lowest and the highest cell."""
+    found = together.groups(sample, [index for index in free if sample.could_be_a_cell(index)])
+    headers = sample.headers
+    extremes = {index for index in free if is_extreme_voltage(headers[index])}
+    if any(len(group) <= _MOST_SUMMARIES and extremes & set(group) for group in found[:1]):
+        return []
+    found = [group for group in found if len(group) > _MOST_SUMMARIES or not extremes & set(group)]
+    return [
+        group for group in found if len(group) > 1 or _may_name_a_cell(headers[group[0]])
+    ]  # dQ/dV also follows the load.
 
 
 class _Proof(NamedTuple):

@@ -36,21 +36,25 @@ def named_clocks(table: Table) -> list[int]:
 
 
 def find_clocks(table: Table) -> list[int]:
-    """Those named so. Where none of them has dates, also any that holds dates under another name."""
+    """The columns that are named as clocks. If none of them has dates, also one with dates under another name."""
     named = named_clocks(table)
     if any(_is_written_as_times(table, index) or _is_epoch(_first(table, index)) for index in named):
         if not any(table.names):  # a date may have its time beside it
             return [index for index in range(min(len(table.names), 3)) if _is_written_as_times(table, index, True)]
         return named
-    columns = range(min(len(table.names), 1200))
-    dated = [index for index in columns if _is_written_as_times(table, index)][:1]
-    dated = dated or [index for index in columns if _is_epoch(values := _first(table, index)) and _ticks(values)][:1]
     counting = [index for index in named if _could_count_time(_first(table, index))]
     first = [0] if table.names and not any(table.names) and _ticks(_first(table, 0)) else []
-    if found := dated + counting or first:
+    if found := _dated(table) + counting or first:
         return found
     cause = f"Column {quoted(table.names[named[0]])} does not run as a clock does. " if named else ""
     raise ReadError(f"{cause}No column holds the time. {seen(table)} Name it with the option map: time=NAME.")
+
+
+def _dated(table: Table) -> list[int]:
+    """The first column that holds dates, whatever its name."""
+    columns = range(min(len(table.names), 1200))
+    dated = [index for index in columns if _is_written_as_times(table, index)][:1]
+    return dated or [index for index in columns if _is_epoch(values := _first(table, index)) and _ticks(values)][:1]
 
 
 def _first(table: Table, index: int) -> Floats:

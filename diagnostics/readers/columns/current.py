@@ -50,7 +50,7 @@ class Steps:
         return abs(self.answer(np.diff(self.around(index), axis=0)[0]))
 
     def could_be_a_current(self, index: int) -> bool:
-        """With no name to go by: it comes near zero, has many values, and steps often enough to tell."""
+        """Whether an unnamed column comes near zero, has many values, and steps often enough to tell."""
         values = self.around(index)
         step, sizes = np.nan_to_num(values[1] - values[0]), np.abs(values.ravel())
         if not lowest(sizes) < 0.3 * highest(sizes) or len(np.unique(sizes[np.isfinite(sizes)])) < 8:
@@ -75,7 +75,7 @@ class Steps:
         return correlation(ratio, cell_v) > 0.7 and bool(np.nanstd(ratio / cell_v) * median(cell_v) < np.nanstd(ratio))
 
     def is_a_copy(self, index: int, of: int) -> bool:
-        """In the same or another decimal unit, and with either sign."""
+        """Whether one column repeats the other, in the same or another decimal unit, and with either sign."""
         own, other = self.around(index)[1], self.around(of)[1]
         with np.errstate(all="ignore"):
             decades = np.log10(np.nanstd(own) / np.nanstd(other))
@@ -98,7 +98,7 @@ def _is_named_otherwise(header: Header) -> bool:
 
 
 def find_current(sample: Sample, cells: list[int], free: list[int], names_mislead: bool) -> Current:
-    headers, table, steps = sample.headers, sample.table, Steps(sample, cells)
+    headers, steps = sample.headers, Steps(sample, cells)
     named = [] if names_mislead else [index for index in free if _is_named_a_current(headers[index])]
     if pair := _one_for_each_direction(sample, named):
         return Current(pair[0], discharge=pair[1])
@@ -106,6 +106,44 @@ def find_current(sample: Sample, cells: list[int], free: list[int], names_mislea
     best = _best_named(steps, strength) if named else None
     if best is not None and (direction := _direction(sample, best, free)) is not None:
         return Current(best, direction=direction)
+    return _by_its_answer(steps, best, strength, free, names_mislead)
+
+
+def _by_its_answer(
+    steps: Steps, best: int | None, strength: dict[int, float], free: list[int], names_mislead: bool
+) -> Current:
+    sample, rivals = steps.sample, _rivals(steps, list(strength), free, names_mislead)
+    # A road speed can step with the voltage better than the true current does, but it never goes below zero.
+    likely = {
+        each: own for each, own in rivals.items() if own >= (_ANSWERED if _goes_both_ways(sample, each) else _EXACT)
+    }
+    if not likely:
+        if best is None and rivals and (names_mislead or not any(sample.table.names)):
+            _unsettled(sample, list(rivals), "The voltages answer none clearly")
+        return Current(best, by_content=len(strength) > 1 and best is not None and strength[best] > _UNRELATED)
+    return _named_or_rival(steps, best, strength, likely)
+
+
+def _named_or_rival(steps: Steps, best: int | None, strength: dict[int, float], rivals: dict[int, float]) -> Current:
+    """`best` is the best of the named columns, and `strength` has all of those."""
+    sample, table, (first, *others) = steps.sample, steps.sample.table, rivals
+    if best is not None and strength[best] >= _UNRELATED and not steps.is_power(best, first):
+        if rivals[first] - strength[best] > _UNRELATED:
+            _unsettled(sample, [best, first], "The first is named so, but the voltages answer the second")
+        return Current(best, by_content=len(strength) > 1)
+    if ties := [each for each in others if rivals[first] - rivals[each] < _ALIKE and not steps.is_a_copy(each, first)]:
+        _unsettled(sample, [first, *ties], "The voltages answer them alike")
+    table.notes.append(
+        f"Took {quoted(table._title(first))} as the current, because the voltages answer it"
+        + ("." if best is None else f", and not {quoted(table._title(best))}.")
+        + " The option map can choose another."
+    )
+    return Current(first, by_content=True)
+
+
+def _rivals(steps: Steps, named: list[int], free: list[int], names_mislead: bool) -> dict[int, float]:
+    """The other columns that the voltages answer, the best first, each with the strength of that answer."""
+    sample, headers = steps.sample, steps.sample.headers
     unnamed = [
         index
         for index in free
@@ -114,28 +152,9 @@ def find_current(sample: Sample, cells: list[int], free: list[int], names_mislea
     rivals = {index: steps.strength(index) for index in unnamed[:200] if steps.could_be_a_current(index)}
     rivals = {index: own for index, own in rivals.items() if own > _UNRELATED}
     ranked = sorted(rivals, key=lambda index: -rivals[index])[:6]
-    ranked = [index for index in ranked if not any(steps.is_power(index, other) for other in ranked + named[:6])]
-    # A road speed can step with the voltage better than the true current does, but it never goes below zero.
-    likely = [index for index in ranked if rivals[index] >= (_ANSWERED if _goes_both_ways(sample, index) else _EXACT)]
-    if not likely:
-        if best is None and ranked and (names_mislead or not any(table.names)):
-            _unsettled(sample, ranked, "The voltages answer none clearly")
-        return Current(best, by_content=len(named) > 1 and best is not None and strength[best] > _UNRELATED)
-    first, ranked = likely[0], likely
-    if best is not None and strength[best] >= _UNRELATED and not steps.is_power(best, first):
-        if rivals[first] - strength[best] > _UNRELATED:
-            _unsettled(sample, [best, first], "The first is named so, but the voltages answer the second")
-        return Current(best, by_content=len(named) > 1)
-    if ties := [
-        each for each in ranked[1:] if rivals[first] - rivals[each] < _ALIKE and not steps.is_a_copy(each, first)
-    ]:
-        _unsettled(sample, [first, *ties], "The voltages answer them alike")
-    table.notes.append(
-        f"Took {quoted(table._title(first))} as the current, because the voltages answer it"
-        + ("." if best is None else f", and not {quoted(table._title(best))}.")
-        + " The option map can choose another."
-    )
-    return Current(first, by_content=True)
+    return {
+        index: rivals[index] for index in ranked if not any(steps.is_power(index, each) for each in ranked + named[:6])
+    }
 
 
 def _goes_both_ways(sample: Sample, index: int) -> bool:

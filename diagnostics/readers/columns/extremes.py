@@ -24,7 +24,7 @@ _A_MODULE = ("module", "mod", "subsystem", "子系统")
 _KM_IN_A_MILE = 1.609344
 
 
-def _side(header: Header) -> str | None:
+def side_of(header: Header) -> str | None:
     """Short names run together, as in Vmin and Tmax."""
     words = {*header.stem, *header.words, *(word[1:] for word in header.stem if re.fullmatch("[vut](min|max)", word))}
     sides = [side for side, names in _SIDES.items() if not words.isdisjoint(names)]
@@ -38,9 +38,9 @@ def _is_heat(header: Header) -> bool:
 
 
 def is_extreme_voltage(header: Header) -> bool:
-    """By its name alone."""
+    """Whether the name alone says that this is the lowest or the highest cell's voltage."""
     is_voltage = header.has("voltage", "vmin", "vmax") and not _is_heat(header)
-    return bool(_side(header) and is_voltage and not header.has(*_NO_READING, *_A_NUMBER))
+    return bool(side_of(header) and is_voltage and not header.has(*_NO_READING, *_A_NUMBER))
 
 
 def _real(table: Table, index: int) -> Floats:
@@ -65,18 +65,15 @@ def _holds_cell_voltages(table: Table, header: Header, index: int) -> bool:
 
 
 def find_summaries(table: Table, headers: list[Header], free: list[int]) -> dict[str, int]:
-    """By their keys in the option map. A name says which side a column is of, and what it holds says what it is."""
+    """The summary columns, by their keys in the option map. The name gives the side, and the values the reading."""
     found: dict[str, int] = {}
 
     def take(key: str, among: list[int], fits: Callable[[Header, int], object]) -> None:
-        fitting = [index for index in among if index not in found.values() and fits(headers[index], index)]
-        if fitting:
+        if fitting := [index for index in among if index not in found.values() and fits(headers[index], index)]:
             # Of several, one that moves is a reading, and one that stands still is a setting.
             found[key] = max(fitting, key=lambda index: (_moves(table, index), headers[index].has("cell")))
 
-    free = [index for index in free if not headers[index].has(*_NO_READING) and not headers[index].numbers]
-    for side in _SIDES:
-        own = [index for index in free if _side(headers[index]) == side]
+    def take_side(side: str, own: list[int]) -> None:
         cold = [index for index in own if not _is_heat(headers[index])]
         named = [index for index in cold if headers[index].has("voltage", "cell", "vmin", "vmax", "umin", "umax")]
         if exact := [index for index in named if table.names[index].strip().lower() == f"v_{side}"]:
@@ -88,12 +85,14 @@ def find_summaries(table: Table, headers: list[Header], free: list[int]) -> dict
             take(f"v_{side}_module", numbers, lambda header, _: header.has(*_A_MODULE) and not header.has("代号"))
             take(f"v_{side}_cell", numbers, lambda header, _: header.has("cell", *_A_NUMBER))
         take(f"t_{side}", own, lambda header, _: _is_heat(header) and not header.has(*_A_NUMBER, "子系统", "rise"))
+
+    free = [index for index in free if not headers[index].has(*_NO_READING) and not headers[index].numbers]
+    for side in _SIDES:
+        take_side(side, [index for index in free if side_of(headers[index]) == side])
     plain = [index for index in free if not headers[index].has("min", "max", "minimum", "maximum", "avg", "average")]
-    voltages = [index for index in plain if _holds_a_packs_voltage(table, headers[index], index)]
-    if voltages:
-        found["pack_v"] = max(
-            voltages, key=lambda index: (headers[index].has("pack"), np.nan_to_num(median(_real(table, index))))
-        )
+    if voltages := [index for index in plain if _holds_a_packs_voltage(table, headers[index], index)]:
+        levels = {index: (headers[index].has("pack"), np.nan_to_num(median(_real(table, index)))) for index in voltages}
+        found["pack_v"] = max(voltages, key=levels.__getitem__)
     take("odometer", plain, lambda header, _: header.has("odometer") and not header.has("trip", "range", "per"))
     return found
 

@@ -69,7 +69,7 @@ def matching(table: Table, key: str, pattern: str) -> list[int]:
 
 
 def by_place(indexes: list[int]) -> str:
-    """As `matching` takes them."""
+    """The columns by their places in the file, as `matching` takes them."""
     spans: list[list[int]] = []
     for index in indexes:
         if spans and spans[-1][1] == index:

@@ -39,10 +39,7 @@ def _is_a_flag(sample: Sample, indexes: list[int]) -> bool:
 
 def find_probes(sample: Sample, families: list[Family], free: list[int], cell_count: int) -> Slots:
     """The largest numbered block of probes, or with none, every single temperature of the pack."""
-    headers = sample.headers
-    named = [index for index in free if _is_named_a_probe(headers[index])]
-    if not named or cell_count == 1:
-        named += [index for index in free if index not in named and _is_in_degrees(sample, index)]
+    headers, named = sample.headers, _named_probes(sample, free, cell_count)
     is_warm = any(lowest(sample.values(index)) > 8 for index in named[:50])
 
     def is_a_flag(indexes: list[int]) -> bool:
@@ -56,12 +53,18 @@ def find_probes(sample: Sample, families: list[Family], free: list[int], cell_co
         return numbered[:MAX_CELLS]
     # On a test rig with one cell, every temperature is that cell's. A pack's highest and lowest still show heat.
     singles = [index for index in named if index not in numbered and not is_a_flag([index])]
+    singles = _of_the_pack(singles, numbered, headers)
+    return [*numbered, *sorted(singles, key=lambda index: headers[index].stem)][:MAX_CELLS]
+
+
+def _of_the_pack(singles: list[int], numbered: Slots, headers: list[Header]) -> list[int]:
+    """The probes without differences, other units, and the air's temperature where the pack's own is named."""
     singles = [index for index in singles if not headers[index].has("delta", "diff", "spread", "std")]
     if numbered:  # all probes are converted by one unit
         singles = [index for index in singles if headers[index].unit == headers[present(numbered)[0]].unit]
     if any(headers[index].has("pack", "cell", "module", "bms") for index in (*present(numbered), *singles)):
         singles = [index for index in singles if not headers[index].has("ext", "external", "env", "room", "amb")]
-    return [*numbered, *sorted(singles, key=lambda index: headers[index].stem)][:MAX_CELLS]
+    return singles
 
 
 def _largest_block(blocks: list[Family], headers: list[Header]) -> Slots:
@@ -125,6 +128,13 @@ def find_insulation(sample: Sample, free: list[int]) -> int | None:
         and not sample.headers[index].has(
             *NOT_A_READING[1:], "voltage", "current", "time", "date", "state", "warning", "level", "error"
         )
-        and set(np.unique(table.numbers(index)[np.isfinite(table.numbers(index))])) - {0, 1}  # or it is a flag
+        and set(np.unique(table.numbers(index)[np.isfinite(table.numbers(index))]))
+        - {0, 1}  # A column of 0 and 1 is a flag.
     ]
     return min(named, key=sample.level, default=None)
+
+
+def _named_probes(sample: Sample, free: list[int], cell_count: int) -> list[int]:
+    named = [index for index in free if _is_named_a_probe(sample.headers[index])]
+    by_unit = free if not named or cell_count == 1 else []
+    return named + [index for index in by_unit if index not in named and _is_in_degrees(sample, index)]

@@ -20,7 +20,7 @@ def is_moving(usual_v: Floats) -> bool:
 
 
 def followers(sample: Sample, usual_v: Floats, among: list[int]) -> list[int]:
-    """Those that rise and fall with the usual cell in some part of the log, as a cell does until it fails."""
+    """The columns that rise and fall with the usual cell in some part of the log, as a cell does until it fails."""
     if not among:
         return []
     volts = sample.volts(among)
@@ -61,7 +61,7 @@ def groups(sample: Sample, among: list[int]) -> list[list[int]]:
 
 
 def derived(sample: Sample, group: list[int], trusted: Iterable[int] = ()) -> list[int]:
-    """Those that are, row by row, the others' highest, lowest, mean or median, or a copy of one.
+    """The columns that are, row by row, the others' highest, lowest, mean or median, or a copy of one.
 
     Of two that are alike, a trusted one stays.
     """
@@ -96,7 +96,7 @@ def _one_derived(volts: Floats) -> int | None:
 
 
 def are_the_same_cells(sample: Sample, first: list[int], second: list[int]) -> bool:
-    """As a raw and a filtered list are: each cell stands apart from the rest alike in both."""
+    """Whether two blocks are one set of cells, raw and filtered: each stands apart from the rest alike in both."""
     if len(first) != len(second):
         return False
     own, other = (median(volts - median(volts)[:, None], axis=0) for volts in map(sample.volts, (first, second)))

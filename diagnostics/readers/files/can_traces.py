@@ -40,7 +40,7 @@ _NO_READING = re.compile(
     re.IGNORECASE,
 )
 for _library in ("can", "cantools", "asammdf"):
-    logging.getLogger(_library).setLevel(logging.CRITICAL)  # they log each bad frame, and the notes count those
+    logging.getLogger(_library).setLevel(logging.CRITICAL)  # They log each bad frame. Our notes count those.
 
 
 def trace_kind(data: bytes) -> str | None:
@@ -115,7 +115,7 @@ def _reader(data: bytes, kind: str) -> Iterable["Message"]:
         return can.BLFReader(io.BytesIO(data))
     if kind == "mf4":
         return _mf4_reader(data)
-    if kind == "candump" and b"#" not in data[:4096]:  # as it prints to a terminal
+    if kind == "candump" and b"#" not in data[:4096]:  # candump prints this form to a terminal.
         data = _SPACED.sub(lambda line: b"%s %s %s#%s" % (*line.groups()[:3], line[4].replace(b" ", b"")), data)
     text = io.TextIOWrapper(io.BytesIO(data), "cp1252", "replace")
     if kind == "asc":
@@ -147,7 +147,7 @@ def _check_blf(data: bytes) -> None:
         if kind == 10:
             inner = data[at + 32 : at + size]
             inner = zlib.decompressobj().decompress(inner, budget + 1) if method == 2 else inner
-            if re.search(rb"(?s)LOBJ.{4}[\x00-\x0f]\0\0\0", inner):  # it would read that one for ever
+            if re.search(rb"(?s)LOBJ.{4}[\x00-\x0f]\0\0\0", inner):  # python-can would read such an object for ever.
                 raise ReadError("The CAN trace is damaged: a frame has no size.")
             if (budget := budget - len(inner)) < 0:
                 raise TooLarge("The BLF file unpacks to more than 256 MB. Send it in several parts.")

@@ -28,7 +28,7 @@ class _Readable(Protocol):
 
 
 def is_workbook(data: bytes) -> bool:
-    """By its own list of members: a zip that stores a workbook uncompressed has that name in its bytes too."""
+    """Whether the zip is a workbook, by its list of members. A zip that holds one has that name in its bytes too."""
     if data[:4] != b"PK\x03\x04" or b"xl/workbook." not in data[-4 * MB :]:
         return False
     try:

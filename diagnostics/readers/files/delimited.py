@@ -34,6 +34,20 @@ _PLAIN_NUMBERS = re.compile(r"(?:(?:-?\d+(?:\.\d*)?)?\n)*")
 
 def to_utf8(data: bytes) -> bytes:
     """The text in UTF-8, with plain line ends."""
+    if encoding := _encoding(data):
+        data = data.decode(encoding, errors="replace").replace("\ufeff", "").encode()
+    data = data.rstrip(b"\x00\x1a")  # left by a power cut, or by DOS
+    head = data[:4096].replace(b"\x00", b"")
+    if b"\x00" in data[:4096] and len(head.translate(None, _CONTROLS)) < 0.98 * len(head):
+        raise ReadError("This is not a text file, nor Parquet, xlsx, a CAN trace, gzip, zstd or zip.")
+    data = data.replace(b"\x00", b"")  # firmware ends its strings so, and a card fills lost blocks
+    if b"\r" in data and _has_bare_returns(data):
+        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.replace(b"\r", b"")  # several times faster
+
+
+def _encoding(data: bytes) -> str | None:
+    """The name of the text's encoding. None for ASCII."""
     head = data[:4096]
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) // 4:
@@ -46,16 +60,7 @@ def to_utf8(data: bytes) -> bytes:
             # Numbers read the same in all code pages, so only the headers' language is at stake.
             chinese = any(word.encode("gb18030") in head for word in _CHINESE_WORDS)
             encoding = "gb18030" if chinese else "cp1252"
-    if encoding:
-        data = data.decode(encoding, errors="replace").replace("\ufeff", "").encode()
-    data = data.rstrip(b"\x00\x1a")  # left by a power cut, or by DOS
-    head = data[:4096].replace(b"\x00", b"")
-    if b"\x00" in data[:4096] and len(head.translate(None, _CONTROLS)) < 0.98 * len(head):
-        raise ReadError("This is not a text file, nor Parquet, xlsx, a CAN trace, gzip, zstd or zip.")
-    data = data.replace(b"\x00", b"")  # firmware ends its strings so, and a card fills lost blocks
-    if b"\r" in data and _has_bare_returns(data):
-        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.replace(b"\r", b"")  # several times faster
+    return encoding
 
 
 def _has_bare_returns(data: bytes) -> bool:
@@ -77,26 +82,39 @@ def header_place(rows: Sequence[Sequence[str]]) -> tuple[int, int, list[str]]:
     # Titles and settings may hold numbers too, but a header is the fullest line of words above the data.
     width = usual[0][0]
     data_rows = [index for index, count in enumerate(values) if count >= width]
-    above = range(data_rows[0] if width >= 4 and data_rows[0] else data_rows[-1])
-    headings = [index for index in above if words[index] >= 2 and values[index] <= min(words[index] // 2, width - 1)]
-    headings = [index for index in headings if 2 * len(rows[index]) > width or width < 6]  # or it is a title
-    if not headings and words[0] and len(rows) > 1 and values[0] < values[1] < 2 * len(rows[0]):
-        headings = [0]  # its cells are named by their numbers alone
+    headings = _headings(rows, values, words, data_rows, width)
     if not headings:
         return -1, data_rows[0], [""] * len(rows[data_rows[0]])
     header = max(
         headings,
         key=lambda index: (words[index] - sum(bool(_UNIT.match(field)) for field in rows[index]) / 100, -index),
     )
-    names = [field.lstrip("#").strip() for field in rows[header]]
     first = next(index for index in range(header + 1, len(rows)) if values[index])
-    for row in rows[header + 1 : first]:
-        if sum(bool(_UNIT.match(field)) for field in row) >= 2 and list(row) != list(rows[header]):
+    return header, first, _with_units(rows[header], rows[header + 1 : first])
+
+
+def _headings(
+    rows: Sequence[Sequence[str]], values: list[int], words: list[int], data_rows: list[int], width: int
+) -> list[int]:
+    """The rows that could be the header. `values` and `words` count those in each row."""
+    above = range(data_rows[0] if width >= 4 and data_rows[0] else data_rows[-1])
+    headings = [index for index in above if words[index] >= 2 and values[index] <= min(words[index] // 2, width - 1)]
+    headings = [index for index in headings if 2 * len(rows[index]) > width or width < 6]  # A narrower row is a title.
+    if not headings and words[0] and len(rows) > 1 and values[0] < values[1] < 2 * len(rows[0]):
+        headings = [0]  # its cells are named by their numbers alone
+    return headings
+
+
+def _with_units(header: Sequence[str], below: Sequence[Sequence[str]]) -> list[str]:
+    """`below` are the rows between the header and the data."""
+    names = [field.lstrip("#").strip() for field in header]
+    for row in below:
+        if sum(bool(_UNIT.match(field)) for field in row) >= 2 and list(row) != list(header):
             units = [field.strip("[]() ") for field in row] + [""] * len(names)
             names = [
                 f"{name} [{unit}]" if _UNIT.match(unit) else name for name, unit in zip(names, units, strict=False)
             ]
-    return header, first, names
+    return names
 
 
 def _count_values(row: Sequence[str]) -> int:
@@ -106,7 +124,7 @@ def _count_values(row: Sequence[str]) -> int:
         and not text.encode().translate(None, b" 0123456789.-")
         and not _NO_NUMBER_FOLLOWS.search(text)
     ):
-        return len(row)  # as nearly every row
+        return len(row)  # This is the quick way, for nearly every row.
     return sum(bool(_VALUE.match(field)) for field in row)
 
 
@@ -129,23 +147,16 @@ def read_delimited(data: bytes) -> Table:
         and all("." not in "".join(row[1:]) for row in shown)
     ):
         raise ReadError(f"The rows have {width} fields and the header has {len(names)}. Are decimal commas unquoted?")
-    commas = any("," in field and re.fullmatch(r"-?\d+,\d+", field) for row in shown for field in row)
-    points = commas and any(re.fullmatch(r"-?[\d,]+\.(\d{1,2}|\d{4,})", field) for row in shown for field in row)
+    decimal_comma = _has_decimal_commas(shown)
     names, overfull = names + [""] * (width - len(names)), 0
 
     def piece(span: slice) -> Table:
         nonlocal overfull
-        between = "\t" if delimiter == " " else delimiter
-        body: bytes | memoryview = memoryview(data)[span]
-        repeats_header = header >= 0 and data.find(lines[header] + b"\n", span.start, span.stop) >= 0
-        if repeats_header or delimiter == " " or body[-1:] != b"\n":  # or it needs no copy
-            body = data[span].replace(lines[header] + b"\n", b"") if repeats_header else data[span]
-            body = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", body)) if delimiter == " " else body
-            body = _without_cut_off_end(body, between, notes)
+        body, between = _body(data, span, lines[header] + b"\n" if header >= 0 else b"", delimiter, notes)
         columns = _parse(body, between, width, shown)
         if count := int(columns.pop().cast(pl.String).str.strip_chars().str.len_bytes().gt(0).sum()):
             overfull, columns = overfull + count, _parse(body, between, width, shown, drop_overfull=True)[:-1]
-        return Table(names, columns, [], decimal_comma=commas and not points)
+        return Table(names, columns, [], decimal_comma=decimal_comma)
 
     table = stacked(map(piece, _slices(data, start)))
     if overfull > len(table):
@@ -156,6 +167,25 @@ def read_delimited(data: bytes) -> Table:
         del table.names[-1], table.columns[-1]  # a delimiter at the end of every line
     table.notes[:0] = notes
     return table
+
+
+def _has_decimal_commas(shown: list[list[str]]) -> bool:
+    commas = any("," in field and re.fullmatch(r"-?\d+,\d+", field) for row in shown for field in row)
+    return commas and not any(re.fullmatch(r"-?[\d,]+\.(\d{1,2}|\d{4,})", field) for row in shown for field in row)
+
+
+def _body(
+    data: bytes, span: slice, header_line: bytes, delimiter: str, notes: list[str]
+) -> tuple[bytes | memoryview, str]:
+    """A piece of the rows, without any repeat of the header, and the delimiter that it then has."""
+    between = "\t" if delimiter == " " else delimiter
+    body: bytes | memoryview = memoryview(data)[span]
+    repeats_header = header_line and data.find(header_line, span.start, span.stop) >= 0
+    if repeats_header or delimiter == " " or body[-1:] != b"\n":  # Other pieces need no copy.
+        body = data[span].replace(header_line, b"") if repeats_header else data[span]
+        body = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", body)) if delimiter == " " else body
+        body = _without_cut_off_end(body, between, notes)
+    return body, between
 
 
 def _slices(data: bytes, at: int) -> Iterator[slice]:
@@ -198,7 +228,7 @@ def _with_the_header_in_one_line(data: bytes) -> bytes:
 
 
 def _first_rows(sample: Sequence[str], delimiter: str) -> list[list[str]]:
-    """Up to where wide rows of numbers have surely begun."""
+    """The fields of the first lines, up to where wide rows of numbers have surely begun."""
     rows, alike = [], 0
     for line in sample:
         rows.append(row := _fields(line, delimiter))

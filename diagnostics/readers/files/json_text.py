@@ -27,7 +27,7 @@ _SHAPE = 'The JSON must be an object such as {"time": [...], "v": [[...], ...]},
 
 
 def is_json(text: bytes) -> bool:
-    """Also lines of it after a preamble, or each after a stamp. Quoted in a field, it is a table's business."""
+    """Whether it is JSON, or lines of JSON after a preamble or a stamp. JSON in a table's field does not count."""
     head = text[: 256 * 1024]
     lines = head.count(b"\n") + 1
     return (b"{" in head or b"[" in head) and (
@@ -93,7 +93,7 @@ class _Document:
 
     def __init__(self, text: bytes) -> None:
         self.text = text
-        self.lists: dict[str, tuple[Table, bool]] = {}  # and whether it holds objects
+        self.lists: dict[str, tuple[Table, bool]] = {}  # The flag says whether the list holds objects.
         self.scalars: dict[str, Any] = {}
 
     def table(self) -> Table:
@@ -114,12 +114,7 @@ class _Document:
             raise ReadError(_SHAPE)
         else:
             return _samples([json.loads(self.text)])
-        check_size(max(map(len, tables), default=0), sum(len(table.names) for table in tables))
-        names, columns = (
-            [name for each in tables for name in each.names],
-            [one for each in tables for one in each.columns],
-        )
-        return Table(names, columns, [note for table in tables for note in table.notes])
+        return _beside_each_other(tables)
 
     def value(self, name: str, at: int, depth: int) -> int:
         """Reads the one that starts here, and gives its end."""
@@ -177,7 +172,7 @@ class _Document:
                 yield _samples(entries) if self.of_objects else Table([_text(name) or ""], [_series(entries)])
 
     def _entries(self, size: int) -> tuple[list[Any], bool]:
-        """As many of the open list's as lie whole within so many bytes, and whether the list ends there."""
+        """The open list's entries that lie whole within so many bytes, and whether the list ends there."""
         window = self.text[self.at : self.at + size].decode(errors="surrogateescape")
         is_last, entries, at = self.at + size >= len(self.text), [], 0
         # Where the entries are plain numbers, any comma parts two of them.
@@ -204,6 +199,12 @@ class _Document:
     def _advance(self, read: str) -> bool:
         self.at += len(read.encode(errors="surrogateescape"))
         return False
+
+
+def _beside_each_other(tables: list[Table]) -> Table:
+    check_size(max(map(len, tables), default=0), sum(len(table.names) for table in tables))
+    names, columns = [name for own in tables for name in own.names], [each for own in tables for each in own.columns]
+    return Table(names, columns, [note for table in tables for note in table.notes])
 
 
 def _lines(text: bytes) -> Iterator[Table]:
@@ -239,7 +240,7 @@ def _samples(records: list[Any]) -> Table:
         raise ReadError(_SHAPE)
     flat = [_flattened(record) for record in records]
     names = list(dict.fromkeys(name for record in flat for name in record))
-    check_size(16 * len(flat), len(names))  # as objects, a piece takes that much more room
+    check_size(16 * len(flat), len(names))  # A piece takes that much more room as Python objects.
     columns = [_series([record.get(name) for record in flat]) for name in names]
     return Table(
         [_text(name) or "" for name in names] or [""], columns or [pl.Series([None] * len(flat), dtype=pl.Float64)]
@@ -268,12 +269,7 @@ def _series(values: list[Any]) -> pl.Series:
     listed = list in set(map(type, values))
     rows = [value if isinstance(value, list) else None for value in values] if listed else values
     leaves = [leaf for row in rows for leaf in row or ()] if listed else rows
-    column = None
-    if set(map(type, leaves)) <= {float, int, type(None)}:
-        with suppress(OverflowError, TypeError):  # a number too long for a float is read as text
-            column = pl.Series(leaves, dtype=pl.Float64, strict=False)
-    if column is None:
-        column = pl.Series([_text(leaf) for leaf in leaves], dtype=pl.String)
+    column = _flat_series(leaves)
     if not listed:
         return column
     lengths = pl.Series([len(row or ()) for row in rows], dtype=pl.Int64)
@@ -281,3 +277,10 @@ def _series(values: list[Any]) -> pl.Series:
         return column.reshape((len(rows), -1))
     plain = rows if column.dtype == pl.Float64 else [row and [_text(leaf) for leaf in row] for row in rows]
     return pl.Series(plain, dtype=pl.List(column.dtype), strict=False)
+
+
+def _flat_series(leaves: list[Any]) -> pl.Series:
+    if set(map(type, leaves)) <= {float, int, type(None)}:
+        with suppress(OverflowError, TypeError):  # a number too long for a float is read as text
+            return pl.Series(leaves, dtype=pl.Float64, strict=False)
+    return pl.Series([_text(leaf) for leaf in leaves], dtype=pl.String)

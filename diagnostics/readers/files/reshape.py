@@ -31,37 +31,32 @@ def widen(table: Table) -> Table:
         if (unit := next((index for index in others if headers[index].has("unit", "units")), None)) is not None:
             label = label + " [" + table.text(unit).fill_null("") + "]"
         return _pivot(table, clocks, label, {"": value}, [])
-    for index in others:
-        if (
-            headers[index].has("cell", "module")
-            and not headers[index].numbers
-            and set(headers[index].stem) <= _ID_WORDS
-        ):
-            ids = table.numbers(index)
-            rest = [other for other in others if other != index]
-            own = [
-                other
-                for other in rest
-                if headers[other].has("voltage", "temperature", "balancing")
-                and not headers[other].has("pack", "extreme", "current")
-            ]
-            if own and (np.isnan(ids).all() or ((np.nan_to_num(ids) % 1 == 0).all() and np.nanmin(ids) <= 1)):
-                label = table.text(index).str.replace(r"\.0$", "").str.extract(r"(\d+)\D*$")
-                values = {table.names[other]: other for other in own}
-                return _pivot(table, clocks, label, values, [other for other in rest if other not in own])
+    return _with_a_column_for_each_cell(table, headers, clocks, others)
+
+
+def _with_a_column_for_each_cell(table: Table, headers: list[Header], clocks: list[int], others: list[int]) -> Table:
+    """The table made wide from one cell a row, if some column numbers the cells."""
+    kinds, not_of_one_cell = ("voltage", "temperature", "balancing"), ("pack", "extreme", "current")
+    for index in (index for index in others if _numbers_the_cells(table, index, headers[index])):
+        rest = [other for other in others if other != index]
+        if own := [each for each in rest if headers[each].has(*kinds) and not headers[each].has(*not_of_one_cell)]:
+            label = table.text(index).str.replace(r"\.0$", "").str.extract(r"(\d+)\D*$")
+            values = {table.names[other]: other for other in own}
+            return _pivot(table, clocks, label, values, [other for other in rest if other not in own])
     return table
 
 
+def _numbers_the_cells(table: Table, index: int, header: Header) -> bool:
+    if not header.has("cell", "module") or header.numbers or not set(header.stem) <= _ID_WORDS:
+        return False
+    ids = table.numbers(index)
+    return bool(np.isnan(ids).all() or ((np.nan_to_num(ids) % 1 == 0).all() and np.nanmin(ids) <= 1))
+
+
 def _label_and_value(table: Table, headers: list[Header], others: list[int]) -> tuple[int, int] | None:
-    """By their names, or else as the only numbers beside a column of names that come round in turn."""
-    value = next(
-        (
-            index
-            for index in others
-            if len(headers[index].stem) <= 2 and headers[index].stem[-1:] in [(word,) for word in _VALUE_WORDS]
-        ),
-        None,
-    )
+    """The columns of signal names and of values: by their headings, or as the only numbers beside repeating names."""
+    stems = {index: headers[index].stem for index in others}
+    value = next((index for index, stem in stems.items() if 0 < len(stem) <= 2 and stem[-1] in _VALUE_WORDS), None)
     labels = [index for index in others if headers[index].has(*_NAME_WORDS) and index != value]
     if value is None or not labels:
         numeric = [index for index in others if np.isfinite(table.numbers(index)[:1000]).any()]

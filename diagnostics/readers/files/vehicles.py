@@ -21,7 +21,7 @@ _MOST_NAMES = 20_000
 def by_vehicle(data: bytes, is_known: Callable[[str], bool]) -> Iterator[tuple[str, int, Callable[[], bytes]]]:
     """Each name in the column of vehicles, its number of rows, and its file. Nothing, if there is no such column."""
     table = None
-    with suppress(ReadError):  # it may need its pack's DBC. If it is unreadable, its upload says why
+    with suppress(ReadError):  # It may need its pack's DBC. If it is unreadable, its upload says why.
         table = read_table(data)
     if not table or (column := _vehicle_column(table, is_known)) is None:
         return
@@ -42,7 +42,7 @@ def _names(table: Table, column: int) -> pl.Series:
 
 
 def _vehicle_column(table: Table, is_known: Callable[[str], bool]) -> int | None:
-    """By its heading, or by text that names packs. Numbers under another heading are readings, whatever they match."""
+    """The column that names the vehicles, by its heading or its text. Numbers under another heading are readings."""
     scores = {}
     for index, heading in enumerate(table.names):
         is_headed = bool(_HEADING.fullmatch(re.sub(r"[\W_]", "", heading.lower())))

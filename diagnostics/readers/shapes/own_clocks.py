@@ -26,7 +26,7 @@ def on_one_clock(table: Table, options: ReadOptions) -> Table:
         return table
     is_dated = all(clock.dated for clock in clocks)
     times_s = [clock.time_s for clock in clocks]
-    if not is_dated and any(clock.dated for clock in clocks):  # then all are taken to have started together
+    if not is_dated and any(clock.dated for clock in clocks):  # All clocks are then taken to have started together.
         times_s = [time_s - np.nanmin(time_s) for time_s in times_s]
     rows_s = _rows_s(times_s)
     stamps = pl.Series(np.rint(1000 * rows_s).astype(np.int64))

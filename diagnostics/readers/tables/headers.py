@@ -32,27 +32,8 @@ for _meaning, _words in _SYNONYMS.items():
         _MEANINGS.setdefault(_word, set()).add(_meaning)
 _MEANINGS["temps"] = {"temperature"}
 _STEMS = (
-    "voltage",
-    "volt",
-    "current",
-    "temperature",
-    "temp",
-    "cell",
-    "pack",
-    "battery",
-    "time",
-    "date",
-    "soc",
-    "max",
-    "min",
-    "zell",
-    "probe",
-    "bms",
-    "tbox",
-    "spannung",
-    "strom",
-    "insulation",
-    "isolation",
+    *("voltage", "volt", "current", "temperature", "temp", "cell", "pack", "battery", "time", "date", "soc", "max"),
+    *("min", "zell", "probe", "bms", "tbox", "spannung", "strom", "insulation", "isolation"),
 )
 _NOT_COMPOUNDS = re.compile("terminal|alumini?um")  # their "min" is no minimum
 _UNITS = {
@@ -87,6 +68,30 @@ class Header:
 
 @lru_cache(maxsize=16384)
 def parse_header(name: str) -> Header:
+    tokens = _tokens(name)
+    stem = tuple(token for token in tokens if not token.isdigit())
+    unit = _unit(stem, tokens)
+    named = stem[:-1] if len(stem) > 1 and unit in ("C", "min") and not (unit == "min" and "time" not in stem) else stem
+    compounds = [_NOT_COMPOUNDS.sub("", token) for token in named if len(token) > 4]
+    words = set(named) | {part for token in compounds for part in _STEMS if part in token}
+    words |= {meaning for word in words for meaning in _MEANINGS.get(word, ())}
+    numbers = tuple(int(token) for token in tokens if token.isdigit())
+    return Header(stem, frozenset(words), numbers, unit, tuple(takewhile(lambda token: not token.isdigit(), tokens)))
+
+
+def _unit(stem: tuple[str, ...], tokens: list[str]) -> str | None:
+    unit = (
+        _UNIT_OF.get(stem[-1]) if len(stem) > 1 or stem in (("mv",), ("millivolts",), ("milliamps",), ("ma",)) else None
+    )
+    if unit in ("C", "F", "K", "A", "s", "h") and tokens[-1].isdigit():
+        unit = None  # the C of M1C2 is a cell
+    if len(stem) == 1 and stem[0] in ("seconds", "millis", "minutes", "hours", "ms", "micros", "millisecs"):
+        unit = _UNIT_OF[stem[0]]
+    return unit
+
+
+def _tokens(name: str) -> list[str]:
+    """A name's words and numbers, in lower case and without accents."""
     text = unicodedata.normalize("NFKD", name[:200]).replace("\u030a", "")
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
     text = re.sub(r"(?<![a-z])m([VA])(h?)(?![a-z])", lambda match: f" {match[0].lower()} ", text).replace(
@@ -95,20 +100,6 @@ def parse_header(name: str) -> Header:
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text).lower()
     text = re.sub(r"\b(?:milli|m)[ _]?(amp|volt|sec)(?:ere|ond)?s?(?![a-z])", r"milli\1s", text.replace("_", " "))
     text = re.sub(r"\b(?:micro|u|\u03bc) ?(?:s|secs?|seconds?)\b", "us", text)
-    tokens = re.findall(
+    return re.findall(
         r"[a-z]+|\d{1,9}|电压|电流|温度|时间|日期|单体|均衡|绝缘|里程|代号|序号|子系统|最高|最低|总", text
     )
-    stem = tuple(token for token in tokens if not token.isdigit())
-    unit = (
-        _UNIT_OF.get(stem[-1]) if len(stem) > 1 or stem in (("mv",), ("millivolts",), ("milliamps",), ("ma",)) else None
-    )
-    if unit in ("C", "F", "K", "A", "s", "h") and tokens[-1].isdigit():
-        unit = None  # the C of M1C2 is a cell
-    if len(stem) == 1 and stem[0] in ("seconds", "millis", "minutes", "hours", "ms", "micros", "millisecs"):
-        unit = _UNIT_OF[stem[0]]
-    named = stem[:-1] if len(stem) > 1 and unit in ("C", "min") and not (unit == "min" and "time" not in stem) else stem
-    compounds = [_NOT_COMPOUNDS.sub("", token) for token in named if len(token) > 4]
-    words = set(named) | {part for token in compounds for part in _STEMS if part in token}
-    words |= {meaning for word in words for meaning in _MEANINGS.get(word, ())}
-    numbers = tuple(int(token) for token in tokens if token.isdigit())
-    return Header(stem, frozenset(words), numbers, unit, tuple(takewhile(lambda token: not token.isdigit(), tokens)))

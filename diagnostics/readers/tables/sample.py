@@ -1,4 +1,4 @@
-"""A few stretches of a table's rows, in the order of time: enough to judge thousands of columns cheaply."""
+"""A few stretches of a table's rows, in the order of time: enough to evaluate thousands of columns cheaply."""
 
 from collections.abc import Sequence
 
@@ -44,7 +44,9 @@ class Sample:
             values = self.values(index)
             sizes = _sizes(values)
             if not len(sizes) and np.isnan(values).all() and self.table.columns[index].dtype.is_numeric():
-                sizes = _sizes(unmarked(self.table._numbers_at(index, self.order)))  # as a list sent now and then
+                sizes = _sizes(
+                    unmarked(self.table._numbers_at(index, self.order))
+                )  # It may be a list that is sent now and then.
             level = float(sizes[len(sizes) // 2]) if len(sizes) else np.nan
             self._levels[index] = level_before_collapse(values, level) if self.headers[index].has("voltage") else level
         return self._levels[index]
@@ -53,7 +55,7 @@ class Sample:
         return bool(np.isfinite(self.values(index)).any() and not np.any(self.values(index) % 1 > 0))
 
     def per_volt(self, index: int) -> float | None:
-        """Its counts in a volt, if it lies in a cell's range."""
+        """How many of the column's counts make a volt, if it lies in a cell's range."""
         return next((each for each in (1.0, 1e3, 1e4) if _in_range(self.level(index) / each)), None)
 
     def could_be_a_cell(self, index: int) -> bool:
@@ -66,7 +68,7 @@ class Sample:
         return np.where(volts > 0, volts, np.nan)
 
     def usual_cell_v(self, indexes: list[int]) -> Floats:
-        """For every row, in the order of time."""
+        """The median cell's voltage in every row, in the order of time."""
         shown = indexes[:: max(1, len(indexes) // 7)]
         columns = [self.table.numbers(index) for index in shown]
         return usual_of_each_row(columns, [self.per_volt(index) or 1 for index in shown])[self.order]
@@ -84,7 +86,7 @@ def usual_of_each_row(columns: Sequence[Floats], per_volt: Sequence[float]) -> F
 
 
 def _plain_numbers(table: Table, rows: Ints) -> dict[int, Floats]:
-    """Of all the columns that are numbers already, at one go."""
+    """The values of all columns that are numbers already, fetched at one go."""
     plain = {str(index): column for index, column in enumerate(table.columns) if column.dtype == pl.Float64}
     if not plain or not len(rows):
         return {}
@@ -120,7 +122,7 @@ def unmarked(values: Floats) -> Floats:
 
 
 def correlation(first: Floats, second: Floats) -> float:
-    """Over the rows that both have. 0 where either stands still."""
+    """The correlation over the rows that both have. 0 where either stands still."""
     known = np.isfinite(first + second)
     if known.sum() < 3:
         return 0.0

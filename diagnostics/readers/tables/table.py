@@ -46,7 +46,7 @@ class Table:
         if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object, pl.Duration):
             return pl.Series([None] * len(column), dtype=pl.String)
         text = column.cast(pl.String)
-        return text.str.strip_chars() if text.str.contains(r"^\s|\s$").any() else text  # which copies it
+        return text.str.strip_chars() if text.str.contains(r"^\s|\s$").any() else text  # Stripping copies the column.
 
     def numbers(self, index: int) -> Floats:
         """The column as numbers, NaN where it holds anything else."""
@@ -61,7 +61,7 @@ class Table:
         return self._parsed[index]
 
     def _numbers_at(self, index: int, rows: Ints) -> Floats:
-        """Without parsing the rest of the column, or copying a long one."""
+        """The numbers in these rows, without parsing the rest of the column or copying a long one."""
         if index in self._parsed or (len(self) < 100_000 and self.columns[index].dtype == pl.Float64):
             return self.numbers(index)[rows]
         return Table([""], [self.columns[index].gather(rows)], decimal_comma=self.decimal_comma).numbers(0)
@@ -72,7 +72,7 @@ class Table:
         self.columns[index] = pl.repeat(None, len(self), eager=True)
 
     def _title(self, index: int) -> str:
-        """As the option map can name it."""
+        """The column's name, as the option map can give it."""
         name = self.names[index].strip()
         is_plain = name and self.names.count(self.names[index]) == 1 and not set(name) & set("|*=")
         return name if is_plain else f"#{index + 1}"

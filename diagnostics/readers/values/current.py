@@ -24,7 +24,7 @@ _Order = slice | Ints  # of the rows in time. A slice saves copying a large log
 
 @dataclass(frozen=True)
 class _Evidence:
-    """In the order of time, and in the column's own counts."""
+    """What can show the current's sign and unit. It is in the order of time, and in the column's own counts."""
 
     time_s: Floats
     current: Floats
@@ -149,8 +149,16 @@ class CurrentReader(ColumnReader):
             if self.chosen.get("current_sign", measured) != measured:
                 self.notes.append("The current's sign has changed its meaning since this pack's last log.")
             self.chosen |= {"current_sign": measured, "measured_sign": measured}
+        sign = self._settle("current_sign", measured, units.usual_sign(self.headers))
+        self._note_the_sign(sign, measured, proof, by_voltage, evidence.current)
+        if measured and by_charge and by_charge != measured:
+            self.notes.append("The state of charge falls as the voltage says that the pack charges. Is it the depth?")
+        return sign
+
+    def _note_the_sign(
+        self, sign: str, measured: str | None, proof: str, by_voltage: str | None, current: Floats
+    ) -> None:
         usual = units.usual_sign(self.headers)
-        sign = self._settle("current_sign", measured, usual)
         if measured and sign != measured:
             witness = "the voltage answers" if by_voltage == measured else "the log shows"
             self.notes.append(
@@ -159,14 +167,11 @@ class CurrentReader(ColumnReader):
             )
         elif sign == SIGNS[1] and measured:
             self.notes.append(f"{proof} when this log's current is positive, so the current's sign was reversed.")
-        elif "current_sign" not in self.chosen and np.any(np.abs(evidence.current) > 0):
+        elif "current_sign" not in self.chosen and np.any(np.abs(current) > 0):
             self.notes.append(
                 f"The log is too steady to check the current's sign. It was read as {usual}; the option current_sign "
                 "overrules that."
             )
-        if measured and by_charge and by_charge != measured:
-            self.notes.append("The state of charge falls as the voltage says that the pack charges. Is it the depth?")
-        return sign
 
     def _sign_by_flag(self, current: Floats, order: _Order) -> str | None:
         """A permission to charge is on while driving too, so the current must flow one way while it is."""
@@ -208,7 +213,7 @@ class CurrentReader(ColumnReader):
         )
 
     def _units_that_fit(self, evidence: _Evidence) -> list[str]:
-        """Those in which the cells' resistance, and the charge that moves the state of charge, suit the capacity."""
+        """The units in which the cells' resistance, and the charge that moves the SOC, suit the capacity."""
         if not (capacity_ah := self.options.capacity_ah):
             return []
         ohm = abs(units.voltage_response(evidence.time_s, evidence.current, evidence.cell_v)[1])

@@ -14,7 +14,7 @@ from diagnostics.readers.tables.sample import correlation
 _LEAST_STEPS = 30
 _LEAST_STEP_V = 0.004
 _MOST_LAG_ROWS = 30
-_USUAL_SECONDS = 450.0  # in which a steady current moves a cell's voltage as far again as it did at once
+_USUAL_SECONDS = 450.0  # In this time a steady current moves a cell's voltage as far again as it did at once.
 _COUNTERS = sorted(2.0**bits / per for bits in (16, 17) for per in (1, 10, 100, 1000))
 
 
@@ -36,7 +36,7 @@ class Answer:
         return 1 - self.to(current) ** 2
 
     def ohm(self, current: Floats) -> float:
-        """From the steps that the voltage shows clearly, by a median, so that a garbled minority does no harm."""
+        """The resistance, the median over the steps that the voltage shows clearly. A few garbled ones do no harm."""
         step = np.diff(current)
         clear = (np.abs(self.step_v) >= 2 * _LEAST_STEP_V) & (np.abs(step) > 0)
         return float(median(self.step_v[clear] / step[clear]))
@@ -108,7 +108,7 @@ def _unfolded(current: Floats, answer: Answer, known: dict[str, str]) -> tuple[F
 
 
 def _signed(current: Floats, answer: Answer, known: dict[str, str]) -> tuple[Floats, str] | None:
-    """Only the current's size is logged."""
+    """Gives a sign to a current of which only the size is logged."""
     if lowest(current) < 0 or not highest(current) > 0:
         return None
     is_known = "garbled_sign" in known
@@ -177,7 +177,7 @@ def _fit(step: Floats, step_v: Floats) -> float:
 
 
 def under_one_sign(current: Floats, answer: Answer) -> tuple[Floats, int] | None:
-    """Where the convention changes part-way, all as the last part has it, and the row at which that begins."""
+    """The current with the sign convention of its last part, and the row at which that part begins."""
     step = np.diff(current)
     size = np.abs(step[np.isfinite(step + answer.step_v)])
     if len(size) < 2 * _LEAST_STEPS:

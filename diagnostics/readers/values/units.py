@@ -62,7 +62,7 @@ def to_volts(values: Floats, unit: str) -> Floats:
 
 
 def current_unit(values: Floats, header: Header, time_s: Floats, pack_v: Floats) -> str | None:
-    """By the header, else by size: nothing here carries thousands of amperes for most of its time."""
+    """The current's unit, by the header or else by its size. No pack carries thousands of amperes most of the time."""
     moving = np.abs(values[np.abs(values) > 0])
     moving = moving[(moving < 5553) | (moving > 5554)]
     if len(moving) >= 3 and np.quantile(moving, 0.75) > 3000:
@@ -122,7 +122,7 @@ def to_celsius(values: Floats, unit: str) -> Floats:
 
 
 def _insulation_unit(values: Floats, name: str) -> str | None:
-    """By the header, else by size: BMSs count whole kilohms to 60,000, or some megohms with decimals."""
+    """The unit, by the header or else by size: BMSs count whole kilohms to 60,000, or some megohms with decimals."""
     if stated := re.search(r"(kilo|k|mega?|m)? ?(ohm|\u03c9|\u2126)", name.lower()):
         return {"k": "kohm", "m": "megohm"}[stated[1][0]] if stated[1] else "ohm"
     real = values[(values > 0) & (values != 65534) & (values != 65535)]

@@ -49,7 +49,7 @@ class Assembler:
         self.devices = {name: LiveDevice.decode(bytes(state)) for name, *_, state in stored}
         self.packs = {name: pack_id for name, pack_id, *_ in stored if pack_id}
         self.busy, self.unsaved = set(self.devices), set[str]()  # with a burst or rows; changed
-        self.unadopted = self.devices.keys() - self.packs.keys()  # for which a pack was looked for in vain
+        self.unadopted = self.devices.keys() - self.packs.keys()  # No pack was found for these.
         self.saving_s = 0.0
         self.by_topic_name: dict[str, str | None] = {
             topic_name: name for name, _, topic_name, _ in stored if topic_name
@@ -124,7 +124,7 @@ class Assembler:
             self.by_topic_name[topic_name] = None
             return None
         if name not in self.devices:
-            self.devices[name], self.saved_s = LiveDevice(), -math.inf  # so that its pack is looked for at once
+            self.devices[name], self.saved_s = LiveDevice(), -math.inf  # Its pack is then looked for at once.
         self.by_topic_name[topic_name] = name
         return name
 
@@ -170,7 +170,9 @@ class Assembler:
                 if serial_for(name) in found and own.filter(name=name, pack=None).exists():
                     own.filter(name=name).update(pack=found.pop(serial_for(name)))
         stored = dict(own.values_list("name", "pack_id"))
-        self.devices = {name: device for name, device in self.devices.items() if name in stored}  # or it was forgotten
+        self.devices = {
+            name: device for name, device in self.devices.items() if name in stored
+        }  # The others were forgotten.
         self.packs = {name: pack_id for name, pack_id in stored.items() if pack_id and name in self.devices}
         self.busy, self.unadopted = self.busy & self.devices.keys(), self.devices.keys() - self.packs.keys()
         self.unsaved = {name for name in self.unadopted if self.devices[name].readings > KEPT_READINGS}

@@ -16,8 +16,8 @@ _FIRST_ROW_WAITS_S, _BATCHES_APART_S, _URGENT_APART_S = 12.0, 30.0, 1.0
 _FULL_BATCH_READINGS = 400_000
 _GENERAL_ADVICE = {
     "cells": "Turn on the cell list, so that every cell is watched.",
-    "extremes": "It sends no cell's voltage, so no leak can be seen.",
-    "current": "It sends no current, so leaks take longer to show.",
+    "extremes": "It sends no cell's voltage, so no short can be seen.",
+    "current": "It sends no current, so shorts take longer to show.",
     "heat": "It sends no temperature, so heat cannot be seen.",
 }
 

@@ -22,7 +22,7 @@ RECONNECTED = ""  # in the place of a topic
 
 
 def key_of(packet_id: int, topic: str, payload: bytes) -> bytes:
-    """Its packet id, and a digest of the message."""
+    """What a message is known by: its packet id, and a digest."""
     digest = hashlib.blake2b(b"%s %s" % (topic.encode(), payload), digest_size=_KEY_BYTES - _ID_BYTES).digest()
     return packet_id.to_bytes(_ID_BYTES) + digest
 

@@ -79,7 +79,7 @@ class Connection:
             self.asked_s.setdefault(name, (-_EVERYTHING_S * 2.0, -_EVERYTHING_S * 2.0))
 
     def receive(self, wait_s: float) -> None:
-        """Until the broker pauses, or enough has come for one commit. Raises `BrokerError` when the connection ends."""
+        """Receives until the broker pauses, or one commit is full. Raises `BrokerError` if it disconnects."""
         until_s, first = time.monotonic() + wait_s, len(self.arrivals)
         try:
             status = self.client.loop_write()
@@ -121,7 +121,7 @@ class Connection:
                 self.asked_s[name] = (now_s, now_s if is_whole else everything_s)
 
     def acknowledge(self, arrivals: list[Arrival]) -> None:
-        """Those of an earlier connection are sent again, and acknowledged then."""
+        """Acknowledges messages. Those of an earlier connection are sent again, and acknowledged then."""
         for arrival in arrivals:
             if arrival.key and arrival.connection is self:
                 self.client.ack(arrival.packet_id, 1)

@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 
 class Listener(threading.Thread):
-    """Of one source. This thread receives and commits. Another makes the rows, so that arrivals keep their times."""
+    """Listens to one source. This thread receives and commits. Another makes rows, so arrivals keep their times."""
 
     def __init__(self, source: Source, broker: Broker | None = None) -> None:
         super().__init__(name=f"source-{source.pk}", daemon=True)
@@ -33,7 +33,7 @@ class Listener(threading.Thread):
         self.broker = broker or Broker.of(source.broker, source.username, source.password, source.certificate)
         self.link: Connection | None = None
         self.arrivals: list[Arrival] = []
-        self.batch: tuple[uuid.UUID, list[Arrival]] | None = None  # whose commit is not known to have succeeded
+        self.batch: tuple[uuid.UUID, list[Arrival]] | None = None  # Its commit is not known to have succeeded.
         self.keys: dict[bytes, bytes] = {}  # of the latest committed message under each packet id
         self.has_lock, self.is_old_broker, self.error = False, False, ""
         self.wait_s, self.connect_at_s, self.database_at_s, self.reported = _FIRST_WAIT_S, 0.0, 0.0, (0.0, "")
@@ -111,7 +111,7 @@ class Listener(threading.Thread):
         return new
 
     def _own_source(self) -> QuerySet[Source]:
-        """After a restore, its id may be another source's."""
+        """The listener's source, if it is still the same one. After a restore, its id may be another source's."""
         return Source.objects.filter(pk=self.source.pk, session=self.source.session)
 
     def _take_the_lock(self) -> bool:

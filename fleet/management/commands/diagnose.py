@@ -51,10 +51,8 @@ def _write_report(path: Path, logs: list[Path], log: Telemetry, diagnosis: Diagn
 
     if path.exists() and any(path.samefile(each) for each in logs):
         raise CommandError(f"--report would overwrite the log {path}.", returncode=BAD_INPUT)
-    report, views = diagnosis.as_json(), diagnosis.views
-    span_s = (float(log.time_s[0]), float(log.time_s[-1]))
-    evidence = ChartSource(diagnosis.spec, log.cell_count, report, views, lambda *edges: [log.between(*edges)], span_s)
-    cases = [(finding, None) for finding in report["findings"]]
+    evidence = ChartSource.of_log(log, diagnosis)
+    cases = [(finding, None) for finding in evidence.diagnosis["findings"]]
     try:
         path.write_text(report_html(evidence, logs[0].name, self_contained=True, cases=cases), "utf-8", "replace")
     except OSError as error:

@@ -24,7 +24,7 @@ class Command(StandaloneCommand):
         parser.add_argument("name", type=lambda name: name.replace("_", "-"), choices=["voltage-cnn", "thermal-cnn"])
         cell = parser.add_mutually_exclusive_group()
         cell.add_argument("--parameters", type=Path, metavar="FILE.toml", help="default: the paper's cell or string")
-        cell.add_argument("--like", type=Path, nargs="+", metavar="LOG", help="fit it to these logs of sound ones")
+        cell.add_argument("--like", type=Path, nargs="+", metavar="LOG", help="fit it to these logs of healthy ones")
         parser.add_argument("--out", type=Path, metavar="FILE.safetensors", help="default: CELL.safetensors")
         parser.add_argument("--seed", type=int, default=1)
         parser.add_argument("--examples", type=int, help="default: as for the shipped weights, or fewer after a fit")

@@ -42,7 +42,7 @@ VALKEY = Program("Valkey 7 or later", ("valkey-server",), range(7, 1000), "valke
 
 
 def folder_of(program: Program) -> Path:
-    """With its commands. The first call for a home may install them."""
+    """The folder that has a program's commands. The first call for a home may install them."""
     if own := next(_on_this_machine(program), None):
         return own
     installed = made_home() / "programs"

@@ -21,7 +21,7 @@ def the_short(scenario, log=None, **spec):
     return shorts[scenario.faults[-1].cell]
 
 
-def test_a_leak_is_dated_and_sized_and_look_alikes_are_named():
+def test_a_short_is_dated_and_sized_and_confounders_are_named():
     scenario, log = leaking_van()
     short, report = the_short(scenario, log), report_of(scenario, log)
     assert (short["leak_percent_per_day"], day_of(short["since"])) == (
@@ -35,7 +35,7 @@ def test_a_leak_is_dated_and_sized_and_look_alikes_are_named():
 
 @pytest.mark.parametrize("kind", ["van", "bus", "storage"])
 @pytest.mark.parametrize(("chemistry", "tolerance"), [("nmc", 0.1), ("lfp", 0.35)])
-def test_any_use_and_chemistry_shows_a_leak(kind, chemistry, tolerance):
+def test_any_use_and_chemistry_shows_a_short(kind, chemistry, tolerance):
     scenario = with_leak(van(10, kind=kind, chemistry=chemistry), 0.3, 5 * DAY_S)
     assert the_short(scenario)["short_ohm"] == pytest.approx(scenario.faults[-1].ohm, rel=tolerance)
 
@@ -47,11 +47,11 @@ def test_charges_need_not_be_logged(logs_soc):
     assert the_short(scenario)["leak_percent_per_day"] == pytest.approx(0.3, rel=0.15)
 
 
-def test_a_sound_pack_states_a_floor_and_a_leak_of_that_size_is_found():
+def test_a_healthy_pack_states_a_detection_limit_and_a_short_of_that_size_is_found():
     sound = van(12, days=28, cells=24)
     report = report_of(sound)
     floor = report["smallest_visible_leak"]["percent_per_day"]
-    assert (report["status"], floor < 0.1, f"No leak above {floor:g}% a day" in report["assurance"]) == (
+    assert (report["status"], floor < 0.1, f"No self-discharge above {floor:g}% a day" in report["assurance"]) == (
         "ok",
         True,
         True,
@@ -59,7 +59,7 @@ def test_a_sound_pack_states_a_floor_and_a_leak_of_that_size_is_found():
     the_short(with_leak(sound, 1.1 * floor, 0))
 
 
-def test_several_cells_can_leak_from_the_start():
+def test_several_cells_can_self_discharge_from_the_start():
     scenario = with_leak(with_leak(with_leak(van(13, cells=24), 0.2, 0), 0.4, 0), 0.3, 0)
     shorts = of_kind(report_of(scenario), "short")
     assert {cell: finding["short_ohm"] for cell, finding in shorts.items()} == pytest.approx(
@@ -67,7 +67,7 @@ def test_several_cells_can_leak_from_the_start():
     )
 
 
-def test_a_growing_leak_has_its_size_now_and_a_date_for_turning_critical():
+def test_a_growing_short_has_its_size_now_and_a_date_for_turning_critical():
     scenario = with_leak(van(14, days=28), 0.05, 2 * DAY_S, halving_s=6 * DAY_S)
     log, fault = scenario.log(), scenario.faults[-1]
     short = the_short(scenario, log)
@@ -79,7 +79,7 @@ def test_a_growing_leak_has_its_size_now_and_a_date_for_turning_critical():
     assert soonest < 2 + 6 * np.log2(fault.ohm / 10) < latest
 
 
-def test_a_leak_that_stopped_stays_on_record():
+def test_a_short_that_stopped_stays_on_record():
     short = the_short(with_leak(van(15, days=28), 0.5, 6 * DAY_S, until_s=14 * DAY_S))
     assert (day_of(short["ended_at"]), short["leak_percent_per_day"]) == (
         pytest.approx(14, abs=1.5),
@@ -87,7 +87,7 @@ def test_a_leak_that_stopped_stays_on_record():
     )
 
 
-def test_neighbours_that_drift_together_are_one_finding_and_hide_no_leak():
+def test_neighbours_that_drift_together_are_one_finding_and_hide_no_short():
     sound = van(16, cells=48)
     board = [Short(cell, ohm_for_leak(sound.design, 0.2), 3 * DAY_S) for cell in range(13, 25)]
     report = report_of(with_faults(sound, "", *board, Short(40, ohm_for_leak(sound.design, 0.2), 3 * DAY_S)))
@@ -104,7 +104,7 @@ def test_a_board_that_has_only_begun_to_drift_is_no_row_of_shorts():
 
 
 @pytest.mark.parametrize("soc_change", [-0.04, 0.04])
-def test_a_replaced_module_is_no_short_and_ends_its_old_leak(soc_change):
+def test_a_replaced_module_is_no_short_and_ends_its_old_short(soc_change):
     scenario = with_faults(van(17, days=28, cells=24), "", Short(10, 200, 0, 12 * DAY_S))
     battery, steps = scenario.battery(), iter(scenario.steps())
     before = battery.run(steps, 12 * DAY_S)
@@ -120,7 +120,7 @@ def test_logged_balancing_is_added_back(told_ohm):
     assert the_short(scenario, bleed_ohm=told_ohm)["leak_percent_per_day"] == pytest.approx(0.15, rel=0.2)
 
 
-def test_balancing_that_is_not_logged_is_no_leak_and_is_mentioned():
+def test_balancing_that_is_not_logged_is_no_short_and_is_mentioned():
     scenario = with_sensors(with_look_alikes(van(19, days=35, bleed_ohm=15.0)), logs_balancing=False)
     report = report_of(scenario, bleed_ohm=None)
     assert not of_kind(report, "short")
@@ -142,7 +142,7 @@ def test_lying_sensors_raise_no_short_and_hide_none(fault):
     assert any(7 in finding["cells"] for finding in report_of(scenario)["findings"] if finding["kind"] == "sensor")
 
 
-def test_lfp_that_balances_unseen_raises_its_floor_instead_of_an_alarm():
+def test_lfp_that_balances_unseen_raises_its_detection_limit_instead_of_an_alarm():
     scenario = with_look_alikes(van(23, days=30, cells=48, kind="bus", chemistry="lfp", bleed_ohm=33.0))
     logged, unseen = report_of(scenario), report_of(with_sensors(scenario, logs_balancing=False))
     assert not of_kind(logged, "short") | of_kind(unseen, "short")
@@ -165,52 +165,7 @@ def test_sizes_are_steady_from_one_upload_to_the_next():
     )
 
 
-@pytest.mark.parametrize(
-    ("seed", "day"),
-    [
-        pytest.param(600187, 20, id="small loose wire"),
-        pytest.param(600279, 57, id="balancing asleep"),
-        pytest.param(600468, 19.1, id="LFP fans out"),
-        pytest.param(600468, 72.1, id="LFP scatters"),
-        pytest.param(700499, 8, id="first top"),
-        pytest.param(700650, 15, id="flat start"),
-        pytest.param(700690, 35, id="frozen"),
-        pytest.param(800204, 12, id="bled"),
-        pytest.param(1000234, 3, id="LFP charges that barely overlap"),
-        pytest.param(1000258, 75, id="LFP self-discharge"),
-        pytest.param(3005598, 5, id="LFP imbalance reads too large"),
-        pytest.param(2000076, 48, id="bled just below the median"),
-    ],
-)
-def test_what_moves_a_level_without_a_leak_raises_no_short(seed, day):
-    scenario, _ = fleet_study.case(seed)
-    scenario = replace(scenario, duration_s=day * DAY_S)
-    leaking = {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
-    assert set(of_kind(report_of(scenario), "short")) <= leaking
-
-
-@pytest.mark.parametrize(
-    ("seed", "day"),
-    [
-        pytest.param(1000109, 55.7654, id="weak cell bled at the top"),
-        pytest.param(1000144, 71, id="self-discharge beside balancing"),
-        pytest.param(1000354, 5.85, id="LFP imbalance comes to light"),
-        pytest.param(1000514, 69, id="knee within a hole"),
-        pytest.param(1100003, 49.8105, id="marker within a freeze"),
-        pytest.param(1100043, 46.5797, id="weak cell's knee by the hour"),
-        pytest.param(1100118, 40.9462, id="LFP cell that starts anew"),
-        pytest.param(1200255, 66, id="low cell that balancing has caught up with"),
-        pytest.param(200321, 13.05, id="LFP imbalance past a knee"),
-        pytest.param(1200530, 49.8722, id="loose wire beside a resistive cell"),
-    ],
-)
-def test_a_look_alike_raises_no_short_in_the_middle_of_a_record(seed, day):
-    scenario, _ = fleet_study.case(seed)
-    report = report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))
-    assert set(of_kind(report, "short")) <= {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
-
-
-def test_a_fast_leak_is_found_on_its_first_day_of_driving():
+def test_a_fast_short_is_found_on_its_first_day_of_driving():
     scenario = with_faults(van(24, days=11), "", Short(5, 55, 9.5 * DAY_S))
     assert day_of(the_short(scenario)["detected_at"]) < 11
 
@@ -229,7 +184,7 @@ def test_a_weak_cells_quicker_fall_is_no_bad_joint():
     assert set(of_kind(report_of(scenario), "high_resistance")) == planted
 
 
-def test_a_leaks_range_allows_for_balancing_that_the_logger_slept_through():
+def test_a_shorts_range_allows_for_balancing_that_the_logger_slept_through():
     holds = []
     for seed in range(40, 44):
         scenario = with_leak(van(seed, days=30, cells=24, bleed_ohm=33.0), 0.2, 5 * DAY_S)

@@ -64,19 +64,19 @@ def test_a_single_cells_short_shows_in_its_charge_balance(cell, cycles, ohm):
 @pytest.mark.parametrize(
     "discharge", [duty.constant_current(-3.0), duty.dst(4.0), replace(duty.constant_current(-1.0), low_soc=0.3)]
 )
-def test_charge_left_in_a_sound_cell_is_no_leak(discharge):
+def test_charge_left_in_a_healthy_cell_is_no_short(discharge):
     assert report_of(one_cell((duty.cc_cv(1.0), discharge)))["findings"] == []
 
 
 @pytest.mark.parametrize("c_rate", [0.5, 2.0])
 @pytest.mark.parametrize("ohm", [15, 25, 40, 70])
-def test_a_single_cells_short_is_reported_or_lies_above_the_floor_and_never_both(c_rate, ohm):
+def test_a_single_cells_short_is_reported_or_lies_above_the_detection_limit_and_never_both(c_rate, ohm):
     report = report_of(one_cell((duty.cc_cv(c_rate), duty.constant_current(-c_rate)), ohm))
     floor_ohm, shorts = report["smallest_visible_leak"]["short_ohm"], of_kind(report, "short")
     assert shorts[1]["short_ohm"] <= 1.03 * floor_ohm if shorts else ohm > floor_ohm
 
 
-def test_use_that_was_not_logged_is_no_leak():
+def test_use_that_was_not_logged_is_no_short():
     unlogged = duty.Step(-0.5, 2400, log_every=0)
     steps = (duty.cc_cv(1.0), duty.Step(-1.0, 1400), unlogged, duty.cc_cv(1.0))
     assert report_of(one_cell(steps))["findings"] == []

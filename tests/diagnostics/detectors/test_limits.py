@@ -116,7 +116,7 @@ def test_a_leaking_cell_that_then_reads_far_past_empty_is_critical():
     assert "as if it had lost all its charge" in finding["summary"]
 
 
-def test_no_leak_is_ruled_out_in_a_cell_that_has_read_far_past_empty():
+def test_no_short_is_ruled_out_in_a_cell_that_has_read_far_past_empty():
     scenario = van(80, days=12, chemistry="lfp")
     log = scenario.log()
     assert report_of(scenario, log)["smallest_visible_leak"]

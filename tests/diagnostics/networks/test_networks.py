@@ -32,7 +32,7 @@ def test_one_discharge_and_a_measured_capacity_give_the_class(ohm):
 
 
 @pytest.mark.parametrize("health", [1.0, 0.9, 0.81])
-def test_an_aged_cell_is_sound_by_its_measured_capacity_or_by_its_earlier_cycles(health):
+def test_an_aged_cell_is_healthy_by_its_measured_capacity_or_by_its_earlier_cycles(health):
     for report in (
         report_of(one_discharge(health=health), measured_capacity_ah=2 * health),
         report_of(seo_cell(9101, 3, health=health), measured_capacity_ah=2.0),  # a stale figure
@@ -41,7 +41,7 @@ def test_an_aged_cell_is_sound_by_its_measured_capacity_or_by_its_earlier_cycles
         assert report["detectors"]["voltage_cnn"]["flagged"] == []
 
 
-def test_a_leak_cancels_out_of_the_capacity_from_earlier_cycles():
+def test_a_short_cancels_out_of_the_capacity_from_earlier_cycles():
     short = of_kind(report_of(seo_cell(9102, 3, (Short(1, 20),), c_rate=1.5)), "short")[1]
     assert "most like 20 ohm" in short["evidence"]["voltage_cnn"]
 
@@ -101,7 +101,7 @@ def test_the_fault_threshold_is_the_users():
 @pytest.mark.parametrize(
     "faults", [(), (Short(2, 40),), (LookAlike(4, "low_capacity", 15),), (LookAlike(1, "high_resistance", 60),)]
 )
-def test_a_sound_string_is_ok_and_says_what_it_rules_out(faults):
+def test_a_healthy_string_is_ok_and_says_what_it_rules_out(faults):
     report = report_of(working_string(9120, faults))
     assert (report["status"], report["summary"]) == ("ok", "No short below 5 ohm.")
 

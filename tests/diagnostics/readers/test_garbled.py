@@ -51,7 +51,7 @@ def test_a_garbled_current_is_restored_and_the_notes_say_so(told, seed):
 
 
 @pytest.mark.parametrize("seed", range(34, 42))
-def test_a_sound_current_is_left_as_it_is(seed):
+def test_a_healthy_current_is_left_as_it_is(seed):
     log = van(seed, days=2, chemistry="lfp" if seed % 4 == 0 else "nmc").log()
     for part in (log, log[log.current_a < 0], log[log.current_a >= 0]):
         if len(part):

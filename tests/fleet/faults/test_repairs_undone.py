@@ -48,7 +48,7 @@ def test_a_repair_is_not_confirmed_until_new_data_clears_it_and_the_report_keeps
         "Opened",
         "&lt;b&gt;number",
         "after-voltages",
-        "No leak above",
+        "No self-discharge above",
     )
     assert [text for text in wanted if text not in report] == []
     assert f"Short, cell {cell}" in admin_client.get("/packs/p1/report/").content.decode()

@@ -71,7 +71,7 @@ def test_what_makes_no_sense_is_refused_and_leaves_no_trace(pack, see, do, membe
     assert len(trail(pack.faults.get())) == 1
 
 
-def test_the_database_refuses_to_edit_the_trail_but_lets_a_pack_go(pack, see):
+def test_the_database_refuses_to_edit_the_audit_log_but_lets_a_pack_go(pack, see):
     see(0, "warning")
     for edit in (lambda: FaultEvent.objects.update(text="Nothing"), FaultEvent.objects.all().delete):
         with pytest.raises(IntegrityError, match="cannot be edited"), transaction.atomic():

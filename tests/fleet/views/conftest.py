@@ -6,9 +6,8 @@ from tests.browsers import chromium
 
 
 @pytest.fixture
-def browse(live_server, admin_client, monkeypatch):
+def browse(live_server, admin_client):
     """Opens a page as the site's admin, in a real browser, on the test's own database."""
-    monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "true")  # Playwright runs an event loop in this thread
     name, errors = settings.SESSION_COOKIE_NAME, []
     with chromium() as browser:
 
@@ -24,5 +23,5 @@ def browse(live_server, admin_client, monkeypatch):
             return page
 
         yield open_page
-        connections.close_all()  # those that the test opened under that loop
+        connections.close_all()  # those that the test opened under Playwright's event loop
     assert errors == []

@@ -1,5 +1,5 @@
-"""The things that can look like a leak, a file each, and how they compete with one.
+"""The things that can look like a short, a file each, and how they compete with one.
 
-Each says how much of a fall it could account for, and how large a leak it could hide in each cell. A fall is a leak
-only if no other explanation covers it. And whatever covers a fall could be covering a leak: see `_floors`.
+Each says how much of a drop it could account for, and how large a short it could hide in each cell. A drop is a short
+only if no other explanation covers it. And whatever covers a drop could be covering a short: see `limits_by_cell`.
 """

@@ -1,4 +1,4 @@
-"""A BMS bleeds the cells that stand high. That looks like a leak in them, and hides one in a cell that it spares."""
+"""A BMS bleeds the cells that stand high. That looks like a short in them, and hides one in a cell that it spares."""
 
 import numpy as np
 
@@ -24,31 +24,35 @@ def _spared_rate(pack: FittedPack, day: int) -> Floats:
 
 
 def masked_rate(pack: FittedPack, cell: int) -> float:
-    """What balancing may hide of a leak that was found, as it bleeds the other cells down after the leaking one."""
+    """What balancing may hide of a short that was found, as it bleeds the other cells down after the shorted one."""
     if pack.analysis.balancing_known:
         return float(_spared_rate(pack, len(pack.analysis.bled) - 1)[cell])
     return _bleed_rate(pack) if pack.spec.bleed_ohm else 0.0
 
 
 def _logged(case: Case) -> Account | None:
-    fall, bled = case.fall, case.pack.analysis.bled
-    meanwhile = bled[fall.end] - bled[fall.start]
+    drop, bled = case.drop, case.pack.analysis.bled
+    meanwhile = bled[drop.end] - bled[drop.start]
     # A cell that was bled more than most stood high, and may have lost as much again unlogged.
-    doubt = case.parameters.bled_asleep_share * median(meanwhile) + max(meanwhile[case.cell] - median(meanwhile), 0)
+    uncertainty = case.parameters.bled_asleep_share * median(meanwhile) + max(
+        meanwhile[case.cell] - median(meanwhile), 0
+    )
     # One that was spared before seemed to gain then, so its line bends once it is bled with the rest.
-    doubt += fall.days * _spared_rate(case.pack, fall.start)[case.cell]
-    least = max(case.parameters.min_loss, case.parameters.min_rate * fall.days)
+    uncertainty += drop.days * _spared_rate(case.pack, drop.start)[case.cell]
+    least = max(case.parameters.min_loss, case.parameters.min_rate * drop.days)
     return (
-        Account(least + doubt, "What it has lost is within the doubt about how much balancing took.") if doubt else None
+        Account(least + uncertainty, "What it has lost is within the doubt about how much balancing took.")
+        if uncertainty
+        else None
     )
 
 
 def _unlogged(case: Case) -> Account | None:
-    pack, cell, fall = case.pack, case.cell, case.fall
+    pack, cell, drop = case.pack, case.cell, case.drop
     analysis, known, accounts = pack.analysis, bool(pack.spec.bleed_ohm), []
-    fits, blocks = analysis.fits_before(cell, fall), analysis.blocks
-    at_top = analysis.fits.level[fall.end] + fits.at_top
-    under = median(at_top) - at_top[cell] + fall.beyond_end
+    fits, blocks = analysis.fits_before(cell, drop), analysis.blocks
+    at_top = analysis.fits.level[drop.end] + fits.at_top
+    under = median(at_top) - at_top[cell] + drop.beyond_end
     if (
         under
         < case.parameters.under_the_median + case.parameters.top_error * abs(fits.capacity[cell] - 1) + 0.003 * known
@@ -56,16 +60,16 @@ def _unlogged(case: Case) -> Account | None:
         words = (
             "It has lost charge, but still stands above the median at the top of a charge, so balancing explains that."
         )
-        accounts.append(Account(_bleed_rate(pack, always=True) * fall.days, words))
+        accounts.append(Account(_bleed_rate(pack, always=True) * drop.days, words))
     # A resistive cell stands high only while current flows, and is bled then.
-    charging = (blocks.c_rate > 0.05) & (blocks.day >= fall.start) & (blocks.day <= fall.end)
+    charging = (blocks.c_rate > 0.05) & (blocks.day >= drop.start) & (blocks.day <= drop.end)
     late_v = blocks.deviation_v[charging, cell][-max(20, charging.sum() // 3) :]
     if fits.resistance[cell] > case.parameters.resistive_share and np.mean(np.append(late_v, 0) > 0) > 0.1:
         words = "It has lost charge, but its resistance makes it stand high while charging, so balancing explains that."
-        accounts.append(Account(2 * _bleed_rate(pack) * fall.days, words))
+        accounts.append(Account(2 * _bleed_rate(pack) * drop.days, words))
     if known:  # on LFP's flat curve a BMS bleeds cells by their resistance, not their charge, so it may be any cell
         words = "It has lost no more than this pack's balancing, which is not logged, can take from a cell."
-        accounts.append(Account(max(case.as_the_others, analysis.test.flat * _bleed_rate(pack) * fall.days), words))
+        accounts.append(Account(max(case.as_the_others, analysis.test.flat * _bleed_rate(pack) * drop.days), words))
     return max(accounts, key=lambda account: account.covers, default=None)
 
 
@@ -87,4 +91,4 @@ def _hides(pack: FittedPack) -> Floats:
     return np.full(len(pack.days_seen), max(hidden, masked_rate(pack, 0)))
 
 
-BALANCING = Explanation("balancing", _account, _hides, "Balancing could be covering a leak in it.")
+BALANCING = Explanation("balancing", _account, _hides, "Balancing could be covering a short in it.")

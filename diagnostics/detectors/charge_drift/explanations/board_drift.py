@@ -1,6 +1,7 @@
 """Neighbours on one monitor board read low together, or are drained by it. That is no short in one of them.
 
-It acquits nobody: a group that surely loses charge is reported as a drain, and until then the loss is in its floor.
+It acquits nobody: a group that surely loses charge is reported as a drain, and until then the loss is in its detection
+limit.
 """
 
 import numpy as np
@@ -11,15 +12,15 @@ from diagnostics.features.neighbours import drops_with_neighbours, is_shared
 
 
 def _account(case: Case) -> Account | None:
-    fall, levels = case.fall, case.pack.analysis.fits.level
+    drop, deviations = case.drop, case.pack.analysis.fits.level
     if case.is_group:
         return None
-    if fall.scale == "days":
-        shared = drops_with_neighbours(levels, case.cell, fall.start, fall.end)
+    if drop.scale == "days":
+        shared = drops_with_neighbours(deviations, case.cell, drop.start, drop.end)
     else:
-        shared = is_shared(fall.drops, case.cell)
+        shared = is_shared(drop.drops, case.cell)
     words = "Its neighbours have lost as much over the same time, as the cells of one monitor board do."
-    return Account(fall.loss, words) if shared else None
+    return Account(drop.loss, words) if shared else None
 
 
 def _hides(pack: FittedPack) -> Floats:
@@ -29,4 +30,6 @@ def _hides(pack: FittedPack) -> Floats:
     return hidden
 
 
-BOARD_DRIFT = Explanation("board_drift", _account, _hides, "It drifts with its neighbours, by their board or by leaks.")
+BOARD_DRIFT = Explanation(
+    "board_drift", _account, _hides, "It drifts with its neighbours, by their board or by shorts."
+)

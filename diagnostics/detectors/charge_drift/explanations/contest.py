@@ -1,4 +1,4 @@
-"""Which explanation of a fall wins."""
+"""Which explanation of a drop wins."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,30 +16,30 @@ from diagnostics.detectors.charge_drift.explanations.short import SHORT
 from diagnostics.detectors.charge_drift.explanations.sparse_log import SPARSE_LOG
 from diagnostics.results import ExplanationJson
 
-# Of several that cover a fall, the first wins. The more particular causes come first, and the leak last.
+# Of several that cover a drop, the first wins. The more particular causes come first, and the short last.
 EXPLANATIONS = (REPLACED_PART, BOARD_DRIFT, BALANCING, SENSOR_JUMP, FLAT_CURVE, SPARSE_LOG, SELF_DISCHARGE, SHORT)
 
 
 @dataclass(frozen=True)
 class Contest:
-    fall: SocDrop
+    drop: SocDrop
     accounts: dict[Explanation, Account | None]
 
     @classmethod
     def of(cls, case: Case) -> "Contest":
-        return cls(case.fall, {each: each.account(case) for each in EXPLANATIONS})
+        return cls(case.drop, {each: each.account(case) for each in EXPLANATIONS})
 
     def fit(self, explanation: Explanation) -> float:
-        """The share of the fall that it can account for."""
+        """The share of the drop that it can account for."""
         account = self.accounts[explanation]
-        return min(float(account.covers) / self.fall.loss, 1.0) if account else 0.0
+        return min(float(account.covers) / self.drop.loss, 1.0) if account else 0.0
 
     @property
     def winner(self) -> Explanation:
         return next(each for each in EXPLANATIONS if self.fit(each) >= 1)
 
     @property
-    def is_leak(self) -> bool:
+    def is_short(self) -> bool:
         return self.winner is SHORT
 
     @property
@@ -56,19 +56,22 @@ class Contest:
 
 
 def contests(pack: FittedPack, cell: int, day: int, *, hourly: bool = True) -> list[Contest]:
-    """Over each of the cell's falls as they looked on a day."""
-    return [Contest.of(Case(pack, cell, fall)) for fall in pack.analysis.falls(cell, day, hourly=hourly)]
+    """The contest over each of the cell's SOC drops, as they looked on a day."""
+    return [Contest.of(Case(pack, cell, drop)) for drop in pack.analysis.falls(cell, day, hourly=hourly)]
 
 
 def short_on(pack: FittedPack, cell: int, day: int, *, hourly: bool = True) -> Contest | None:
-    """The contest that a leak had won by that day. A slow one must have won on a day before, too."""
+    """The contest that a short had won by that day. A slow one must have won on a day before, too."""
     for contest in contests(pack, cell, day, hourly=hourly):
-        fall = contest.fall
-        if contest.is_leak and (
-            fall.scale != "days"
-            or pack.analysis.test.is_urgent(fall)
+        drop = contest.drop
+        if contest.is_short and (
+            drop.scale != "days"
+            or pack.analysis.test.is_urgent(drop)
             or any(
-                each.is_leak for back in (1, 2) if day > back for each in contests(pack, cell, day - back, hourly=False)
+                each.is_short
+                for back in (1, 2)
+                if day > back
+                for each in contests(pack, cell, day - back, hourly=False)
             )
         ):
             return contest
@@ -76,15 +79,17 @@ def short_on(pack: FittedPack, cell: int, day: int, *, hourly: bool = True) -> C
 
 
 def standing_short(
-    pack: FittedPack, cell: int, as_it_was: Callable[[int], FittedPack | None]
+    pack: FittedPack, cell: int, pack_as_of: Callable[[int], FittedPack | None]
 ) -> tuple[Contest, int] | None:
-    """The contest that a leak last won, and its day. Near the bar one day wins and the next loses, so a leak that
+    """The contest that a short last won, and its day.
+
+    Near the threshold one day wins and the next loses, so a short that
     won lately stands for as long as the charge has not come back.
 
-    Later days change the fit of earlier ones too. So a past day counts only if the leak won in the pack `as_it_was`
-    at the end of that day. Else each day would give a sound cell two weeks of fresh chances.
+    Later days change the fit of earlier ones too. So a past day counts only if the short won in the pack `pack_as_of`
+    at the end of that day. Else each day would give a healthy cell two weeks of fresh chances.
     """
-    levels, today = pack.analysis.drift[:, cell], len(pack.analysis.drift) - 1
+    deviations, today = pack.analysis.drift[:, cell], len(pack.analysis.drift) - 1
     if contest := short_on(pack, cell, today):
         return contest, today
     if not pack.analysis.nearly_falls(cell, today, 2 / 3):
@@ -93,14 +98,14 @@ def standing_short(
     for day in range(today - 1, max(today - pack.parameters.held_days, 2), -1):
         if not short_on(pack, cell, day, hourly=False):
             near = (
-                Contest.of(Case(pack, cell, fall))
-                for fall in pack.analysis.nearly_falls(cell, day, pack.parameters.near_share)
+                Contest.of(Case(pack, cell, drop))
+                for drop in pack.analysis.nearly_falls(cell, day, pack.parameters.near_share)
             )
-            if asked >= pack.parameters.asked_days or not any(each.is_leak for each in near):
+            if asked >= pack.parameters.asked_days or not any(each.is_short for each in near):
                 continue
             asked += 1
-        contest = short_on(then, cell, day, hourly=False) if (then := as_it_was(day)) else None
-        if contest and (fall := contest.fall).is_drawn_out:
-            before = median(levels[max(fall.start - 2, 0) : fall.start + 1])
-            return (contest, day) if before - median(levels[day - 2 :][-7:]) > fall.loss / 2 else None
+        contest = short_on(then, cell, day, hourly=False) if (then := pack_as_of(day)) else None
+        if contest and (drop := contest.drop).is_drawn_out:
+            before = median(deviations[max(drop.start - 2, 0) : drop.start + 1])
+            return (contest, day) if before - median(deviations[day - 2 :][-7:]) > drop.loss / 2 else None
     return None

@@ -1,4 +1,4 @@
-"""What every explanation of a fall says. Charge is in rated capacities, and rates are a day's."""
+"""What every explanation of a drop says. Charge is in rated capacities, and rates are a day's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,25 +39,25 @@ class FittedPack:
 
     @cached_property
     def limits(self) -> RateLimits:
-        """From each cell's own levels, with nothing taken off for its neighbours. Zero where it has too few."""
+        """The rates that each cell's own deviations leave room for, with its group's trend left in."""
         analysis, limits = self.analysis, np.zeros((3, len(self.days_seen)))
-        levels, covariance = analysis.with_groups, analysis.fits.covariance
-        alone = np.isin(np.arange(len(covariance)), analysis.fitted_alone) | (self.days_seen < len(levels))
+        deviations, covariance = analysis.with_groups, analysis.fits.covariance
+        alone = np.isin(np.arange(len(covariance)), analysis.fitted_alone) | (self.days_seen < len(deviations))
         for began in (LIMIT_DAYS, np.inf)[: 1 + (self.span_days == LIMIT_DAYS)]:
-            limits[:, ~alone] = np.maximum(limits[:, ~alone], analysis.test.limits(levels[:, ~alone], None, began))
+            limits[:, ~alone] = np.maximum(limits[:, ~alone], analysis.test.limits(deviations[:, ~alone], None, began))
             for cell in np.flatnonzero(alone & (self.days_seen >= MIN_DAYS)):
-                own = analysis.test.limits(levels[:, cell], covariance[cell], began)
+                own = analysis.test.limits(deviations[:, cell], covariance[cell], began)
                 limits[:, cell] = np.maximum(limits[:, cell], np.ravel(own))
         return RateLimits(*limits)
 
 
 @dataclass(frozen=True)
 class Case:
-    """One fall in one cell, counted from 0, or in a group that this cell stands for."""
+    """One drop in one cell, counted from 0, or in a group that this cell stands for."""
 
     pack: FittedPack
     cell: int
-    fall: SocDrop
+    drop: SocDrop
     is_group: bool = False
 
     @property
@@ -66,13 +66,13 @@ class Case:
 
     @property
     def as_the_others(self) -> float:
-        """The loss that is ordinary, where something moves all cells' levels unequally."""
-        drops = self.fall.drops
+        """The loss that is ordinary, where something moves all cells' deviations unequally."""
+        drops = self.drop.drops
         return (
             self.parameters.ordinary_sigmas
             * float(robust_sigma(drops))
-            * self.fall.loss
-            / max(float(drops[self.cell]), self.fall.loss / 2)
+            * self.drop.loss
+            / max(float(drops[self.cell]), self.drop.loss / 2)
         )
 
 
@@ -86,5 +86,5 @@ class Account:
 class Explanation:
     name: str
     account: Callable[[Case], Account | None]  # None: it cannot be at work here
-    hides: Callable[[FittedPack], Floats]  # the leak in each cell that it could cover unseen; infinite for any
-    doubt: str  # why it leaves a cell with a high floor
+    hides: Callable[[FittedPack], Floats]  # the short in each cell that it could cover unseen; infinite for any
+    why_unsure: str  # why it leaves a cell with a high detection limit

@@ -1,6 +1,6 @@
 """A cell that jumps up, or a group that jumps either way, and then stays, was replaced or charged by hand.
 
-The analysis starts such cells anew, so the jump itself is never a fall. Only the days since can vouch for them.
+The analysis starts such cells anew, so the jump itself is never a drop. Only the days since can vouch for them.
 """
 
 import numpy as np
@@ -11,12 +11,12 @@ from diagnostics.features.blocks import MIN_DAYS
 
 
 def _account(case: Case) -> Account | None:
-    """Until the fit has learnt the new part's capacity and curve, its level can move by all that it differs."""
-    analysis, fall = case.pack.analysis, case.fall
+    """Until the fit has learnt the new part's capacity and curve, its deviation can move by all that it differs."""
+    analysis, drop = case.pack.analysis, case.drop
     day = analysis.restarts.get(case.cell)
-    if day is None or fall.start >= day + MIN_DAYS:
+    if day is None or drop.start >= day + MIN_DAYS:
         return None
-    covers = fall.loss if fall.start < day or fall.end < day + MIN_DAYS - 1 else 0.0
+    covers = drop.loss if drop.start < day or drop.end < day + MIN_DAYS - 1 else 0.0
     words = "Its level jumped and stayed, as when a part is replaced, and the days since are too few to judge it by."
     return Account(max(covers, case.parameters.min_loss + analysis.oddness(case.cell) / MIN_DAYS), words)
 

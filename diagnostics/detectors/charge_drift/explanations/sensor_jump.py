@@ -1,4 +1,4 @@
-"""A reading can shift by some millivolts and stay there, or lose what its neighbour's gains. A leak goes on."""
+"""A reading can shift by some millivolts and stay there, or lose what its neighbour's gains. A short goes on."""
 
 import numpy as np
 
@@ -8,17 +8,17 @@ from diagnostics.features.blocks import MIN_DAYS
 
 
 def _account(case: Case) -> Account | None:
-    fall, cell = case.fall, case.cell
-    unequal = 1.6 if fall.loss < case.parameters.far_along else 3.0
-    gains = -fall.drops[max(cell - 1, 0) : cell + 2]
-    if not case.is_group and np.any((fall.loss / unequal < gains) & (gains < unequal * fall.loss)):
-        return Account(fall.loss, "Its neighbour has gained what it has lost, as with a fault in their sense wire.")
-    if case.is_group and not fall.is_drawn_out:
-        return Account(fall.loss, "Its group's readings fell at once, as when their board's reference shifts.")
-    if fall.ended:
+    drop, cell = case.drop, case.cell
+    unequal = 1.6 if drop.loss < case.parameters.far_along else 3.0
+    gains = -drop.drops[max(cell - 1, 0) : cell + 2]
+    if not case.is_group and np.any((drop.loss / unequal < gains) & (gains < unequal * drop.loss)):
+        return Account(drop.loss, "Its neighbour has gained what it has lost, as with a fault in their sense wire.")
+    if case.is_group and not drop.is_drawn_out:
+        return Account(drop.loss, "Its group's readings fell at once, as when their board's reference shifts.")
+    if drop.ended:
         words = "Its level shifted a little and has stayed there, as a sensor's offset can."
         return Account(max(case.parameters.past_shift, case.as_the_others), words)
-    if fall.scale == "days" and not fall.is_drawn_out:
+    if drop.scale == "days" and not drop.is_drawn_out:
         return Account(
             case.parameters.sensor_jump, "Its level fell at once, and by no more than a sensor's offset can jump."
         )

@@ -1,4 +1,4 @@
-"""A leak explains any fall, so it wins where nothing else does. What it hides is a leak too faint for the test."""
+"""A short explains any drop, so it wins where nothing else does. What it hides is a short too faint for the test."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from diagnostics.detectors.charge_drift.explanations.interface import Account, C
 
 
 def _account(case: Case) -> Account:
-    return Account(case.fall.loss, "Nothing else accounts for what it has lost.")
+    return Account(case.drop.loss, "Nothing else accounts for what it has lost.")
 
 
 def _hides(pack: FittedPack) -> Floats:

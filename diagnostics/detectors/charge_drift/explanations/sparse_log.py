@@ -1,7 +1,7 @@
 """A sparse or coarse log misplaces a cell for days on end, where a rich one averages its errors out.
 
-A borrowed curve misreads a cell in proportion to how far it stands from the rest. A load that is not logged, or is
-seen once an hour, leaves part of a cell's resistance in its level. A reading in coarse steps can sit one step off.
+A prior OCV curve misreads a cell in proportion to how far it stands from the rest. A load that is not logged, or is
+seen once an hour, leaves part of a cell's resistance in its deviation. A reading in coarse steps can sit one step off.
 """
 
 import numpy as np
@@ -39,12 +39,12 @@ def _is_unchecked(case: Case) -> bool:
 
     Coarse steps hide all of LFP's flat part, so a loss shows at once, whenever it came about.
     """
-    analysis, fall = case.pack.analysis, case.fall
-    if fall.is_drawn_out or analysis.test.flat:
-        return not fall.is_drawn_out
-    readings = np.bincount(analysis.blocks.day)[fall.start : fall.end + 1]
+    analysis, drop = case.pack.analysis, case.drop
+    if drop.is_drawn_out or analysis.test.flat:
+        return not drop.is_drawn_out
+    readings = np.bincount(analysis.blocks.day)[drop.start : drop.end + 1]
     return bool(analysis.curve.error) and not (
-        fall.borne_out >= 0.5 and readings.min() >= case.parameters.checking_readings
+        drop.borne_out >= 0.5 and readings.min() >= case.parameters.checking_readings
     )
 
 
@@ -52,7 +52,7 @@ def _account(case: Case) -> Account | None:
     pack, words = case.pack, "It has lost no more than so sparse or coarse a log can seem to show."
     if not (covers := float(_misread(pack)[case.cell])):
         return None
-    return Account(case.fall.loss if _is_unchecked(case) else covers + _parting(pack) * case.fall.days, words)
+    return Account(case.drop.loss if _is_unchecked(case) else covers + _parting(pack) * case.drop.days, words)
 
 
 def _hides(pack: FittedPack) -> Floats:

@@ -28,7 +28,7 @@ def floor_of(report):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in LOGS if kind != "full"])
-def test_each_kind_of_log_shows_a_leak_and_is_quiet_without_one(kind):
+def test_each_kind_of_log_shows_a_short_and_is_quiet_without_one(kind):
     sound = logged_as(van(200, days=30, cells=24), kind)
     leaking = with_leak(sound, 0.3, 8 * DAY_S)
     quiet, (short,) = report_of(sound), of_kind(report_of(leaking), "short").values()
@@ -45,7 +45,7 @@ def test_each_kind_of_log_shows_a_leak_and_is_quiet_without_one(kind):
     low_percent=st.sampled_from([1, 4, 8]),
     kind=st.sampled_from(["extremes", "daily", "stored"]),
 )
-def test_a_leak_behind_a_lower_cell_is_reported_or_lies_under_the_floor(seed, leak, low_percent, kind):
+def test_a_short_behind_a_lower_cell_is_reported_or_lies_under_the_detection_limit(seed, leak, low_percent, kind):
     sound = logged_as(van(seed, days=35), kind)
     faults = (LookAlike(3, "imbalance", low_percent), Short(8, ohm_for_leak(sound.design, leak), 3 * DAY_S))
     report = report_of(with_faults(sound, "", *faults))
@@ -53,7 +53,7 @@ def test_a_leak_behind_a_lower_cell_is_reported_or_lies_under_the_floor(seed, le
 
 
 @pytest.mark.parametrize(("kind", "percent"), [("low_capacity", 10), ("high_resistance", 70), ("imbalance", 5)])
-def test_extremes_tell_a_look_alike_from_a_leak(kind, percent):
+def test_extremes_tell_a_confounder_from_a_short(kind, percent):
     report = report_of(logged_as(with_faults(van(201, days=28, cells=24), "", LookAlike(9, kind, percent)), "extremes"))
     assert [(finding["kind"], finding["cell"]) for finding in report["findings"]] == [(kind, 9)]
     assert report["findings"][0]["size_percent"] == pytest.approx(percent, rel=0.4)
@@ -65,7 +65,7 @@ def test_extremes_tell_a_look_alike_from_a_leak(kind, percent):
     [Frozen((2, 7), 12.3 * DAY_S, 14 * DAY_S), LooseWire(6, 12 * DAY_S, 30 * DAY_S, 0.04)],
     ids=["frozen", "loose wire"],
 )
-def test_a_lying_sensor_is_no_leak(kind, fault):
+def test_a_lying_sensor_is_no_short(kind, fault):
     scenario = logged_as(with_sensors(van(202, days=18), faults=(fault,), markers=0.01), kind)
     log = scenario.log()
     assert not any(of_kind(report, "short") for report in reports_on((13, 14, 18), scenario, log))
@@ -85,7 +85,7 @@ def test_what_adds_to_a_thin_logs_own_errors_is_no_short(kind, seed, day):
     assert set(of_kind(report, "short")) <= {fault.cell for fault in scenario.faults if isinstance(fault, Short)}
 
 
-def test_a_highest_cell_that_creeps_up_is_no_leak():
+def test_a_highest_cell_that_creeps_up_is_no_short():
     scenario = logged_as(van(203, days=28), "extremes")
     log = scenario.log()
     crept_v = 0.002 * np.maximum((log.time_s - EPOCH_S) / DAY_S - 8, 0)
@@ -93,7 +93,7 @@ def test_a_highest_cell_that_creeps_up_is_no_leak():
     assert of_kind(report_of(scenario, changed(log, v_min=log.v_min - crept_v)), "short")
 
 
-def test_balancing_raises_the_floor_of_extremes():
+def test_balancing_raises_the_detection_limit_of_extremes():
     scenario = logged_as(van(204, days=35, bleed_ohm=33.0), "extremes")
     told, untold = report_of(scenario), report_of(scenario, bleed_ohm=None)
     assert not told["findings"] and floor_of(told) > floor_of(untold) + 0.1
@@ -147,7 +147,7 @@ def test_after_a_repair_the_gap_is_judged_anew():
 @pytest.mark.parametrize(
     ("kind", "shows", "helps"),
     [
-        ("full", "within the trip", "balanced"),
+        ("full", "within minutes", "balanced"),
         ("extremes", "and which one it is", "now and then"),
         ("unnumbered", "but not which one", "now and then"),
         ("hourly", "cannot show a short as it opens", "once a minute"),
@@ -167,7 +167,7 @@ def test_a_count_of_cells_that_contradicts_the_log_is_refused():
             diagnose(scenario.log(), replace(scenario.spec, cells=5))
 
 
-def test_hourly_readings_bear_out_a_fast_leak_in_two_days():
+def test_hourly_readings_bear_out_a_fast_short_in_two_days():
     assert fleet_study.run_vehicle(10400025, "hourly").product.found_after_days < 3
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from diagnostics.arrays import DAY_S, HOUR_S
 from diagnostics.detectors.charge_drift.hard_shorts import unshared
+from diagnostics.detectors.charge_drift.parameters import DEFAULTS
 from diagnostics.interface import ShortSize
 from diagnostics.spec import PackSpec
 from simulator.battery import joined
@@ -15,6 +16,8 @@ from simulator.studies import _hard_cases
 from simulator.studies import fleet as fleet_study
 from tests.logs import changed, day_of, of_kind, report_of, van
 
+pytestmark = pytest.mark.slow
+
 
 def test_what_cells_share_is_taken_out_and_what_one_has_alone_is_kept():
     random = np.random.default_rng(1)
@@ -22,7 +25,7 @@ def test_what_cells_share_is_taken_out_and_what_one_has_alone_is_kept():
     residual_v = by_board_v + random.normal(0, 0.0004, (600, 48))
     left_v = residual_v.copy()
     left_v[-50:, 20] -= 0.005
-    own_v = unshared(left_v, residual_v)
+    own_v = unshared(left_v, residual_v, DEFAULTS)
     assert own_v[:-50].std() < residual_v.std() / 4
     assert own_v[-50:, 20].mean() == pytest.approx(-0.005, rel=0.1)
 
@@ -107,7 +110,7 @@ def test_the_same_ohms_are_critical_in_a_cell_that_they_drain_fast(capacity_ah, 
     [(10300147, 31.8), (10300147, 34.3), (10300293, 54), (10400145, 73.9)],
     ids=["a low cell's knee, after", "a low cell's knee, during", "an offset in step with the pack", "two odd charges"],
 )
-def test_a_slow_leak_or_an_offset_is_no_hard_short(seed, day):
+def test_a_slow_short_or_an_offset_is_no_hard_short(seed, day):
     scenario, _ = fleet_study.case(seed)
     report = report_of(scenario, scenario.log().between(0, EPOCH_S + day * DAY_S))
     assert report["status"] != "critical"

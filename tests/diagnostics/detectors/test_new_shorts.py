@@ -36,7 +36,7 @@ def test_it_is_found_dated_and_sized_on_the_day_that_it_begins(seed):
     [lambda log: -0.0045, lambda log: 1e-4 * log.current_a, lambda log: -1e-4 * np.abs(log.current_a)],
     ids=["offset", "resistance", "interference"],
 )
-def test_a_jump_in_a_reading_is_no_leak(hour, shift_v):
+def test_a_jump_in_a_reading_is_no_short(hour, shift_v):
     scenario = bus(34)
     log = scenario.log()
     voltage_v = log.voltage_v.copy()

@@ -71,7 +71,7 @@ def dead_cell_input(log, random):
         dead_cell_input,
     ],
 )
-def test_the_leak_is_still_the_only_short(spoil):
+def test_the_short_is_still_the_only_short(spoil):
     scenario, clean = leaking_van()
     log, leak = changed(clean), scenario.faults[-1]
     spoil(log, np.random.default_rng(4))

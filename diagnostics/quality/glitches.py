@@ -1,0 +1,50 @@
+"""Readings that jump and come straight back."""
+
+import numpy as np
+
+from diagnostics.arrays import Floats, Mask, highest, lowest, median, runs
+from diagnostics.kernels.screening import ranges
+from diagnostics.spec import PackSpec
+
+_BLIP_SAMPLES = 3
+
+
+def blips(values: Floats, jump: float, woke: Mask) -> Mask:
+    """Jumps that are undone within a few samples, and nonsense just after waking."""
+    mask = np.zeros(values.shape, bool)
+    for column in np.flatnonzero(ranges(np.ascontiguousarray(values)) > jump):
+        rows = np.flatnonzero(np.isfinite(values[:, column]))
+        series, session = values[rows, column], np.cumsum(woke)[rows]
+        for after in (np.flatnonzero(np.abs(np.diff(series)) > jump) + 1).tolist():
+            if session[after] != session[after - 1]:
+                continue
+            for first in range(after - 1, max(after - 1 - _BLIP_SAMPLES, -1), -1):
+                if abs(series[first] - series[after]) <= jump:
+                    break
+                if first == 0 or session[first - 1] != session[first]:
+                    # Which side of the jump is the nonsense? The one further from the other columns.
+                    usual = median(values[rows[after]])
+                    if abs(series[first] - usual) > abs(series[after] - usual):
+                        mask[rows[first:after], column] = True
+                    break
+                if abs(series[first - 1] - series[after]) < abs(series[first] - series[after]) / 3:
+                    mask[rows[first:after], column] = True
+                    break
+    return mask
+
+
+def load_is_steady(current_a: Floats, spec: PackSpec) -> Mask:
+    swings = np.zeros(len(current_a) + 1, bool)
+    swings[1:-1] = np.abs(current_a[1:] - current_a[:-1]) > (spec.capacity_ah or 1.0)
+    return ~(swings[1:] | swings[:-1])
+
+
+def unanswered_current(current_a: Floats, pack_v: Floats, spec: PackSpec, woke: Mask, in_series: int) -> Mask:
+    """A spike of several C that the voltage knows nothing of."""
+    if not spec.capacity_ah:
+        return np.zeros(len(current_a), bool)
+    spikes = blips(current_a[:, None], 4 * spec.capacity_ah, woke)[:, 0]
+    for first, stop in runs(spikes):
+        around_v = pack_v[max(first - 1, 0) : stop + 1]
+        spikes[first:stop] = not highest(around_v) - lowest(around_v) > 0.05 * in_series
+    return spikes
