@@ -12,6 +12,7 @@ Mask = NDArray[np.bool_]
 HOUR_S = 3600.0
 DAY_S = 86400.0
 MAD_TO_SIGMA = 1.4826
+Z90 = 1.645  # sigmas to each side of a 90% range
 
 
 def median(values: Floats, axis: int = -1) -> Floats:

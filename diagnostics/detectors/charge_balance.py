@@ -34,6 +34,14 @@ class Parameters:
     closure_error: float = 0.005  # from full to full
     open_closure_error: float = 0.005  # from empty to empty; as much again for each C at which the cell is emptied
     open_least_rate: float = 0.021  # healthy cells can seem to lose up to C/60 from empty to empty
+    sharp_step_c_rate: float = 0.3  # a smaller step of the load shows too little of the cell's resistance
+    resting_c_rate: float = 0.02  # under this, the cell is at rest
+    unused_v: float = 0.03  # a cell that wakes within this of its last voltage was not used in between
+    least_errors: float = 1.5  # the least loss that counts, in multiples of the cycle's error
+    least_charge: float = 0.1  # a smaller charge is a top-up, and closes no cycle
+    charges_back: int = 5  # how many earlier charges are searched for one that ended alike
+    same_current_share: float = 0.1  # two charges end alike if their currents differ by less
+    closure_per_c_rate: float = 0.2  # the charge by which two ends differ for each C of difference in current
 
 
 DEFAULTS = Parameters()
@@ -60,7 +68,7 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
     time_s, voltage_v, c_rate = log.time_s[known], log.voltage_v[known, 0], segment.current_a[known] / capacity_ah
     charge = (segment.charge_ah - segment.charge_ah[before]) / capacity_ah
     steps = np.diff(segment.current_a[before:]) / capacity_ah
-    sharp = np.abs(steps) > 0.3
+    sharp = np.abs(steps) > parameters.sharp_step_c_rate
     early = np.unique(np.searchsorted(charge[known], np.linspace(0, 0.3, _START_POINTS)).clip(0, len(known) - 1))
     last = time_s >= time_s[-1] - 120
     return {
@@ -107,8 +115,8 @@ def _cycle(
         strict=True,
     ):
         left, (_, woke_v, woke_c_rate) = _Last(*before["last"]), after["start"][0]
-        resting = abs(left.c_rate) < 0.02 and abs(woke_c_rate) < 0.02
-        if not after["joined"] and not (resting and abs(left.voltage_v - woke_v) < 0.03):
+        resting = abs(left.c_rate) < parameters.resting_c_rate and abs(woke_c_rate) < parameters.resting_c_rate
+        if not after["joined"] and not (resting and abs(left.voltage_v - woke_v) < parameters.unused_v):
             return None
     if np.ptp(net) < parameters.min_depth:
         return None
@@ -128,20 +136,24 @@ def _cycle(
         mean_v,
         float(net[-1] - correction),
         error,
-        max(1.5 * error, least_rate * hours),
+        max(parameters.least_errors * error, least_rate * hours),
     )
 
 
 def _full_to_full(history: History, spec: PackSpec, parameters: Parameters) -> list[_Cycle]:
-    charges = [index for index, (span, record) in enumerate(history) if span.kind == "charge" and record["net"] > 0.1]
+    charges = [
+        index
+        for index, (span, record) in enumerate(history)
+        if span.kind == "charge" and record["net"] > parameters.least_charge
+    ]
     cycles: list[_Cycle] = []
     for place, index in enumerate(charges):
         end = _Last(*history[index][1]["last"])
-        for before in charges[:place][::-1][:5]:
+        for before in charges[:place][::-1][: parameters.charges_back]:
             other = _Last(*history[before][1]["last"])
             alike = (
                 abs(end.voltage_v - other.voltage_v) <= parameters.same_v
-                and abs(end.c_rate - other.c_rate) <= 0.1 * end.c_rate + 0.01
+                and abs(end.c_rate - other.c_rate) <= parameters.same_current_share * end.c_rate + 0.01
             )
             # At one voltage on a flat curve the charge can be anything, so both must have ended on the steep top.
             if (
@@ -152,7 +164,7 @@ def _full_to_full(history: History, spec: PackSpec, parameters: Parameters) -> l
                 closure_error = (
                     parameters.closure_error
                     + abs(end.voltage_v - other.voltage_v)
-                    + 0.2 * abs(end.c_rate - other.c_rate)
+                    + parameters.closure_per_c_rate * abs(end.c_rate - other.c_rate)
                 )
                 cycles += filter(
                     None,

@@ -32,6 +32,9 @@ class Parameters:
     least_ratio: float = 2.0  # of a flagged distance to the usual one; noise alone stays under it
     sigmas: float = 5.0  # robust ones, as every cell is tested in every charge
     drawn_points: int = 100  # of each curve that is stored for its chart
+    least_overlap: float = 0.6  # of a cell's curve with the median's, without which its stretch is a guess
+    most_misfit_v: float = 0.005  # a curve that fits worse differs in more than its capacity
+    peak_margin: float = 1.5  # a peak's height, place and area are tested together, which widens the threshold
 
 
 DEFAULTS = Parameters()
@@ -79,7 +82,7 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
         "current_a": median(segment.current_a[rows]),
         "distance": by_cell(dtw_distances(curves[:, 0], curves[:, 1:]) / len(curves) if wide else blank),
         "peak": by_cell(_peak_features(curves, parameters)),
-        "capacity": by_cell(_capacity_ratio(charge, voltage_v, median_v) if wide else blank),
+        "capacity": by_cell(_capacity_ratio(charge, voltage_v, median_v, parameters) if wide else blank),
         "lag_v": by_cell((voltage_v - median_v[:, None]).mean(axis=0)),
         "grid_v": grid_v[drawn].astype(np.float32),
         "median_curve": curves[drawn, 0].astype(np.float16),
@@ -99,7 +102,7 @@ def _peak_features(curves: Floats, parameters: Parameters) -> Floats:
     return np.stack([height[1:] / height[0], place_v[1:] - place_v[0], area[1:] / area[0]])
 
 
-def _capacity_ratio(charge: Floats, voltage_v: Floats, median_v: Floats) -> Floats:
+def _capacity_ratio(charge: Floats, voltage_v: Floats, median_v: Floats, parameters: Parameters) -> Floats:
     """Fit each cell's curve as the median's, shifted, stretched and offset. The stretch is its capacity."""
     starts = np.unique(np.linspace(0.08 * len(charge), len(charge), 80, endpoint=False).astype(int))
     charge, voltage_v, median_v = (block_means(values, starts) for values in (charge, voltage_v, median_v))
@@ -116,7 +119,9 @@ def _capacity_ratio(charge: Floats, voltage_v: Floats, median_v: Floats) -> Floa
         fit += np.clip(step, -0.05, 0.05)
         if np.abs(step).max() < 2e-4:
             break
-    good = (inside.mean(axis=1) > 0.6) & (np.sqrt(((residual_v * inside) ** 2).mean(axis=1)) < 0.005)
+    good = (inside.mean(axis=1) > parameters.least_overlap) & (
+        np.sqrt(((residual_v * inside) ** 2).mean(axis=1)) < parameters.most_misfit_v
+    )
     return np.where(good, 1 / (1 + fit[:, 1]), np.nan)
 
 
@@ -131,7 +136,7 @@ def _threshold(distances: Floats, parameters: Parameters) -> float:
 def _odd_peaks(peak: Floats, parameters: Parameters) -> np.ndarray:
     least = np.array([0.01, 0.001, 0.005])[:, None]  # what rounding alone does to height, place and area
     score = (peak - median(peak)[:, None]) / np.maximum(robust_sigma(peak)[:, None], least)
-    return np.sqrt((score**2).sum(axis=0)) > 1.5 * parameters.sigmas
+    return np.sqrt((score**2).sum(axis=0)) > parameters.peak_margin * parameters.sigmas
 
 
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:

@@ -26,6 +26,9 @@ class Parameters:
     falling_days: int = 4  # of use, each lower than the one before
     fallen_to: float = 1 / 3  # of where it began; weather alone halves it
     horizon_days: float = 14.0  # within which the fall would reach the limit
+    most_recovery: float = 1.25  # a day that is higher than the one before by this factor ends a fall
+    level_share: float = 0.8  # of the highest day: the fall begins with the last day above this
+    lower_share: float = 0.95  # of the lowest day so far: a day under this counts as a further drop
 
 
 DEFAULTS = Parameters()
@@ -99,11 +102,13 @@ def _falling(time_s: Floats, kohm: Floats, limit_kohm: float, parameters: Parame
         np.array([median(part) for part in np.split(values, starts[1:])], float) for values in (time_s, kohm)
     )
     first = len(daily) - 1
-    while first and daily[first] < 1.25 * daily[first - 1]:
+    while first and daily[first] < parameters.most_recovery * daily[first - 1]:
         first -= 1
-    first += int(np.flatnonzero(daily[first:] >= 0.8 * daily[first:].max())[-1])  # where the fall left the level
+    first += int(
+        np.flatnonzero(daily[first:] >= parameters.level_share * daily[first:].max())[-1]
+    )  # where the fall left the level
     lows = np.minimum.accumulate(daily[first:])
-    drops = np.cumsum(np.append(False, lows[1:] < 0.95 * lows[:-1]))
+    drops = np.cumsum(np.append(False, lows[1:] < parameters.lower_share * lows[:-1]))
     clear = np.flatnonzero((drops >= parameters.falling_days - 1) & (lows <= parameters.fallen_to * daily[first]))
     if not len(clear):
         return None

@@ -38,6 +38,8 @@ class Parameters:
     sunk_v: float = 0.3  # under the other cells, from where a stage counts
     cooled_after_s: float = ONE_EVENT_WITHIN_S  # no pack cools sooner, though its burnt probes may say so
     unseen_after_s: float = 12 * HOUR_S  # for a fire to count as out, with no reading to show it
+    open_probe_c: float = -39  # an open probe reads about -40 C, which is no sign of cooling
+    one_leap_share: float = 0.8  # of a rise: a probe that makes so much of it in one sample has changed its contact
 
 
 DEFAULTS = Parameters()
@@ -134,7 +136,9 @@ def _against_v(segment: Segment) -> Floats:
 
 
 def _cool_spells(stretch: _Stretch, parameters: Parameters) -> list[tuple[int, int]]:
-    is_cool = (highest(stretch.heat_c) < parameters.fast_from_c) & (lowest(stretch.heat_c) > -39)  # an open probe's
+    is_cool = (highest(stretch.heat_c) < parameters.fast_from_c) & (
+        lowest(stretch.heat_c) > parameters.open_probe_c
+    )  # an open probe's
     return [(first, stop) for first, stop in runs(is_cool) if stop - first >= parameters.lasting_samples]
 
 
@@ -252,7 +256,7 @@ def _fast_rises(stretch: _Stretch, parameters: Parameters) -> Iterator[_Event]:
         # A probe that leaps once and stands still has changed its contact. Heat keeps coming.
         rows = np.flatnonzero(fast[:, probe])
         for row in rows[:200]:
-            if highest(np.diff(held_c[earlier[row] : row + 1, probe])) < 0.8 * rise_c[row, probe]:
+            if highest(np.diff(held_c[earlier[row] : row + 1, probe])) < parameters.one_leap_share * rise_c[row, probe]:
                 hottest_c = float(highest(temperature_c[:, probe]))
                 yield _Event(FAST, probe + 1, time_s[earlier[row]], time_s[row], time_s[rows[-1]], hottest_c)
                 break

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, HOUR_S, Floats, block_means, hold, median, robust_sigma
+from diagnostics.arrays import DAY_S, HOUR_S, Z90, Floats, block_means, hold, median, robust_sigma
 from diagnostics.chart_data import ResistanceView
 from diagnostics.features.charge_curves import comparable, constant_current_rows, packed, without_holes
 from diagnostics.features.records import History, Record, Skip, require_charge_count, require_neighbours
@@ -35,6 +35,13 @@ class Parameters:
     wide_overlap: float = 0.3  # of capacity; on less, only a loss of `large_loss` counts
     large_loss: float = 0.04  # of capacity
     flat_doubt_v: tuple[float, float] = (0.005, 0.02)  # by which two LFP charges differ: settled, and not yet
+    far_v: float = 0.1  # a cell that ends its charge so far from the rest does not share their errors
+    gain_error: float = 0.005  # of the charge that has moved, by which the current sensor can miscount
+    most_scatter_share: float = 0.3  # of the loss: more scatter along the curve is a changed resistance or offset
+    loss_error: float = 0.015  # as a share of the loss, which no averaging removes
+    neighbour_share: float = 0.3  # of the loss: a neighbour that gains so much shares a loose sense wire
+    undone_share: float = 0.7  # of the loss: after a gain so large, it is the earlier charge that was misread
+    stopped_share: float = 0.2  # of the smallest loss that shows: a short that takes less has stopped
 
 
 DEFAULTS = Parameters()
@@ -129,10 +136,10 @@ def _compare(history: History, spec: PackSpec, parameters: Parameters) -> _Inter
 
     # Cells in one state share their errors level by level. One far from the others shares only the sensor's.
     common_ah = median(gained_ah, axis=0)
-    far = np.abs(high_v - median(high_v[usable])) > 0.1
+    far = np.abs(high_v - median(high_v[usable])) > parameters.far_v
     sensor_ah = median(common_ah[-8:])
     if all(record["joined"] for _, record in history[1:]):
-        most_ah = 0.005 * sum(record["moved_ah"] for _, record in history[:-1])
+        most_ah = parameters.gain_error * sum(record["moved_ah"] for _, record in history[:-1])
         sensor_ah = np.clip(sensor_ah, -most_ah, most_ah)
     profile_ah = gained_ah - np.where(far[:, None], sensor_ah, common_ah)
     loss_ah = (weight * profile_ah).sum(axis=1)
@@ -155,15 +162,15 @@ def _compare(history: History, spec: PackSpec, parameters: Parameters) -> _Inter
         flattest = np.maximum(ah_per_v, np.gradient(first_ah, axis=1) / np.gradient(levels_v, axis=1))
         least_ah = np.fmax(least_ah, np.where(settled, *parameters.flat_doubt_v) * (weight * flattest).sum(axis=1))
     # A changed resistance or sensor offset shifts the voltage, and so shows as a loss that varies along the curve.
-    uniform = scatter_ah < 0.3 * loss_ah
+    uniform = scatter_ah < parameters.most_scatter_share * loss_ah
     # Only a cell that is now below the rest can be told from one that is being balanced down to them.
     behind = (later["deviation_v"][-8:].mean(axis=0) < 0) & (
         (earlier["bled_h"] + later["bled_h"] == 0) & (bool(spec.bleed_ohm) | (bled_h == 0))
     )
-    error_ah = np.sqrt(noise_ah**2 + (scatter_ah / 3) ** 2 + (0.015 * loss_ah) ** 2)
+    error_ah = np.sqrt(noise_ah**2 + (scatter_ah / 3) ** 2 + (parameters.loss_error * loss_ah) ** 2)
     # What a loose sense wire takes from one cell, it gives to the next.
     beside_ah = np.fmin(np.append(loss_ah[1:], 0), np.append(0, loss_ah[:-1]))
-    shorted = (loss_ah > least_ah) & uniform & behind & ~(beside_ah < -0.3 * loss_ah)
+    shorted = (loss_ah > least_ah) & uniform & behind & ~(beside_ah < -parameters.neighbour_share * loss_ah)
     return _Interval(
         history[0][0].end_s,
         history[-1][0].end_s,
@@ -173,7 +180,7 @@ def _compare(history: History, spec: PackSpec, parameters: Parameters) -> _Inter
         mean_v,
         shorted,
         float(median(least_ah[usable])),
-        np.maximum(least_ah, loss_ah + scatter_ah) + 1.645 * error_ah,
+        np.maximum(least_ah, loss_ah + scatter_ah) + Z90 * error_ah,
     )
 
 
@@ -212,14 +219,14 @@ def _intervals(history: History, spec: PackSpec, parameters: Parameters) -> list
 
 
 def _ohms(interval: _Interval, index: int) -> tuple[float, float, float]:
-    loss_ah, reach_ah = interval.loss_ah[index], 1.645 * interval.error_ah[index]
+    loss_ah, reach_ah = interval.loss_ah[index], Z90 * interval.error_ah[index]
     return tuple(float(interval.volt_hours[index] / ah) for ah in (loss_ah, loss_ah + reach_ah, loss_ah - reach_ah))  # type: ignore[return-value]
 
 
-def _undoes_a_gain(interval: _Interval, intervals: list[_Interval], index: int) -> bool:
+def _undoes_a_gain(interval: _Interval, intervals: list[_Interval], index: int, parameters: Parameters) -> bool:
     """No cell gains charge. If it seemed to by the earlier of two charges, that one was misread, as by a loose wire."""
     return any(
-        before.end_s == interval.start_s and before.loss_ah[index] < -0.7 * interval.loss_ah[index]
+        before.end_s == interval.start_s and before.loss_ah[index] < -parameters.undone_share * interval.loss_ah[index]
         for before in intervals
     )
 
@@ -243,7 +250,7 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     if not intervals:
         raise Skip("needs two constant-current charges at the same current and temperature, within a week")
     suspects = np.flatnonzero(np.any([interval.leaking for interval in intervals], axis=0)).tolist()
-    found = [short for index in suspects if (short := _short(index, intervals, spec))]
+    found = [short for index in suspects if (short := _short(index, intervals, spec, parameters))]
     limits = _detection_limits(intervals[-1], history, spec)
     view: ResistanceView = {
         "time_s": [interval.end_s for interval in intervals],
@@ -256,8 +263,10 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
     )
 
 
-def _short(index: int, intervals: list[_Interval], spec: PackSpec) -> Evidence | None:
-    seen = [each for each in intervals if each.leaking[index] and not _undoes_a_gain(each, intervals, index)]
+def _short(index: int, intervals: list[_Interval], spec: PackSpec, parameters: Parameters) -> Evidence | None:
+    seen = [
+        each for each in intervals if each.leaking[index] and not _undoes_a_gain(each, intervals, index, parameters)
+    ]
     if not seen:
         return None
     last = seen[-1]
@@ -268,7 +277,9 @@ def _short(index: int, intervals: list[_Interval], spec: PackSpec) -> Evidence |
     trend = tuple(DatedSize(interval.end_s, *_ohms(interval, index)) for interval in seen)
     growing = len(trend) > 1 and high < trend[0].low_ohm
     size = ShortSize.of(ohm, (low, high), float(last.mean_v[index]), spec, growing=growing, history=trend)
-    stopped = len(later) >= 2 and all(interval.loss_ah[index] < 0.2 * interval.smallest_ah for interval in later)
+    stopped = len(later) >= 2 and all(
+        interval.loss_ah[index] < parameters.stopped_share * interval.smallest_ah for interval in later
+    )
     summary = (
         f"{spec.element.title()} {index + 1} {'lost' if stopped else 'loses'} "
         f"{wording.self_discharge_rate(size.percent_per_day or 0)} "

@@ -40,6 +40,8 @@ class Parameters:
     lasting_windows: int = 3  # that a faint short must show in, where the log has as many
     probe_error_c: float = 2.0  # what a bad probe can be off by
     unknown_health: float = 0.9  # as in training
+    clear_share: float = 0.8  # of the network's highest resistance, under which the whole range must lie
+    at_once_share: float = 0.25  # of the same: a range under this counts from its first window
 
 
 DEFAULTS = Parameters()
@@ -140,12 +142,16 @@ def _short(
     parameters: Parameters,
 ) -> Evidence | None:
     (start_s, end_s, bins), limits, cap_ohm = windows, spec.thresholds, card.constants["cap_ohm"]
-    shorted = (found.cell == cell) & (found.ohm <= limits.parallel_warning_ohm) & (found.high_ohm < 0.8 * cap_ohm)
+    shorted = (
+        (found.cell == cell)
+        & (found.ohm <= limits.parallel_warning_ohm)
+        & (found.high_ohm < parameters.clear_share * cap_ohm)
+    )
     clear = [
         (first, stop)
         for first, stop in runs(shorted)
         if stop - first >= min(parameters.lasting_windows, len(shorted))
-        or found.high_ohm[first:stop].min() < 0.25 * cap_ohm
+        or found.high_ohm[first:stop].min() < parameters.at_once_share * cap_ohm
     ]
     if not clear:
         return None

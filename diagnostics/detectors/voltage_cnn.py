@@ -31,6 +31,9 @@ class Parameters:
     capacity_cycles: int = 3  # whose median outvotes one odd cycle
     most_discharges: int = 200  # bounds the cost of one evaluation
     least_series_depth: float = 0.3  # of the capacity: a shorter drive is not even looked at
+    steady_share: float = 0.95  # of a discharge's samples, which must have a steady current
+    most_missing: float = 0.05  # of a cell's readings, which may be filled from their neighbours
+    ruled_out_chance: float = 0.01  # classes of short that are together less likely are ruled out
 
 
 DEFAULTS = Parameters()
@@ -66,12 +69,14 @@ def _curves(segment: Segment, flowing: Ints, idle_a: float, parameters: Paramete
     # The first and the last sample may have caught the current as it changed.
     rows = flowing[(flowing >= first + start) & (flowing < first + stop)]
     steady = np.abs(current_a[rows] / median(current_a[rows]) - 1) < parameters.steady
-    if len(rows) < parameters.fewest_samples or steady.mean() < 0.95:
+    if len(rows) < parameters.fewest_samples or steady.mean() < parameters.steady_share:
         return {}
     rows, before = rows[steady], first + start - 1
     rested = before > 0 and abs(current_a[before]) <= idle_a and log.time_s[rows[0]] - log.time_s[before] <= GAP_S
     start_c, voltage_v = float(median(log.temperature_c[rows[0]])), log.voltage_v[rows]
-    voltage_v = np.where(np.isnan(voltage_v).mean(axis=0) < 0.05, hold(hold(voltage_v)[::-1])[::-1], np.nan)
+    voltage_v = np.where(
+        np.isnan(voltage_v).mean(axis=0) < parameters.most_missing, hold(hold(voltage_v)[::-1])[::-1], np.nan
+    )
     discharges = [
         Discharge.of(
             log.time_s[rows], current_a[rows], own_v, log.voltage_v[before, cell] if rested else np.nan, start_c
@@ -193,7 +198,7 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
         return Evaluation(found, flagged=flagged, view=view)
     mean_v = float(np.mean(card.constants["ocv_v"]))
     # The classes that this discharge rules out, from the hardest short up
-    ruled_out = int((np.cumsum(chances[-1, :0:-1]) < 0.01).sum())
+    ruled_out = int((np.cumsum(chances[-1, :0:-1]) < parameters.ruled_out_chance).sum())
     if not ruled_out or chances[-1, 0] < 0.5 or end_s[-1] < history[-1][0].end_s - DAY_S - HOUR_S:
         return Evaluation(flagged=flagged, view=view)
     limit_ohm = card.constants["class_ohms"][-ruled_out]

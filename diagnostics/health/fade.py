@@ -13,7 +13,6 @@ from diagnostics.health.periods import Bms, Use
 from diagnostics.spec import PackSpec
 
 YEAR_S = 365.25 * DAY_S
-Z90 = 1.645
 _BMS_ERRORS, _BMS_SHARES = np.array([0.03, 0.09]), np.array([0.7, 0.3])  # assumed: most are near, and some far off
 _LEAST_ERROR, _LEAST_BMS_ERROR = 0.003, 0.015  # of one period
 _METHOD_ERROR = 0.009  # a current sensor's gain, and what the models of load and hysteresis lack

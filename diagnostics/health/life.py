@@ -7,9 +7,9 @@ from itertools import groupby
 import numpy as np
 
 from diagnostics import wording
-from diagnostics.arrays import DAY_S, Floats, median
+from diagnostics.arrays import DAY_S, Z90, Floats, median
 from diagnostics.features.records import Extracted, Record
-from diagnostics.health.fade import YEAR_S, Z90, CapacityTrend, Series, capacities, middle_s, trend
+from diagnostics.health.fade import YEAR_S, CapacityTrend, Series, capacities, middle_s, trend
 from diagnostics.health.periods import Steps, Use, counted_until_s, number_of, summed_up
 from diagnostics.results import (
     CapacityJson,

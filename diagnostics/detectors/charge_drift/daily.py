@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diagnostics.arrays import Floats, Ints, median, robust_sigma
+from diagnostics.arrays import Z90, Floats, Ints, median, robust_sigma
 from diagnostics.detectors.charge_drift.parameters import DEFAULTS, Parameters
 from diagnostics.features.trends import DropShapes, Noise, Trend, fit_trend, learn_noise
-
-_ONE_IN_TWENTY = 1.645  # sigmas
 
 
 @dataclass(frozen=True)
@@ -113,10 +111,10 @@ class DailyTest:
         unexplained = np.sum((whitener @ deviations) ** 2, axis=0) - sigmas**2
         uncertainty = error * np.maximum(self.crowd[alike], _own_scatter(unexplained, len(days)))
         least = max(self.parameters.min_loss, self.parameters.min_rate * span_days, self.least_drop[alike])
-        found_from = np.maximum(self.sigmas * error * self.crowd[alike], least) + _ONE_IN_TWENTY * uncertainty
+        found_from = np.maximum(self.sigmas * error * self.crowd[alike], least) + Z90 * uncertainty
         return RateLimits(
             found_from / max(span_days - 1, span_days / 2),  # a second day must bear it out
-            (sigmas * error + _ONE_IN_TWENTY * uncertainty) / span_days,
+            (sigmas * error + Z90 * uncertainty) / span_days,
             np.where(-sigmas * error > self.sigmas * uncertainty, -sigmas * error / span_days, 0.0),
         )
 
@@ -139,7 +137,7 @@ class DailyTest:
         # have come down, and by more than the others have parted over the same days.
         drop = np.interp(drops.starts, days, levels[seen]) - np.interp(drops.ends, days, levels[seen])
         real = loss >= np.maximum(self.parameters.min_loss, self.parameters.min_rate * (drops.ends - drops.starts))
-        real &= drop > np.maximum(0.6 * loss, self.least_drop[alike])
+        real &= drop > np.maximum(self.parameters.seen_share * loss, self.least_drop[alike])
         sigmas, found = real * plain / np.maximum(self.crowd[alike], own), []
         for ended in (False, True):
             best = int(np.argmax(np.where((drops.ends < days[-1]) == ended, sigmas, 0)))
@@ -184,7 +182,7 @@ class DailyTest:
         seen = np.flatnonzero(np.isfinite(levels))
         days, values = self.days[seen], levels[seen]
         # An SOC deviation holds for a whole day, and when within it is known only to some hours.
-        timing = 0.1 * np.gradient(values, days)
+        timing = self.parameters.timing_days * np.gradient(values, days)
         # On LFP, one day past a knee of the curve magnifies all that a cell has lost, which would pass for growth.
         uncertainty = np.hypot(timing, self.flat * 2 * relative_error * (values - median(values[:3])))
         return fit_trend(days, values, self._whitener(seen, levels, covariance, uncertainty), relative_error)

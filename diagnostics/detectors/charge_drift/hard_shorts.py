@@ -99,7 +99,8 @@ class HardShortSearch:
         deviations = hold(self.own_v / slope_v[:, None]).astype(np.float32)
         for lag in (self.parameters.hard_reach // 4, self.parameters.hard_reach // 2, self.parameters.hard_reach):
             least = np.maximum(
-                self.least_rate * (self.hours[lag:] - self.hours[:-lag]), 0.75 * self.parameters.min_loss
+                self.least_rate * (self.hours[lag:] - self.hours[:-lag]),
+                self.parameters.hard_screen_share * self.parameters.min_loss,
             )
             least = np.maximum(least, self.parameters.hard_sigmas / 3 * np.hypot(error[lag:], error[:-lag]))
             fallen = deviations[:-lag] - deviations[lag:] > least[:, None]
@@ -108,7 +109,11 @@ class HardShortSearch:
 
     def _came_back(self, cell: int, first_hit: int, last_hit: int) -> bool:
         """Charge that is back within hours, or in the days after, had never left."""
-        day, reach, least = self.model.blocks.day, self.parameters.hard_reach, 0.75 * self.parameters.min_loss
+        day, reach, least = (
+            self.model.blocks.day,
+            self.parameters.hard_reach,
+            self.parameters.hard_screen_share * self.parameters.min_loss,
+        )
         first, own = max(first_hit - reach, 1), self.own_v[:, cell] / self.model.slope_v
         in_hours = median(own[max(first - 2 * reach, 0) : first]) - median(own[last_hit : last_hit + 2 * reach])
         before, after = self.deviations[max(day[first] - 3, 0) : day[first]], self.deviations[day[last_hit] + 1 :][:3]
@@ -258,10 +263,14 @@ class _Look:
         model, gone = self.search.model, self.deviations < -self.parameters.emptied
         first = int(np.argmax(gone))
         own_v = (model.deviation_v[:, cell] + model.blocks.median_v)[self.places[first:]]
-        if not first or not gone[first:].all() or np.ptp(own_v) < 0.002:  # a reading that stands still is frozen
+        if (
+            not first or not gone[first:].all() or np.ptp(own_v) < self.parameters.frozen_v
+        ):  # a reading that stands still is frozen
             return None
         pack_v = model.blocks.median_v[self.places[first:]]
-        if np.ptp(pack_v) > 0.1 and np.ptp(own_v - pack_v) < 0.03 * np.ptp(pack_v):
+        if np.ptp(pack_v) > self.parameters.pack_swing_v and np.ptp(
+            own_v - pack_v
+        ) < self.parameters.in_step_share * np.ptp(pack_v):
             return None  # a cell that low is on another part of the curve. One that keeps step is a sensor's offset
         # It may have been watched on the last of its way down.
         last = int(np.flatnonzero(np.append(True, self.deviations[1:first] > -self.parameters.emptied / 4))[-1])
@@ -305,7 +314,9 @@ class _Look:
         kept = median(self.deviations[self.hours < self.onsets[at]]) - median(self.deviations[-3:])
         if rate[at] < self.search.least_rate or kept < loss / 2:
             return None
-        weight = np.exp(-(misfit - misfit[at]) / (6 * variance))  # neighbouring blocks share their errors
+        weight = np.exp(
+            -(misfit - misfit[at]) / (self.parameters.blocks_alike * variance)
+        )  # neighbouring blocks share their errors
         uncertainty = np.hypot(error * np.sqrt(3 * variance), self.parameters.hard_rate_error * rate)
         trend = Trend.weighed(self.onsets / 24, 24 * rate, 24 * uncertainty, weight * (rate > 0))
         return Trend(trend.onset_day, stops_h[best] / 24 if best else None, trend.rate, trend.rate_range, None)

@@ -71,7 +71,9 @@ class HourlyTest:
             return []
         weight = np.isfinite(self.levels[lately]) / self.error[lately, None] ** 2
         now = (weight * np.nan_to_num(self.levels[lately])).sum(axis=0) / (weight.sum(axis=0) + 1e-12)
-        fallen = median(self.levels[earlier], axis=0) - now > 0.7 * self.parameters.min_loss
+        fallen = (
+            median(self.levels[earlier], axis=0) - now > self.parameters.hourly_screen_share * self.parameters.min_loss
+        )
         return np.flatnonzero(fallen & weight.any(axis=0)).tolist()
 
     @cached_property

@@ -27,7 +27,7 @@ def limits_by_cell(pack: FittedPack, set_aside: dict[int, Contest]) -> tuple[Det
             if not drop.ended or seen > rate:
                 rate, cause = max(rate, seen), contest.winner
                 words = SHORT.why_unsure if contest.is_short else contest.words
-        rate = rate * (1 + 1.5 * pack.analysis.curve.error) + float(masked[cell])
+        rate = rate * (1 + pack.parameters.curve_margin * pack.analysis.curve.error) + float(masked[cell])
         ohm = pack.at_one_ohm / rate
         limits.append(
             DetectionLimit(

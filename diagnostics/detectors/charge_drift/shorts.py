@@ -23,7 +23,9 @@ _STEADY_WITHIN = 1.4  # of the loss: its rate times its length may be this much,
 
 
 def _scale_error(pack: FittedPack) -> float:
-    coarse = max(pack.analysis.blocks.step_v - 0.002, 0) / 0.2  # rounding blurs the curve that is learnt
+    coarse = (
+        max(pack.analysis.blocks.step_v - pack.parameters.fine_v, 0) / 0.2
+    )  # rounding blurs the curve that is learnt
     return float(np.linalg.norm([KNOWN[pack.spec.chemistry].slope_error, pack.analysis.curve.error, coarse]))
 
 

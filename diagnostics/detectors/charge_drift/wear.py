@@ -45,12 +45,14 @@ def wear_evidence(analysis: Analysis, spec: PackSpec, drained: Sequence[int] = (
     # can seem to as well, so a step figure counts only as far as the slow fit bears it out.
     # A weak cell's steps also hold its quicker fall along the curve.
     in_steps = analysis.blocks.step_excess - np.where(weak, lost, 0)
-    resistance = np.fmax(resistance, np.minimum(in_steps, 2.5 * resistance))
+    resistance = np.fmax(resistance, np.minimum(in_steps, analysis.parameters.most_step_ratio * resistance))
     resistive &= 100 * resistance >= limits.high_resistance_percent[0]
 
     deviation, day_error = _recent(fits)
     # A prior OCV curve stretches a low cell's distance as lost capacity would, and so does a load that is not logged.
-    weak &= (lost > 6 * analysis.curve.error * np.abs(np.nan_to_num(deviation))) & analysis.blocks.has_current
+    weak &= (
+        lost > analysis.parameters.weak_curve_errors * analysis.curve.error * np.abs(np.nan_to_num(deviation))
+    ) & analysis.blocks.has_current
     offset, least = deviation - median(deviation), limits.imbalance_percent[0] / 100
     # A cell of another capacity is level with the rest at one state of charge only, and that is no imbalance.
     apart = np.abs(offset) - np.where(np.abs(lost) > 0.02, 0.5 * np.abs(lost), 0)
@@ -105,7 +107,7 @@ def usable_room(analysis: Analysis) -> Floats | None:
     """What each cell can take in and give from the usual state of charge, in capacities of the median cell."""
     fits, curve = analysis.fits, analysis.curve
     deviation, day_error = _recent(fits)
-    if curve.error or not max(median(fits.capacity_error), median(day_error)) < 0.01:
+    if curve.error or not max(median(fits.capacity_error), median(day_error)) < analysis.parameters.usable_error:
         return None
     # The fit's own centre: where the voltage tells most
     information = curve.at(curve.surface)[1] ** 2
@@ -169,9 +171,9 @@ def current_offset(analysis: Analysis, spec: PackSpec) -> list[Evidence]:
     c_rates = slipped / hours[hours > 0.5]
     offset = float(median(c_rates))
     if (
-        len(c_rates) < 8
+        len(c_rates) < analysis.parameters.offset_least_count
         or abs(offset) < analysis.parameters.offset_c_rate
-        or np.mean(c_rates * offset > 0) < 0.8
+        or np.mean(c_rates * offset > 0) < analysis.parameters.offset_agreeing_share
         or not spec.capacity_ah
     ):
         return []

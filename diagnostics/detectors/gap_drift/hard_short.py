@@ -12,10 +12,10 @@ def hard_short_trend(widening: Widening) -> Trend | None:
     gaps = widening.gaps
     days, charge = (gaps.blocks.time_s - gaps.blocks.time_s[-1]) / DAY_S, gaps.curve.charge
     before = days < -widening.parameters.hard_days
-    if gaps.flat or gaps.curve.error or before.sum() < 30:
+    if gaps.flat or gaps.curve.error or before.sum() < widening.parameters.hard_least_blocks:
         return None
     # A weak cell's knee opens the gap as fast, the first time that the pack is run so low.
-    rows = ~before & (charge >= max(np.quantile(charge[before], 0.02), 0.15))
+    rows = ~before & (charge >= max(np.quantile(charge[before], 0.02), widening.parameters.knee_soc))
     deviations = (widening.block_level - median(widening.block_level[before]))[rows]
     if not len(deviations) or deviations[-1] > -widening.parameters.hard_least_loss:
         return None
@@ -40,5 +40,5 @@ def hard_short_trend(widening: Widening) -> Trend | None:
         return None
     if not is_gradual(since, loss, widening.parameters):
         return None
-    weight = np.exp(-(by_a_ramp / by_a_ramp[best] - 1) * len(deviations) / 6)
+    weight = np.exp(-(by_a_ramp / by_a_ramp[best] - 1) * len(deviations) / widening.parameters.blocks_alike)
     return Trend.weighed(onsets, rates, widening.parameters.hard_rate_error * np.abs(rates), weight)

@@ -61,7 +61,7 @@ def medians_by(labels: Ints, values: Floats) -> Floats:
 def is_gradual(deviations: Floats, loss: float, parameters: Parameters) -> bool:
     """Whether no one or two steps hold most of the loss. A sensor's jump or a replaced part acts at once."""
     steps = np.sort(-np.diff(np.maximum.accumulate(deviations[::-1])[::-1]))
-    return bool(steps[: 1 - parameters.least_days].sum() > loss / 6 and steps[-1] < 0.6 * loss)
+    return bool(steps[: 1 - parameters.least_days].sum() > loss / 6 and steps[-1] < parameters.most_step_share * loss)
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Widening:
         weight = gaps.quiet_samples * gaps.slope_v**2
         day_s = blocks.by_day(weight * blocks.time_s) / blocks.by_day(weight)
         ends_s = np.maximum.reduceat(blocks.time_s, starts_of(blocks.day))
-        return cls(gaps, day_s, ends_s, *_daily(gaps, -gaps.gap_v, 0.0007), parameters)
+        return cls(gaps, day_s, ends_s, *_daily(gaps, -gaps.gap_v, parameters.gap_noise_v), parameters)
 
     @cached_property
     def days(self) -> Floats:
@@ -103,8 +103,12 @@ class Widening:
         """A curve is misread in proportion to the gap that a pack has anyway, and coarse steps by their size."""
         gaps = self.gaps
         at_first = max(self.gap_now + self.level[-1] - float(median(self.level[:3])), 0.0)
-        coarse = gaps.blocks.step_v / float(median(gaps.slope_v)) * (gaps.blocks.step_v > 0.002)
-        return self.parameters.min_loss * (1 + 2 * gaps.flat) + (0.1 + gaps.curve.error) * at_first + coarse
+        coarse = gaps.blocks.step_v / float(median(gaps.slope_v)) * (gaps.blocks.step_v > self.parameters.fine_v)
+        return (
+            self.parameters.min_loss * (1 + 2 * gaps.flat)
+            + (self.parameters.misread_share + gaps.curve.error) * at_first
+            + coarse
+        )
 
     def _whitener(self, deviation: Floats, covariance: Floats, uncertainty: Floats | float = 0.0) -> Floats:
         """The noise is what each day stands off the line through its neighbours, which a steady short leaves alone."""
@@ -116,7 +120,7 @@ class Widening:
             - (deviation[2:] - deviation[:-2]) * np.diff(days)[:-1] / (days[2:] - days[:-2])
         )
         spikes = deviation - median(np.lib.stride_tricks.sliding_window_view(np.pad(deviation, 1, mode="edge"), 3))
-        scatter = max(1.48 * float(median(np.abs(off[1:-1]))) / 1.2, 0.001)
+        scatter = max(1.48 * float(median(np.abs(off[1:-1]))) / 1.2, self.parameters.least_scatter)
         noise = Noise(1.0, self.parameters.walk_per_day, self.parameters.min_rate / 3)
         return noise.whitener(days, covariance, np.diag(scatter**2 + spikes**2 + uncertainty**2))
 
@@ -124,7 +128,9 @@ class Widening:
     def _highest_level(self) -> tuple[Floats, Floats] | None:
         """The highest cell's daily deviation from the pack's mean, where the pack's voltage is logged."""
         above_v = self.gaps.above_mean_v
-        return _daily(self.gaps, -above_v, 0.002)[:2] if np.isfinite(above_v).mean() > 0.5 else None
+        return (
+            _daily(self.gaps, -above_v, self.parameters.mean_noise_v)[:2] if np.isfinite(above_v).mean() > 0.5 else None
+        )
 
     def fall(self, day: int) -> tuple[int, float] | None:
         """The first day and the size of a widening up to this one that nothing but a short explains."""

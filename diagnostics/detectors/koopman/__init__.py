@@ -43,6 +43,9 @@ class Parameters:
     drift_v_per_s: float = 4e-6  # of a healthy module against the others
     settling_s: float = 90.0  # for the transient after waking to die away
     carried_sigmas: float = 4.5  # of the error that a learnt drift carries into the prediction
+    least_swing_v: float = 0.002  # a smaller swing of the pack teaches no module's share of it
+    least_noise_share: float = 0.7  # of the median module's noise: a quieter module is so by chance
+    familiar_v: float = 0.004  # a swing up to twice the learnt one, and this much more, can be predicted
 
 
 DEFAULTS = Parameters()
@@ -107,7 +110,7 @@ def _windows(
     # A drift that is learnt from few blocks is mostly noise, so it is drawn toward none.
     white_v = median(np.diff(deviation_v[..., :learning]).std(axis=-1)) / np.sqrt(2) + 1e-6
     drawn = (white_v / (parameters.drift_v_per_s * learning * block_s)) ** 2 * is_longer + 1e-9
-    ridge = np.diag([learning * 0.002**2, 0]) + drawn[:, None, None] * np.diag([0, 1])
+    ridge = np.diag([learning * parameters.least_swing_v**2, 0]) + drawn[:, None, None] * np.diag([0, 1])
     shares = deviation_v[..., :learning] @ known @ np.linalg.inv(known.swapaxes(1, 2) @ known + ridge)
     own_v = deviation_v - shares @ terms.swapaxes(1, 2)
     error_v = own_v[..., learning:] - predict(own_v[..., :learning], parameters.prediction, parameters.delay)
@@ -116,12 +119,12 @@ def _windows(
     noise_v = np.maximum(
         np.diff(own_v).std(axis=-1, keepdims=True) / np.sqrt(2), own_v[..., :learning].std(axis=-1, keepdims=True)
     )
-    scale_v = np.maximum(noise_v, 0.7 * median(noise_v, axis=1)[:, None] + 5e-5)
+    scale_v = np.maximum(noise_v, parameters.least_noise_share * median(noise_v, axis=1)[:, None] + 5e-5)
     error_v /= scale_v
     divergence = mean_divergence(arnoldi_modes(error_v, parameters.order, shared=True), shared=True)
     # A load that the learning window never saw makes every prediction wrong.
     learnt_v = np.ptp(pack_v[:, :learning], axis=1)
-    familiar = np.ptp(pack_v, axis=1) < 2 * learnt_v + 0.004
+    familiar = np.ptp(pack_v, axis=1) < 2 * learnt_v + parameters.familiar_v
     # Under a changing load, healthy modules stray from their predictions by a small share of its swing.
     swing_v = _bend_v(pack_v)
     least = 1 + parameters.swing_share * swing_v[:, None] / scale_v[..., 0]

@@ -65,7 +65,7 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
     every = find_steps(blocks, _rounding_v(segment, parameters), parameters)
     # A step belongs to the segment in which it became clear, though it may have begun in the one before.
     steps = [step for step in every if step.confirmed >= blocks.first]
-    steps = steps if segment.has_current else [step for step in steps if not _with_the_pack(step, blocks)]
+    steps = steps if segment.has_current else [step for step in steps if not _with_the_pack(step, blocks, parameters)]
     found = [(step, blocks) for step in steps] + _faint_steps(segment, spec, blocks, every, parameters)
     found.sort(key=lambda each: each[1].time_s[each[0].onset])
     record = {
@@ -93,20 +93,25 @@ def _faint_steps(
     noise_v, resolution_v = np.maximum(noise_v, median(noise_v)), resolution_of(segment.log.voltage_v)
     is_dithered = median(noise_v) * np.sqrt(fine.block_s / segment.interval_s) > 0.5 * resolution_v
     # In a slow log it is a hard short's own draining that hides its step from the short windows.
-    least_v = max(0 if is_dithered else 2.5 * resolution_v, is_slow * parameters.faint_least_slow_v)
+    least_v = max(
+        0 if is_dithered else parameters.least_resolutions * resolution_v, is_slow * parameters.faint_least_slow_v
+    )
     for blocks in [fine] if is_slow else (FastBlocks.of(segment, spec, each) for each in parameters.faint_blocks_s):
         white_v = noise_v * np.sqrt(fine.block_s / blocks.block_s) + 1e-5
         own = faint_steps.find_faint_steps(blocks, white_v, least_v, known, parameters)
         known += [(blocks.time_s[step.onset], step.cell) for step in own]
-        own = own if segment.has_current else [step for step in own if not _with_the_pack(step, blocks)]
+        own = own if segment.has_current else [step for step in own if not _with_the_pack(step, blocks, parameters)]
         found += [(step, blocks) for step in own if step.confirmed >= blocks.first]
     return found
 
 
-def _with_the_pack(step: Step, blocks: FastBlocks) -> bool:
+def _with_the_pack(step: Step, blocks: FastBlocks, parameters: Parameters) -> bool:
     """Whether the step went with one of the whole pack, which shows a change of load where no current is logged."""
     before_v = median(blocks.pack_v[max(step.onset - 5, 0) : step.onset])
-    return bool((median(blocks.pack_v[step.onset : step.confirmed + 1]) - before_v) / step.size_v > 0.7)
+    return bool(
+        (median(blocks.pack_v[step.onset : step.confirmed + 1]) - before_v) / step.size_v
+        > parameters.with_the_pack_share
+    )
 
 
 def _standing_v(blocks: FastBlocks, stop: int) -> Floats:
@@ -145,7 +150,7 @@ def _jump(step: Step, blocks: FastBlocks, parameters: Parameters) -> _Jump:
     beside = slice(max(step.cell - 1, 0), step.cell + 2)
     flags = np.nan_to_num(blocks.balancing[max(step.onset - 3, 0) : step.onset + 3, beside])
     share = step.others_v / step.size_v
-    together = int((share > 0.6).sum())
+    together = int((share > parameters.own_share).sum())
     excuses = [
         np.ptp(flags, axis=0).any(),
         ((share[beside] < -0.7) & (share[beside] > -1.4)).any(),
@@ -172,7 +177,7 @@ def _ohms(jump: _Jump, own_ohm: float, spec: PackSpec) -> float:
 def _possible_ohms(jump: _Jump, own_ohm: float, spec: PackSpec, parameters: Parameters) -> tuple[float, float]:
     """The range of the short's resistance, from the cell's measured resistance or what such cells can have."""
     if np.isfinite(own_ohm):
-        slow = jump.seen_s - jump.at_s > 30
+        slow = jump.seen_s - jump.at_s > parameters.slow_after_s
         factor = (parameters.slow_ohm_factor if slow else parameters.ohm_factor) * (1 + jump.error_v / abs(jump.size_v))
         return _ohms(jump, own_ohm, spec) / factor, _ohms(jump, own_ohm, spec) * factor
     if not spec.capacity_ah:
@@ -189,7 +194,7 @@ def _excuse(jump: _Jump, own_ohm: float, spec: PackSpec, parameters: Parameters)
         return _EXCUSES[jump.excuse]
     low, high = _possible_ohms(jump, own_ohm, spec, parameters)
     slack = parameters.bleed_factor / parameters.ohm_factor if np.isfinite(own_ohm) else 1.0
-    if spec.bleed_ohm and jump.rank >= 0.7 and low / slack <= spec.bleed_ohm <= high * slack:
+    if spec.bleed_ohm and jump.rank >= parameters.bled_rank and low / slack <= spec.bleed_ohm <= high * slack:
         return "Its voltage stepped by what the balancing resistor would do, while it was among the highest cells."
     return None
 
@@ -199,10 +204,10 @@ def _undoes_a_rise(jump: _Jump, before: _Jump | None) -> str | None:
     return "Its voltage only stepped back from an earlier step up." if undoes else None
 
 
-def _own_ohm(history: History, at_s: float) -> float:
+def _own_ohm(history: History, at_s: float, parameters: Parameters) -> float:
     near = [record["load_steps"] for span, record in history if abs(span.end_s - at_s) < 2 * DAY_S]
     volts, amperes = np.sum(near, axis=0) if near else (0.0, 0.0)
-    return volts / amperes if volts > 0.02 else np.nan
+    return volts / amperes if volts > parameters.least_load_steps_v else np.nan
 
 
 def _borne_out(opening: _Opening, history: History, spec: PackSpec, parameters: Parameters) -> _Opening | None:
@@ -278,7 +283,7 @@ def _openings(
     for index, jump in enumerate(own):
         if jump.size_v >= 0:
             continue
-        own_ohm, before = _own_ohm(history, jump.at_s), own[index - 1] if index and not shorts else None
+        own_ohm, before = _own_ohm(history, jump.at_s, parameters), own[index - 1] if index and not shorts else None
         if excuse := _excuse(jump, own_ohm, spec, parameters) or _undoes_a_rise(jump, before):
             why_not = excuse
             continue

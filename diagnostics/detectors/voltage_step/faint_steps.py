@@ -45,7 +45,7 @@ def _filter(block_s: float, before: int, after: int, parameters: Parameters) -> 
 def _load_steps(blocks: FastBlocks, parameters: Parameters) -> Ints:
     """How often the load has changed up to each block. With no current, the pack's own voltage shows it."""
     steps_a, bends_v = np.abs(np.diff(blocks.current_a, prepend=blocks.current_a[0])), np.abs(np.diff(blocks.pack_v, 2))
-    changed = steps_a > 0.03 * np.abs(blocks.current_a).max() + 6 * quantile(steps_a, 0.25)
+    changed = steps_a > parameters.load_change_share * np.abs(blocks.current_a).max() + 6 * quantile(steps_a, 0.25)
     return np.cumsum(changed | np.pad(bends_v > parameters.load_step_v, (2, 0)))
 
 
@@ -127,7 +127,11 @@ class _Look:
         wander_v = self.parameters.faint_wander_v + self.parameters.faint_apart_share * abs(
             first_v[self.cell] - median(first_v)
         )
-        peers_v = 0.7 * float(robust_sigma(self.others_v[np.arange(count) != self.cell])) if count > 5 else 0.0
+        peers_v = (
+            self.parameters.peer_share * float(robust_sigma(self.others_v[np.arange(count) != self.cell]))
+            if count > 5
+            else 0.0
+        )
         bend_v = _bend_v(
             blocks.time_s[self.rows], rest_v, -np.inf if blocks.first else blocks.time_s[0], self.parameters
         )
@@ -143,12 +147,14 @@ class _Look:
     @property
     def is_step(self) -> bool:
         blocks, rows, cell = self.blocks, self.rows, self.cell
-        sigmas = self.parameters.faint_sigmas + 0.35 * np.log(max(len(self.others_v), 5) / 5)
+        sigmas = self.parameters.faint_sigmas + self.parameters.sigmas_per_log_count * np.log(
+            max(len(self.others_v), 5) / 5
+        )
         return bool(
             abs(self.size_v) > max(sigmas * self.error_v, self.parameters.faint_least_v)
-            and blocks.missing[rows, cell].mean() < 0.1
+            and blocks.missing[rows, cell].mean() < self.parameters.faint_most_missing
             and np.diff(blocks.time_s[rows]).max() < 3 * blocks.block_s
-            and self.others_v[cell] / self.size_v > 0.7
+            and self.others_v[cell] / self.size_v > self.parameters.faint_own_share
             and abs(self.size_v)
             < 2 * np.ptp(blocks.deviation_v[rows, cell])  # A larger step only cancels another term.
         )

@@ -72,7 +72,7 @@ def _candidates(blocks: FastBlocks, parameters: Parameters) -> list[tuple[int, i
         noise_v = np.maximum(robust_sigma(shift_v[some], axis=0), 0.2 * parameters.least_v)
         # What the close look would put down to a bend in the curve is not worth one.
         moved = np.abs(blocks.charge[at + width - 1] - blocks.charge[np.maximum(at - 6, 0)])
-        noise_v, apart_v = np.maximum(0.7 * noise_v, median(noise_v)), blocks.deviation_v[width - 1 :]
+        noise_v, apart_v = np.maximum(parameters.peer_share * noise_v, median(noise_v)), blocks.deviation_v[width - 1 :]
         sigmas, most = over_doubt(shift_v, noise_v, _bend_share(moved, parameters), apart_v, parameters.hidden_apart_v)
         rows = np.flatnonzero(most > parameters.screen_sigmas)
         rows = rows[at[rows] >= blocks.first - parameters.afters[-1]]
@@ -138,7 +138,7 @@ class _Suspect:
         smooth = np.polynomial.legendre.legvander(time, 4)
         wobble_v = rest_v - smooth @ np.linalg.solve(smooth.T @ smooth + 1e-9 * np.eye(5), smooth.T @ rest_v)
         noise_v = float(robust_sigma(np.diff(values_v[:, self.cell])))
-        if np.abs(wobble_v).max() > max(2 * noise_v, 0.0008):
+        if np.abs(wobble_v).max() > max(2 * noise_v, self.parameters.steady_wobble_v):
             return values_v, orthonormal(self.load[rows]), False
         # Under a steady load only an RC transient is left. Each cell's share of it is learnt before the onset,
         # which leaves a fit with few terms, and so with the power to see a millivolt within seconds.
@@ -163,7 +163,7 @@ class _Suspect:
         shape, shift_v, residual_v = fit_step(values_v[:, cell].copy(), basis, onset - rows.start)
         freedom, power = len(shape) - len(basis) - 1, shape @ shape
         missing = self.blocks.missing[onset - 2 : rows.stop, cell]
-        if freedom < 6 or power < 0.05 or np.count_nonzero(missing) > 0.2 * len(missing):
+        if freedom < 6 or power < 0.05 or np.count_nonzero(missing) > self.parameters.most_missing * len(missing):
             return None, 1.0
         # The mean includes this cell, so it shows only part of its own step and noise.
         whole = self.count / (self.count - 1)
@@ -173,20 +173,32 @@ class _Suspect:
         noise_v = max((own_v @ own_v / freedom * (1 + memory) / (1 - memory)) ** 0.5, self.noise_floor_v)
         error_v = noise_v / power**0.5 * (1 + 6 / freedom)
         sigmas = (
-            self.parameters.quiet_sigmas + 0.35 * np.log(max(self.count, 5) / 5) if steady else self.parameters.sigmas
+            self.parameters.quiet_sigmas + self.parameters.sigmas_per_log_count * np.log(max(self.count, 5) / 5)
+            if steady
+            else self.parameters.sigmas
         )
         if (promise := abs(size_v) / (sigmas * error_v)) < hopeless:
             return None, promise
         others, after = np.arange(self.count) != cell, np.arange(rows.start, rows.stop) >= onset
         sizes_v = shape @ values_v / power
         others_v = sizes_v - median(sizes_v[others])
-        error_v = max(error_v, 0.7 * float(robust_sigma(others_v[others])) if self.count > 5 else 0)
+        error_v = max(
+            error_v, self.parameters.peer_share * float(robust_sigma(others_v[others])) if self.count > 5 else 0
+        )
         # The load's own step is known only so well, and a cell with more resistance feels that more.
         fitted_v = self.blocks.deviation_v[rows, cell] - residual_v - sizes_v[cell] * after
-        error_v = float(np.hypot(error_v, 0.1 * (fitted_v[after].mean() - fitted_v[~after][-after.sum() :].mean())))
+        error_v = float(
+            np.hypot(
+                error_v, self.parameters.load_error * (fitted_v[after].mean() - fitted_v[~after][-after.sum() :].mean())
+            )
+        )
         error_v += self._bend_error_v(slice(max(onset - 6, 0), rows.stop), onset) + self._knee_error_v(rows)
         promise = abs(size_v) / max(sigmas * error_v, self.parameters.least_v)
-        if promise < 1 or others_v[cell] / size_v < 0.6 or not _sharp_and_lasting(own_v / size_v + after, after):
+        if (
+            promise < 1
+            or others_v[cell] / size_v < self.parameters.own_share
+            or not _sharp_and_lasting(own_v / size_v + after, after)
+        ):
             return None, promise
         return Step(cell, onset, rows.stop - 1, size_v, error_v, others_v), promise
 

@@ -62,9 +62,12 @@ def _unlogged(case: Case) -> Account | None:
         )
         accounts.append(Account(_bleed_rate(pack, always=True) * drop.days, words))
     # A resistive cell stands high only while current flows, and is bled then.
-    charging = (blocks.c_rate > 0.05) & (blocks.day >= drop.start) & (blocks.day <= drop.end)
+    charging = (blocks.c_rate > case.parameters.charging_c_rate) & (blocks.day >= drop.start) & (blocks.day <= drop.end)
     late_v = blocks.deviation_v[charging, cell][-max(20, charging.sum() // 3) :]
-    if fits.resistance[cell] > case.parameters.resistive_share and np.mean(np.append(late_v, 0) > 0) > 0.1:
+    if (
+        fits.resistance[cell] > case.parameters.resistive_share
+        and np.mean(np.append(late_v, 0) > 0) > case.parameters.high_share
+    ):
         words = "It has lost charge, but its resistance makes it stand high while charging, so balancing explains that."
         accounts.append(Account(2 * _bleed_rate(pack) * drop.days, words))
     if known:  # on LFP's flat curve a BMS bleeds cells by their resistance, not their charge, so it may be any cell

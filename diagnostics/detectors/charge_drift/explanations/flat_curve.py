@@ -29,7 +29,9 @@ def _account(case: Case) -> Account:
     if not drop.is_drawn_out:
         # A day or two can misplace it by more than its whole distance from the rest, or than they have before.
         before = deviations[max(drop.start - case.parameters.swing_days, 0) : drop.start + 1]
-        swing = np.nan_to_num([1.5 * (highest(before) - lowest(before)), 2 * abs(median(before))]).max()
+        swing = np.nan_to_num(
+            [case.parameters.swing_margin * (highest(before) - lowest(before)), 2 * abs(median(before))]
+        ).max()
         covers = max(covers, case.parameters.min_loss + swing)
         if not deviations[drop.start] - deviations[drop.end] > 3 * np.sqrt(
             analysis.fits.covariance[cell][drop.end, drop.end]
@@ -39,7 +41,7 @@ def _account(case: Case) -> Account:
     width = robust_sigma(analysis.drift[[drop.start, drop.end]]) + 1e-9
     covers = max(covers, case.as_the_others, -2 * deviations[drop.end] * (1 - min(width[0] / width[1], 1.0)))
     if drop.start <= 1 and drop.end < case.parameters.first_days:
-        covers = max(covers, case.parameters.old_imbalance + 1.5 * oddness)
+        covers = max(covers, case.parameters.old_imbalance + case.parameters.swing_margin * oddness)
     return Account(covers, words)
 
 

@@ -9,7 +9,9 @@ from diagnostics.features.blocks import MIN_DAYS
 
 def _account(case: Case) -> Account | None:
     drop, cell = case.drop, case.cell
-    unequal = 1.6 if drop.loss < case.parameters.far_along else 3.0
+    unequal = (
+        case.parameters.unequal_jumps if drop.loss < case.parameters.far_along else case.parameters.unequal_far_jumps
+    )
     gains = -drop.drops[max(cell - 1, 0) : cell + 2]
     if not case.is_group and np.any((drop.loss / unequal < gains) & (gains < unequal * drop.loss)):
         return Account(drop.loss, "Its neighbour has gained what it has lost, as with a fault in their sense wire.")

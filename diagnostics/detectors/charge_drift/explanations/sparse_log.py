@@ -17,12 +17,15 @@ def _misread(pack: FittedPack) -> Floats:
         is_dithered = robust_sigma(blocks.median_v) > 2 * blocks.step_v and blocks.samples.mean() > 3
         misread += (
             blocks.step_v
-            * (pack.parameters.dithered_share if is_dithered else 1.2)
+            * (pack.parameters.dithered_share if is_dithered else pack.parameters.undithered_share)
             / median(curve.at(curve.surface)[1])
         )
     if curve.error:
         apart = analysis.each_oddness
-        misread += pack.parameters.unseen_use + 1.5 * curve.error * min(float(np.ptp(curve.charge)) / 0.4, 1.0) * apart
+        misread += (
+            pack.parameters.unseen_use
+            + pack.parameters.curve_margin * curve.error * min(float(np.ptp(curve.charge)) / 0.4, 1.0) * apart
+        )
     return misread
 
 
@@ -59,7 +62,7 @@ def _hides(pack: FittedPack) -> Floats:
     analysis = pack.analysis
     if analysis.curve.error and analysis.test.flat:
         return np.full(len(pack.days_seen), np.inf)  # no other pack's curve says where this one is flat
-    return 1.5 * _misread(pack) / pack.span_days + _parting(pack)
+    return pack.parameters.curve_margin * _misread(pack) / pack.span_days + _parting(pack)
 
 
 SPARSE_LOG = Explanation("thin_log", _account, _hides, "The log is too sparse or coarse to place its charge well.")
