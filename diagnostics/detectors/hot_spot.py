@@ -5,6 +5,7 @@ where it sits, and hard use spreads them all further apart. So each is evaluated
 as much as the other probes' are.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -101,15 +102,8 @@ def _evidence(probes: dict[int, _HotProbe], now_s: float, are_extremes: bool, sp
     episodes = merged(episode for probe in probes.values() for episode in probe.episodes)
     since_s, last_s = latest_spell(episodes)
     current = [probe for probe in probes.values() if probe.detected_s >= since_s]
-    size_c, over, began = max(probe.size_c for probe in current), now_s - last_s > OVER_AFTER_S, wording.date(since_s)
-    verb, when = ("stood", f"from {began} to {wording.date(last_s)}") if over else ("has stood", f"since {began}")
-    if are_extremes:
-        summary = f"The hottest probe {verb} {size_c:.0f} C further above the coldest than usual {when}."
-    elif len(probes) == 1:
-        summary = f"Probe {min(probes)} {verb} {size_c:.0f} C above its usual place among the others {when}."
-    else:
-        who = wording.named("probe", probes).capitalize()
-        summary = f"{who} {verb.replace('has', 'have')} up to {size_c:.0f} C above their usual places {when}."
+    size_c, over = max(probe.size_c for probe in current), now_s - last_s > OVER_AFTER_S
+    summary = _summary(probes, size_c, Episode(since_s, last_s), over, are_extremes)
     # Only in a parallel string is a probe known to be on a cell.
     cells = tuple(probes) if spec.layout == "parallel" else ()
     return Evidence(
@@ -126,6 +120,19 @@ def _evidence(probes: dict[int, _HotProbe], now_s: float, are_extremes: bool, sp
         parts=() if cells else ("hottest probe",) if are_extremes else tuple(f"probe {probe}" for probe in probes),
         episodes=episodes,
     )
+
+
+def _summary(probes: Collection[int], size_c: float, spell: Episode, over: bool, are_extremes: bool) -> str:
+    began, ended = map(wording.date, spell)
+    verb, when = ("stood", f"from {began} to {ended}") if over else ("has stood", f"since {began}")
+    if are_extremes:
+        summary = f"The hottest probe {verb} {size_c:.0f} C further above the coldest than usual {when}."
+    elif len(probes) == 1:
+        summary = f"Probe {min(probes)} {verb} {size_c:.0f} C above its usual place among the others {when}."
+    else:
+        who = wording.named("probe", probes).capitalize()
+        summary = f"{who} {verb.replace('has', 'have')} up to {size_c:.0f} C above their usual places {when}."
+    return summary
 
 
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:

@@ -141,14 +141,7 @@ def _odd_peaks(peak: Floats, parameters: Parameters) -> np.ndarray:
 
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
     wide = [(span, record) for span, record in history if np.isfinite(record["distance"]).any()]
-    thresholds = []
-    for index, (_, record) in enumerate(wide):
-        alike = [
-            other["distance"]
-            for _, other in wide[: index + 1]
-            if comparable(float(record["current_a"]), float(other["current_a"]))
-        ]
-        thresholds.append(_threshold(np.array(alike[:2] + alike[-1:]), parameters))
+    thresholds = _thresholds(wide, parameters)
     capacity = median(np.array([record["capacity"] for _, record in wide[-10:]]), axis=0) if wide else np.nan
     span, latest = history[-1]
     lost_percent = 100 * (1 - capacity) * np.ones(len(latest["lag_v"]))
@@ -192,6 +185,19 @@ def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS
         "peak": dict(zip(FEATURES, latest["peak"], strict=True)),
     }
     return Evaluation(evidence, view=view)
+
+
+def _thresholds(wide: History, parameters: Parameters) -> list[float]:
+    """Each wide charge's threshold, from the first two charges at a like current and from itself."""
+    thresholds = []
+    for index, (_, record) in enumerate(wide):
+        alike = [
+            other["distance"]
+            for _, other in wide[: index + 1]
+            if comparable(float(record["current_a"]), float(other["current_a"]))
+        ]
+        thresholds.append(_threshold(np.array(alike[:2] + alike[-1:]), parameters))
+    return thresholds
 
 
 DETECTOR = Detector(

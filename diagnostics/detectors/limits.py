@@ -95,12 +95,10 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
     in_series = spec.cells_per_voltage(float(median(voltage_v[:, 1] if segment.is_extremes else segment.median_v)))
     low_v, high_v = (in_series * limit for limit in spec.safe_range_v)
     empty_v = in_series * SAFE_RANGE_V[spec.chemistry][0]
-    hottest_c = highest(temperature_c.ravel())
-    warmed = hottest_c - lowest(temperature_c.ravel()) >= min(parameters.confirming_rise_c, parameters.fast_rise_c)
     outside = lowest(voltage_v.ravel()) < low_v or highest(voltage_v.ravel()) > high_v
     events, brief, cool_s = list[_Event](), list[_Event](), list[float]()
     has_peers = segment.log.cell_count >= 3 and not segment.is_extremes
-    if outside or warmed or hottest_c > spec.thresholds.hot_c:  # This is rare.
+    if outside or _shows_heat(temperature_c, spec, parameters):  # This is rare.
         whole = _Stretch(
             segment.log.time_s, voltage_v, _against_v(segment), temperature_c, segment.is_backlog, segment.first
         )
@@ -120,9 +118,9 @@ def extract(segment: Segment, spec: PackSpec, parameters: Parameters = DEFAULTS)
         for part in _between_coolings(whole, cool, parameters):
             events += [*_fast_rises(part, parameters), *_collapses(part, spec, parameters)]
         brief += _brief(whole, crossed, parameters)
-    record = {"events": as_rows([_numbered(event, segment) for event in events], _Event), "hottest_c": hottest_c}
+    record = {"events": _event_rows(events, segment), "hottest_c": highest(temperature_c.ravel())}
     if brief:
-        record["brief"] = as_rows([_numbered(event, segment) for event in brief], _Event)
+        record["brief"] = _event_rows(brief, segment)
     if has_peers and (stages := list(_stages(segment, empty_v, parameters))):
         record["stages"] = as_rows(stages, _Stage)
     return record | ({"cool_until_s": np.array(cool_s)} if events else {})
@@ -133,6 +131,16 @@ def _against_v(segment: Segment) -> Floats:
     if segment.is_extremes:
         return hold(voltage_v[:, :1]) - np.nan_to_num(hold(voltage_v[:, 1:]), nan=float(median(voltage_v[:, 0])))
     return hold(segment.deviation_v if segment.log.cell_count >= 3 else voltage_v)
+
+
+def _event_rows(events: list[_Event], segment: Segment) -> Floats:
+    return as_rows([_numbered(event, segment) for event in events], _Event)
+
+
+def _shows_heat(temperature_c: Floats, spec: PackSpec, parameters: Parameters) -> bool:
+    """Whether a probe is hot, or the probes span as much as a rise would."""
+    hottest_c, rise_c = highest(temperature_c.ravel()), min(parameters.confirming_rise_c, parameters.fast_rise_c)
+    return bool(hottest_c > spec.thresholds.hot_c or hottest_c - lowest(temperature_c.ravel()) >= rise_c)
 
 
 def _cool_spells(stretch: _Stretch, parameters: Parameters) -> list[tuple[int, int]]:

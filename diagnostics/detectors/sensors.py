@@ -134,15 +134,8 @@ def _outages(history: History, spec: PackSpec) -> list[_Outage]:
     ever_live = {
         probe + 1 for _, record in history for probe, live in enumerate(record["live_probes"].tolist()) if live
     }
-    sparse = [
-        run[0]._replace(until_s=run[-1].until_s, lost_s=run[-1].until_s - run[0].from_s)
-        for run in lasting_across(history, "brief", _Lapse, lambda lapse: (lapse.reading, lapse.column))
-    ]
-    by_sensor = defaultdict(list)
-    for lapse in (*stored_rows(history, "untrue", _Lapse), *sparse):
-        by_sensor[lapse.reading, lapse.column].append(lapse)
     outages = []
-    for (reading, column), lapses in by_sensor.items():
+    for (reading, column), lapses in _lapses_by_sensor(history).items():
         for from_s, until_s in merged([(lapse.from_s, lapse.until_s) for lapse in lapses], OVER_AFTER_S):
             own = [lapse for lapse in lapses if from_s <= lapse.from_s <= until_s]
             is_probe, lost_s = _READINGS[reading] == "temperature_c", sum(lapse.lost_s for lapse in own)
@@ -151,6 +144,17 @@ def _outages(history: History, spec: PackSpec) -> list[_Outage]:
                 cause = max(own, key=lambda lapse: lapse.lost_s).cause
                 outages.append(_Outage(reading, cause, from_s, column, until_s, lost_s))
     return sorted(outages)
+
+
+def _lapses_by_sensor(history: History) -> dict[tuple[int, int], list[_Lapse]]:
+    sparse = [
+        run[0]._replace(until_s=run[-1].until_s, lost_s=run[-1].until_s - run[0].from_s)
+        for run in lasting_across(history, "brief", _Lapse, lambda lapse: (lapse.reading, lapse.column))
+    ]
+    by_sensor = defaultdict(list)
+    for lapse in (*stored_rows(history, "untrue", _Lapse), *sparse):
+        by_sensor[lapse.reading, lapse.column].append(lapse)
+    return by_sensor
 
 
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:
@@ -183,15 +187,7 @@ def _evidence(group: list[_Outage], history: History, spec: PackSpec) -> Evidenc
     named = (wording.named(spec.element, columns), wording.named("probe", columns))
     who = (*named, "the current sensor", f"the {sides} {spec.element}", "", f"the {spec.element}s' voltages")[kind]
     how = list(_CAUSES)[cause]
-    logged_s = sum(
-        span.end_s - span.start_s for span, _ in history if span.end_s >= since_s and span.start_s <= until_s
-    )
-    # A cell that was unseen in nearly all that was logged has been unseen through the nights between too.
-    unseen_s = (
-        max(until_s - since_s, lost_s)
-        if _READINGS[kind] in ("voltage_v", "cells") and lost_s > 0.8 * logged_s
-        else min(lost_s, 0.99 * spec.thresholds.sensor_s[1])
-    )
+    unseen_s = _unseen_s(kind, since_s, until_s, lost_s, history, spec)
     outcome = "Only the lowest and the highest were used." if how == "sorted" else "Those readings were left out."
     summary = (
         f"{who.capitalize()} {list(_CAUSES.values())[cause]} for {wording.duration(lost_s)} of logging, last on "
@@ -211,6 +207,18 @@ def _evidence(group: list[_Outage], history: History, spec: PackSpec) -> Evidenc
         blinds=how == "mixed" and until_s > history[-1][0].end_s - DAY_S,
         parts=tuple(_PLACES[_READINGS[kind]].format(column) for column in columns),
         episodes=(Episode(since_s, until_s),),
+    )
+
+
+def _unseen_s(kind: int, since_s: float, until_s: float, lost_s: float, history: History, spec: PackSpec) -> float:
+    logged_s = sum(
+        span.end_s - span.start_s for span, _ in history if span.end_s >= since_s and span.start_s <= until_s
+    )
+    # A cell that was unseen in nearly all that was logged has been unseen through the nights between too.
+    return (
+        max(until_s - since_s, lost_s)
+        if _READINGS[kind] in ("voltage_v", "cells") and lost_s > 0.8 * logged_s
+        else min(lost_s, 0.99 * spec.thresholds.sensor_s[1])
     )
 
 

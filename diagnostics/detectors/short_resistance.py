@@ -270,7 +270,7 @@ def _short(index: int, intervals: list[_Interval], spec: PackSpec, parameters: P
     if not seen:
         return None
     last = seen[-1]
-    later = [interval for interval in intervals if interval.end_s > last.end_s and np.isfinite(interval.loss_ah[index])]
+    later = _measured_after(last, intervals, index)
     if sum(interval.loss_ah[index] for interval in later) < -0.5 * last.loss_ah[index]:
         return None  # the charge came back, so it had never left
     ohm, low, high = _ohms(last, index)
@@ -280,18 +280,25 @@ def _short(index: int, intervals: list[_Interval], spec: PackSpec, parameters: P
     stopped = len(later) >= 2 and all(
         interval.loss_ah[index] < parameters.stopped_share * interval.smallest_ah for interval in later
     )
+    summary = _summary(index, size, ohm, trend, stopped, spec)
+    ended_s = last.end_s if stopped else None
+    found = (index + 1, seen[0].start_s, seen[0].end_s, summary)
+    return Evidence("short", *found, leak=size, measured_s=last.end_s, ended_s=ended_s, is_unrepeated=len(trend) < 2)
+
+
+def _summary(
+    index: int, size: ShortSize, ohm: float, trend: tuple[DatedSize, ...], stopped: bool, spec: PackSpec
+) -> str:
     summary = (
         f"{spec.element.title()} {index + 1} {'lost' if stopped else 'loses'} "
         f"{wording.self_discharge_rate(size.percent_per_day or 0)} "
         f"from one charge to the next, as a {wording.figure(ohm)} ohm short would."
     )
-    if growing:
+    if size.growing:
         summary += (
             f" It is getting worse: it read {wording.figure(trend[0].ohm)} ohm on {wording.date(trend[0].time_s)}."
         )
-    ended_s = last.end_s if stopped else None
-    found = (index + 1, seen[0].start_s, seen[0].end_s, summary)
-    return Evidence("short", *found, leak=size, measured_s=last.end_s, ended_s=ended_s, is_unrepeated=len(trend) < 2)
+    return summary
 
 
 DETECTOR = Detector(
@@ -305,3 +312,7 @@ DETECTOR = Detector(
     method="From one charge to the next, it ended further behind the other cells.",
     parameters=DEFAULTS,
 )
+
+
+def _measured_after(last: _Interval, intervals: list[_Interval], index: int) -> list[_Interval]:
+    return [interval for interval in intervals if interval.end_s > last.end_s and np.isfinite(interval.loss_ah[index])]

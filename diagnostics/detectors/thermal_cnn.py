@@ -72,19 +72,7 @@ def _weights(spec: PackSpec) -> Weights:
 
 def _windows(history: History, spec: PackSpec, card: Card, parameters: Parameters) -> tuple[Floats, Floats, Floats]:
     """Each window's start and end, and its bins. They are cut from each session's end, so the last is the newest."""
-    records = [record for _, record in history if record["bins"].shape[1] == FIRST_PROBE + card.cells]
-    if not records:
-        probes = history[-1][1]["bins"].shape[1] - FIRST_PROBE
-        raise Skip(f"needs a temperature for each of {card.cells} cells; this log has {probes}")
-    interval_s, noise_c = median(np.array([record["logger"] for record in records]), axis=0)
-    health = (spec.measured_capacity_ah or np.nan) / card.capacity_ah
-    if reason := card.outside(interval_s=interval_s, noise_c=noise_c, health=health):
-        raise Skip(reason)
-    number = np.concatenate([record["number"] for record in records])
-    starts = starts_of(number)  # a bin can lie in two segments
-    number, bins = number[starts], block_means(np.concatenate([record["bins"] for record in records]), starts)
-    whole = np.isfinite(bins[:, FIRST_PROBE:]).all(axis=1)
-    number, bins = number[whole], hold(bins[whole].astype(float))
+    number, bins = _bins(history, spec, card)
     sessions = [0, *(np.flatnonzero(np.diff(number) * BIN_S > GAP_S) + 1), len(number)]
     spans, windows, reasons = [], [], Counter[str]()
     for first, stop in itertools.pairwise(sessions if len(number) else ()):
@@ -106,6 +94,23 @@ def _windows(history: History, spec: PackSpec, card: Card, parameters: Parameter
         raise Skip(reasons.most_common(1)[0][0] if reasons else _NEEDS)
     start_s, end_s = np.array(spans)[-parameters.most_windows :].T.clip(history[0][0].start_s, history[-1][0].end_s)
     return start_s, end_s, np.array(windows[-parameters.most_windows :])
+
+
+def _bins(history: History, spec: PackSpec, card: Card) -> tuple[Floats, Floats]:
+    """The number and the readings of each bin that has all its probes, if the network suits the logger."""
+    records = [record for _, record in history if record["bins"].shape[1] == FIRST_PROBE + card.cells]
+    if not records:
+        probes = history[-1][1]["bins"].shape[1] - FIRST_PROBE
+        raise Skip(f"needs a temperature for each of {card.cells} cells; this log has {probes}")
+    interval_s, noise_c = median(np.array([record["logger"] for record in records]), axis=0)
+    health = (spec.measured_capacity_ah or np.nan) / card.capacity_ah
+    if reason := card.outside(interval_s=interval_s, noise_c=noise_c, health=health):
+        raise Skip(reason)
+    number = np.concatenate([record["number"] for record in records])
+    starts = starts_of(number)  # a bin can lie in two segments
+    number, bins = number[starts], block_means(np.concatenate([record["bins"] for record in records]), starts)
+    whole = np.isfinite(bins[:, FIRST_PROBE:]).all(axis=1)
+    return number[whole], hold(bins[whole].astype(float))
 
 
 def evaluate(history: History, spec: PackSpec, parameters: Parameters = DEFAULTS) -> Evaluation:

@@ -7,6 +7,7 @@ one of five resistances. Outside what its card covers, it says nothing.
 
 from collections import Counter
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -146,13 +147,20 @@ def _classified(
                 inputs.append(discharge.prepared(card, capacity_ah))
     if not inputs:
         raise Skip(reasons.most_common(1)[0][0] if reasons else _NEEDS)
+    return _by_cell(places, inputs, weights)
+
+
+def _by_cell(
+    places: list[tuple[int, float, float]], inputs: list[Any], weights: Weights
+) -> dict[int, tuple[Floats, Floats, Floats]]:
+    """Runs the network, and leaves out the discharges that are unlike all that it was trained on."""
     from diagnostics.networks import inference  # torch is loaded only where a network runs
 
     chances, foreign = probabilities(
         inference.outputs(inference.loaded(weights), *map(np.array, zip(*inputs, strict=True)))
     )
     if not (known := foreign < FOREIGN).any():
-        raise Skip(f"sees no discharge that is shaped like that of a nearly full {card.cell_type}")
+        raise Skip(f"sees no discharge that is shaped like that of a nearly full {weights.card.cell_type}")
     (cells, start_s, end_s), chances = np.array(places)[known].T, chances[known]
     return {int(cell): (start_s[own := cells == cell], end_s[own], chances[own]) for cell in np.unique(cells)}
 

@@ -156,13 +156,6 @@ class Blocks:
         at_start = np.concatenate(([0.0], np.cumsum([record["net"] for record in records])))[kept]
         moved = np.diff(at_start[segment] + columns.charge, prepend=0)
         hysteresis = low_pass(np.cumsum(np.abs(moved)), np.sign(moved), _HYSTERESIS_CHARGE)
-        bled_h = None
-        if any("bled_h" in record for record in records):
-            none = np.zeros(deviation_v.shape[1])
-            before_h = np.cumsum([none, *(record.get("bled_h", none) for record in records)], axis=0)[kept]
-            bled_h = before_h[segment] + np.concatenate(
-                [records[index].get("bled_so_far_h", np.zeros(records[index]["deviation_v"].shape)) for index in kept]
-            )
         with_current, step_v = np.array([records[index].get("log", (1, 0)) for index in kept], float).T
         return cls(
             has_current=bool(with_current[segment].mean() > 0.5),
@@ -172,7 +165,7 @@ class Blocks:
             jitter_v=np.nan_to_num(columns.jitter_v),
             hysteresis=hysteresis,
             deviation_v=deviation_v,
-            bled_h=bled_h,
+            bled_h=_bled_h(records, kept, segment),
             step_excess=_step_excess(history),
             segment=segment,
             day=np.unique(columns.time_s // DAY_S, return_inverse=True)[1],
@@ -196,3 +189,13 @@ def of_the_whole_pack(record: Record) -> Record:
     """The blocks of the pack as a whole. These can be joined whether or not each segment lists its cells."""
     kept = {name: record[name] for name in ("pack", "net", "joined", "log") if name in record}
     return kept | {"deviation_v": np.empty((len(record.get("pack", ())), 0)), "steps": np.zeros(1)}
+
+
+def _bled_h(records: list[Record], kept: list[int], segment: Ints) -> Floats | None:
+    """The hours for which each cell has been bled, up to each block. None if the log has no balancing flags."""
+    if not any("bled_h" in record for record in records):
+        return None
+    none = np.zeros(records[kept[0]]["deviation_v"].shape[1])
+    before_h = np.cumsum([none, *(record.get("bled_h", none) for record in records)], axis=0)[kept]
+    within_h = [records[index].get("bled_so_far_h", np.zeros(records[index]["deviation_v"].shape)) for index in kept]
+    return before_h[segment] + np.concatenate(within_h)

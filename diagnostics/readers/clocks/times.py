@@ -73,23 +73,25 @@ def _read_column(
         return Clock(time_s if zoned else from_local(time_s, options.zone()), True, column, zoned=zoned)
     text = table.text(column) if not series.dtype.is_numeric() else None
     shown = text.filter(text.str.len_bytes() > 0).head(50) if text is not None else pl.Series([], dtype=pl.String)
-    if text is None or 2 * shown.str.contains(r"\d[:/-]\d|\dT\d|\d\.\d+\.\d{4}|\d\d-[A-Za-z]").sum() <= len(shown):
+    if text is None or not _looks_like_dates(shown):
         if np.isfinite(values := table.numbers(column)).any():
             return _from_numbers(values, table, column, options, chosen.get("time_unit"))
     elif 2 * shown.str.contains(r"^(1899-12-3|1900-)").sum() > len(shown):
         return Clock(_spreadsheet_durations(text), False, column)
     else:
-        if not shown.str.contains(r"\d:\d|\d[ T_]\d\d").any() or shown.str.ends_with(" 00:00:00").all():
+        if _has_only_dates(shown):
             text = _with_the_time_beside(text, table, [other for other in candidates if other != column])
         if 2 * np.isfinite(parse_durations(shown)).sum() > len(shown):
             return Clock(parse_durations(text), False, column)
         time_s, order = parse_dates(text, options.zone(), chosen.get("date_order"), table.notes)
         if np.isfinite(time_s).any():
             return Clock(time_s, bool(np.any(time_s > EARLIEST_S)), column, order)
+    raise _no_times(table.names[column], shown)
+
+
+def _no_times(name: str, shown: pl.Series) -> ReadError:
     example = f", such as {quoted(shown[0])}," if len(shown) else ""
-    raise ReadError(
-        f"The values in column {quoted(table.names[column])}{example} are no times. Use Unix seconds or ISO 8601."
-    )
+    return ReadError(f"The values in column {quoted(name)}{example} are no times. Use Unix seconds or ISO 8601.")
 
 
 def _spreadsheet_durations(text: pl.Series) -> Floats:
@@ -188,3 +190,12 @@ def _with_the_time_beside(dates: pl.Series, table: Table, others: list[int]) -> 
     beside = (table.text(other).str.replace(r"^1899-12-3\d ", "") for other in others)
     times = next((each for each in beside if each.head(50).str.contains(r"^\d{1,2}:\d\d").any()), None)
     return dates if times is None else dates.str.strip_suffix(" 00:00:00") + " " + times
+
+
+def _looks_like_dates(shown: pl.Series) -> bool:
+    return 2 * shown.str.contains(r"\d[:/-]\d|\dT\d|\d\.\d+\.\d{4}|\d\d-[A-Za-z]").sum() > len(shown)
+
+
+def _has_only_dates(shown: pl.Series) -> bool:
+    """Whether the time of day is missing, and so may stand in another column."""
+    return not shown.str.contains(r"\d:\d|\d[ T_]\d\d").any() or shown.str.ends_with(" 00:00:00").all()

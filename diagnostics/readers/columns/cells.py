@@ -22,6 +22,7 @@ from diagnostics.readers.columns.names import (
 from diagnostics.readers.errors import ReadError, quoted
 from diagnostics.readers.tables.headers import Header
 from diagnostics.readers.tables.sample import CELL_RANGE_V, Sample
+from diagnostics.readers.tables.table import Table
 
 _FEW = 32  # cells, among which it is cheap to look for a summary under a cell's name
 _MOST_SUMMARIES = 4  # lowest, highest, mean and median
@@ -39,10 +40,7 @@ def find_cells(sample: Sample, families: list[Family], free: list[int]) -> Cells
     named = _by_name(sample, families, free)
     if not named:
         found = _by_content(sample, free)
-        mislead = called_cells - set(found) or not all(
-            _may_name_a_cell(sample.headers[each]) for each in present(found)
-        )
-        return Cells(found, bool(found), bool(found and mislead))
+        return Cells(found, bool(found), bool(found) and _belie_their_names(sample, found, called_cells))
     own = set(present(named))
     outside = [index for index in free if index not in own and sample.could_be_a_cell(index)]
     if not outside or not _names_mislead(
@@ -73,8 +71,7 @@ def _named_families(families: list[Family]) -> list[Family]:
 
 def _by_name(sample: Sample, families: list[Family], free: list[int]) -> Slots:
     headers = sample.headers
-    voltages = [index for index in free if headers[index].has("voltage") and not headers[index].numbers]
-    singles = [index for index in voltages if _may_name_a_cell(headers[index]) and sample.per_volt(index)]
+    voltages, singles = _unnumbered_voltages(sample, free)
     if named := _named_families(families):
         best = max(
             named, key=lambda each: (_share_in_range(sample, each) >= 0.5, len(each.slots), each.header.has("cell"))
@@ -192,10 +189,10 @@ def _with_other_blocks(
     moving = set(together.followers(sample, median(sample.volts(own)), outside))
     blocks = [named]
     for family in others:
-        is_cells = len(family.members) > 1 and 2 * len(moving & set(family.members)) > len(family.members)
+        is_cells = _mostly_among(family.members, moving)
         if family in twins and not is_cells:
-            if len(family.members) > 1 and not any(map(sample.could_be_a_cell, family.members)):
-                continue  # a block of flags or resistances, under the cells' names
+            if _holds_no_voltages(sample, family):
+                continue
             raise ReadError(
                 f"Two columns are called {quoted(table.names[family.members[0]])}, and they do not move as blocks of "
                 f"one pack's cells. Rename or remove one, or choose with the option map: cells={by_place(own)}."
@@ -203,10 +200,14 @@ def _with_other_blocks(
         if is_cells and not together.are_the_same_cells(sample, own, family.members):
             blocks.append(family.slots)
         moving -= set(family.members)
+    return _with_unnamed_cells(sample, _joined(table, blocks), own, moving, free)
+
+
+def _joined(table: Table, blocks: list[Slots]) -> Slots:
     slots = [slot for block in sorted(blocks, key=lambda block: present(block)[0]) for slot in block]
     if len(blocks) > 1:
         table.notes.append(f"Read {len(blocks)} blocks of cells as one pack, in the file's order.")
-    return _with_unnamed_cells(sample, slots, own, moving, free)
+    return slots
 
 
 def _with_unnamed_cells(sample: Sample, slots: Slots, own: list[int], moving: set[int], free: list[int]) -> Slots:
@@ -251,12 +252,11 @@ def _refuse_if_in_doubt(sample: Sample, likely: list["_Proof"]) -> None:
     """Raises an error if the likeliest group is in doubt. Call it when the pack's voltage does not confirm it."""
     table, (cells, count, _, _) = sample.table, likely[0]
     holes = [index for index in range(cells[0], cells[-1]) if index not in cells]
-    dead = [index for index in holes if not sample.level(index) / (sample.per_volt(cells[0]) or 1) > CELL_RANGE_V[1]]
     if len(likely) > 1 and len(likely[1].cells) > 1:
         _unsettled(sample, cells + likely[1].cells, "They form two groups that do not move together")
     if count and count < len(cells):
         _unsettled(sample, cells, f"The pack's voltage is that of {count:.0f} cells, not of {len(cells)}")
-    if holes and holes == dead and len(holes) <= 1 + len(cells) // 10 and len(cells) > 2:
+    if _may_be_failed_cells(sample, holes, cells):
         _unsettled(sample, cells, f"Among them, {listed(table, holes)} may be a failed cell or something else")
     volts = sample.volts(cells)
     if 1 < len(cells) <= 3 and not np.any(np.diff(volts[:, np.argsort(median(volts, axis=0))]) < 0):
@@ -297,3 +297,31 @@ def _unsettled(sample: Sample, candidates: list[int], why: str) -> NoReturn:
         f"The cells may be {listed(sample.table, sorted(candidates))}. {why}. {seen(sample.table)} Choose with the "
         f"option map: cells={quoted(by_place(sorted(candidates)), 100)[1:-1]}, or v_min=NAME,v_max=NAME."
     )
+
+
+def _belie_their_names(sample: Sample, found: Slots, called_cells: set[int]) -> bool:
+    """Whether the cells that were found by their content are not the columns that are named as cells."""
+    return bool(called_cells - set(found)) or not all(_may_name_a_cell(sample.headers[each]) for each in present(found))
+
+
+def _unnumbered_voltages(sample: Sample, free: list[int]) -> tuple[list[int], list[int]]:
+    """The voltage columns with no number in their name, and those among them that may be a single cell's."""
+    headers = sample.headers
+    voltages = [index for index in free if headers[index].has("voltage") and not headers[index].numbers]
+    return voltages, [index for index in voltages if _may_name_a_cell(headers[index]) and sample.per_volt(index)]
+
+
+def _mostly_among(members: list[int], columns: set[int]) -> bool:
+    return len(members) > 1 and 2 * len(columns & set(members)) > len(members)
+
+
+def _holds_no_voltages(sample: Sample, family: Family) -> bool:
+    """A block of flags or resistances can stand under the cells' names."""
+    return len(family.members) > 1 and not any(map(sample.could_be_a_cell, family.members))
+
+
+def _may_be_failed_cells(sample: Sample, holes: list[int], cells: list[int]) -> bool:
+    """Whether the columns between the cells are few, and none reads more than a cell can."""
+    if not holes or len(holes) > 1 + len(cells) // 10 or len(cells) <= 2:
+        return False
+    return not any(sample.level(index) / (sample.per_volt(cells[0]) or 1) > CELL_RANGE_V[1] for index in holes)

@@ -141,11 +141,7 @@ def read_delimited(data: bytes) -> Table:
     width = max(len(names), Counter(len(row) for row in rows[first:] if any(row)).most_common(1)[0][0])
     start, shown = sum(len(line) + 1 for line in lines[:first]), [row for row in rows[first:][:_SHOWN_ROWS] if any(row)]
     check_size(data.count(b"\n", start) + 1, width)
-    if (
-        any(len(row) > len(names) + 1 and row[-2] for row in shown)
-        and delimiter == ","
-        and all("." not in "".join(row[1:]) for row in shown)
-    ):
+    if delimiter == "," and _has_unquoted_decimal_commas(shown, len(names)):
         raise ReadError(f"The rows have {width} fields and the header has {len(names)}. Are decimal commas unquoted?")
     decimal_comma = _has_decimal_commas(shown)
     names, overfull = names + [""] * (width - len(names)), 0
@@ -318,3 +314,8 @@ def _parse(
         except pl.exceptions.PolarsError as error:
             cause = str(error).partition("\n")[0]
     raise ReadError(f"The rows do not form a table: {quoted(cause, 120)}.")
+
+
+def _has_unquoted_decimal_commas(rows: list[list[str]], header_width: int) -> bool:
+    is_too_wide = any(len(row) > header_width + 1 and row[-2] for row in rows)
+    return is_too_wide and all("." not in "".join(row[1:]) for row in rows)

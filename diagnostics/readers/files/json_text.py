@@ -266,12 +266,10 @@ def _text(value: Any) -> str | None:
 
 
 def _series(values: list[Any]) -> pl.Series:
-    listed = list in set(map(type, values))
-    rows = [value if isinstance(value, list) else None for value in values] if listed else values
-    leaves = [leaf for row in rows for leaf in row or ()] if listed else rows
-    column = _flat_series(leaves)
-    if not listed:
-        return column
+    if list not in set(map(type, values)):
+        return _flat_series(values)
+    rows = [value if isinstance(value, list) else None for value in values]
+    column = _flat_series([leaf for row in rows for leaf in row or ()])
     lengths = pl.Series([len(row or ()) for row in rows], dtype=pl.Int64)
     if lengths.min() == lengths.max() != 0:
         return column.reshape((len(rows), -1))

@@ -59,12 +59,16 @@ def _label_and_value(table: Table, headers: list[Header], others: list[int]) -> 
     value = next((index for index, stem in stems.items() if 0 < len(stem) <= 2 and stem[-1] in _VALUE_WORDS), None)
     labels = [index for index in others if headers[index].has(*_NAME_WORDS) and index != value]
     if value is None or not labels:
-        numeric = [index for index in others if np.isfinite(table.numbers(index)[:1000]).any()]
-        if len(numeric) != 1:
-            return None
-        value = numeric[0]
-        labels = [index for index in others if index != value and _names_signals(table, index, headers[index])]
-    return (max(labels, key=lambda index: table.columns[index].n_unique()), value) if labels else None
+        return _label_and_value_by_content(table, headers, others)
+    return max(labels, key=lambda index: table.columns[index].n_unique()), value
+
+
+def _label_and_value_by_content(table: Table, headers: list[Header], others: list[int]) -> tuple[int, int] | None:
+    numeric = [index for index in others if np.isfinite(table.numbers(index)[:1000]).any()]
+    if len(numeric) != 1:
+        return None
+    labels = [index for index in others if index not in numeric and _names_signals(table, index, headers[index])]
+    return (max(labels, key=lambda index: table.columns[index].n_unique()), numeric[0]) if labels else None
 
 
 def _names_signals(table: Table, index: int, header: Header) -> bool:

@@ -16,12 +16,7 @@ def side_by_side(tables: list[tuple[str, Table]], options: ReadOptions) -> Table
     spans, notes = [], []
     try:
         clocks = [find_clocks(table) for _, table in tables]
-        names = [
-            name
-            for (_, table), own in zip(tables, clocks, strict=True)
-            for index, name in enumerate(table.names)
-            if index not in own
-        ]
+        names = _signal_names(tables, clocks)
         if len(set(names)) < len(names):
             return None
         for (filename, table), own in zip(tables, clocks, strict=True):
@@ -42,3 +37,12 @@ def side_by_side(tables: list[tuple[str, Table]], options: ReadOptions) -> Table
     return as_table(
         signals, [*notes, f"The {len(tables)} files hold different signals, and were joined by their times."]
     )
+
+
+def _signal_names(tables: list[tuple[str, Table]], clocks: list[list[int]]) -> list[str]:
+    return [
+        name
+        for (_, table), own in zip(tables, clocks, strict=True)
+        for index, name in enumerate(table.names)
+        if index not in own
+    ]

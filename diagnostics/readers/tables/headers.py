@@ -72,11 +72,17 @@ def parse_header(name: str) -> Header:
     stem = tuple(token for token in tokens if not token.isdigit())
     unit = _unit(stem, tokens)
     named = stem[:-1] if len(stem) > 1 and unit in ("C", "min") and not (unit == "min" and "time" not in stem) else stem
+    words = _with_meanings(named)
+    numbers = tuple(int(token) for token in tokens if token.isdigit())
+    return Header(stem, frozenset(words), numbers, unit, tuple(takewhile(lambda token: not token.isdigit(), tokens)))
+
+
+def _with_meanings(named: tuple[str, ...]) -> set[str]:
+    """The words of a name, with the parts of its compounds and what each word means."""
     compounds = [_NOT_COMPOUNDS.sub("", token) for token in named if len(token) > 4]
     words = set(named) | {part for token in compounds for part in _STEMS if part in token}
     words |= {meaning for word in words for meaning in _MEANINGS.get(word, ())}
-    numbers = tuple(int(token) for token in tokens if token.isdigit())
-    return Header(stem, frozenset(words), numbers, unit, tuple(takewhile(lambda token: not token.isdigit(), tokens)))
+    return words
 
 
 def _unit(stem: tuple[str, ...], tokens: list[str]) -> str | None:

@@ -10,6 +10,7 @@ from diagnostics.readers.columns.current import directions
 from diagnostics.readers.columns.roles import Roles
 from diagnostics.readers.errors import quoted
 from diagnostics.readers.options import SIGNS
+from diagnostics.readers.tables.headers import Header
 from diagnostics.readers.tables.sample import correlation, usual_of_each_row
 from diagnostics.readers.values import garbled_current, units
 from diagnostics.readers.values.column_reader import ColumnReader
@@ -185,26 +186,35 @@ class CurrentReader(ColumnReader):
         return None
 
     def _unit(self, evidence: _Evidence, column: int) -> str:
-        current, header = evidence.current, self.headers[column]
-        stated = units.current_unit(current, header, evidence.time_s, evidence.cell_v)
-        is_whole = not np.any(current % 1 > 0)
+        header = self.headers[column]
+        stated = units.current_unit(evidence.current, header, evidence.time_s, evidence.cell_v)
         if "current_unit" not in self.chosen:
-            fitting = self._units_that_fit(evidence)
-            possible = [unit for unit in fitting if unit in ("A", "mA") or (is_whole and header.unit is None)]
-            if possible and (stated or "A") not in fitting and (header.unit is None or is_whole or stated == "mA"):
-                self.notes.append(
-                    f"The current was read in {possible[0]}: only that agrees with a capacity of "
-                    f"{self.options.capacity_ah:g} Ah. The option map overrules that: current_unit=A or mA."
-                )
-                stated = possible[0]
-            elif header.unit is None and not fitting and stated != "mA" and self._is_too_large(current, is_whole):
+            stated = self._checked_unit(stated, evidence, header)
+        return self._settle("current_unit", stated, "A")
+
+    def _checked_unit(self, stated: str | None, evidence: _Evidence, header: Header) -> str | None:
+        """The stated unit, unless the pack's capacity or the current's size contradicts it."""
+        is_whole, fitting = not np.any(evidence.current % 1 > 0), self._units_that_fit(evidence)
+        if not fitting:
+            if header.unit is None and stated != "mA" and self._is_too_large(evidence.current, is_whole):
                 stated = "mA"
-            if stated == "mA" and header.unit != "mA" and not fitting:
+            if stated == "mA" and header.unit != "mA":
                 self.notes.append(
                     "The current is too large for amperes, so it was read in mA. The option map overrules that: "
                     "current_unit=A."
                 )
-        return self._settle("current_unit", stated, "A")
+            return stated
+        return self._unit_by_capacity(stated, fitting, header, is_whole)
+
+    def _unit_by_capacity(self, stated: str | None, fitting: list[str], header: Header, is_whole: bool) -> str | None:
+        possible = [unit for unit in fitting if unit in ("A", "mA") or (is_whole and header.unit is None)]
+        if possible and (stated or "A") not in fitting and (header.unit is None or is_whole or stated == "mA"):
+            self.notes.append(
+                f"The current was read in {possible[0]}: only that agrees with a capacity of "
+                f"{self.options.capacity_ah:g} Ah. The option map overrules that: current_unit=A or mA."
+            )
+            return possible[0]
+        return stated
 
     @staticmethod
     def _is_too_large(current: Floats, is_whole: bool) -> bool:
