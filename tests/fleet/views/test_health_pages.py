@@ -44,15 +44,15 @@ def test_health_outlives_the_telemetry_and_follows_a_withdrawal(pack, work, sett
     assert pack.diagnosis()["health"] == whole
 
 
-def test_an_upload_within_the_day_judges_no_health_again(pack, work):
+def test_an_upload_within_the_day_does_not_evaluate_health_again(pack, work):
     log = leaking_van()[1]
     ingest.receive(pack, plain_csv(log[:-5]))
     work()
-    with mock.patch.object(_health._life, "judged") as judged:
+    with mock.patch.object(_health.life, "evaluate") as evaluate:
         ingest.receive(pack, plain_csv(log[-5:]))
         work()
     assert (
-        not judged.called
+        not evaluate.called
         and Pack.objects.get().health_percent == pack.diagnosis()["health"]["capacity"]["percent"]["value"]
     )
 
