@@ -14,6 +14,8 @@ from simulator.sensors import Frozen, LooseWire
 from simulator.studies import fleet as fleet_study
 from tests.logs import day_of, leaking_van, of_kind, report_of, reports_on, van, with_sensors
 
+pytestmark = pytest.mark.slow
+
 
 def the_short(scenario, log=None, **spec):
     shorts = of_kind(report_of(scenario, log, **spec), "short")

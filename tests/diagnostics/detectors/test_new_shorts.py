@@ -13,6 +13,8 @@ from simulator.fleets import with_faults
 from simulator.scenario import EPOCH_S
 from tests.logs import changed, of_kind, report_of, reports_on, van
 
+pytestmark = pytest.mark.slow
+
 
 def bus(seed):
     return van(seed, days=11, cells=24, kind="bus")

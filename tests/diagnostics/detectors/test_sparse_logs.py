@@ -22,6 +22,8 @@ from simulator.studies import fleet as fleet_study
 from simulator.thinning import LOGS
 from tests.logs import changed, of_kind, report_of, reports_on, van, with_sensors
 
+pytestmark = pytest.mark.slow
+
 
 def floor_of(report):
     return (report["smallest_visible_leak"] or {"percent_per_day": np.inf})["percent_per_day"]
