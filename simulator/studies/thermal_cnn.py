@@ -17,6 +17,7 @@ from diagnostics.networks.cards import shipped
 from diagnostics.networks.thermal_input import prepared
 from simulator.experiments import working_string
 from simulator.faults import Short
+from simulator.scenario import Scenario
 from simulator.studies.report import Progress, Report, Table, silently
 from simulator.training import thermal
 from simulator.training.loop import fit
@@ -32,14 +33,22 @@ _FAULT_OHM = thermal.FAULT_SHARE * STRING.cap_ohm
 _FRESH = 1000  # added to the seed, so that a card's own test is not repeated
 
 
+def _string_in_use(random: np.random.Generator) -> tuple[Scenario, float]:
+    """A string, and the time of its last sample. A vehicle that stays parked on both days logs nothing."""
+    while True:
+        scenario = working_string(int(random.integers(2**31)), kind=str(random.choice(["van", "bus"])))
+        if len(time_s := scenario.log(0).time_s):
+            return scenario, float(time_s[-1])
+
+
 def _in_vehicles(seed: int, count: int, progress: Progress) -> dict[str, Any]:
     """Two working days each, through the logger, the screening and the verdict."""
     random, true_ohm, found_ohm, judged = np.random.default_rng([seed, 26]), [], [], []
     for number in progress(range(count), count):
         ohm = log_uniform_ohm(STRING, random) if number % 4 else np.inf
-        scenario = working_string(int(random.integers(2**31)), kind=str(random.choice(["van", "bus"])))
+        scenario, last_s = _string_in_use(random)
         if np.isfinite(ohm):  # opened shortly before the end, or the hardest would long have emptied the string
-            from_s = scenario.log(0).time_s[-1] - HOUR_S * np.clip(6 * ohm, 1.5, 24)
+            from_s = last_s - HOUR_S * np.clip(6 * ohm, 1.5, 24)
             scenario = replace(scenario, faults=(Short(int(random.integers(1, 6)), ohm, max(from_s, 0)),))
         diagnosis = pipeline.diagnose(scenario.log(), scenario.spec, [thermal_cnn.DETECTOR])
         true_ohm.append(ohm)
