@@ -4,7 +4,7 @@ A short of R ohm must drain V/R from the moment that it is found. Most other thi
 a part is swapped, a sensor shifts, a charge is misread. No list of them is complete, but none of them goes on.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -54,33 +54,52 @@ def outcome_of_readings(times: Floats, levels: Floats, errors: Floats, rate: flo
     return outcome(rate * since[1:], fitted_rate * since[1:], since[1:] / np.sqrt(leverage), least)
 
 
-def outcome_without_a_step(times: Floats, levels: Floats, errors: Floats, rate: float, least: float) -> Prediction:
+def outcome_without_a_step(
+    times: Floats,
+    levels: Floats,
+    errors: Floats,
+    rate: float,
+    least: float,
+    *,
+    rivals: Sequence[Floats] = (),
+    alike: float = 1.0,
+) -> Prediction:
     """As `outcome_of_readings`, for readings that may hold the very event that raised the suspicion.
 
     One step is no loss that goes on, however large it is. So each span is fitted with a line that breaks once, and its
     slope must hold wherever the break is put. The reading at the break is left out, as it can straddle the step.
+
+    That event may have changed more than the level. Each of the `rivals` is what another change of usual size would
+    add to the readings, and is fitted along with the line.
+
+    Readings that stray from the best line by more than their errors are held to their own scatter. They stray in
+    runs, so `alike` of them count as one.
     """
     if len(times) < _LEAST_AROUND_A_STEP:
         return Prediction.UNTESTED
-    weight, since, moved = errors**-2.0, times - times[0], levels - levels[0]
-    terms = np.array([np.ones(len(times)), since, moved, since**2, since * moved, moved**2])
-    sums = np.pad(np.cumsum(weight * terms, axis=1), ((0, 0), (1, 0)))
+    since = times - times[0]
     # A row for each place of the break, and a column for each count of readings in a span
     counts = np.arange(_LEAST_AROUND_A_STEP, len(times) + 1)[None]
     breaks = np.minimum(np.arange(len(times))[:, None], counts - 1)
-    before, after = sums[:, breaks], sums[:, counts] - sums[:, breaks + 1]
-    leverage, together, scatter = _about_the_mean(before) + _about_the_mean(after)
+    terms = np.array([np.ones(len(times)), since, levels - levels[0], *rivals])
+    sums = np.pad(np.cumsum(terms[:, None] * terms / errors**2, axis=2), ((0, 0), (0, 0), (1, 0)))
+    before, after = sums[:, :, breaks], sums[:, :, counts] - sums[:, :, breaks + 1]
+    products: Floats = _without_term(before, 0) + _without_term(after, 0)
+    for _ in rivals:
+        products = _without_term(products, -1, prior=1.0)
+    (leverage, together), (_, scatter) = products
     leverage = np.maximum(leverage, 1e-30)
-    # Readings that stray from the best line by more than their errors are held to their own scatter.
     misfit = (scatter - together**2 / leverage).min(axis=0)
-    variance, spans = np.maximum(misfit / (counts - _LEAST_AROUND_A_STEP + 1), 1.0), since[counts - 1]
+    excess, spans = np.maximum(misfit / (counts - _LEAST_AROUND_A_STEP + 1) - 1, 0.0), since[counts - 1]
+    variance = 1 + alike * excess
     return outcome(rate * spans, -together / leverage * spans, np.sqrt(variance / leverage) * spans, least)
 
 
-def _about_the_mean(sums: Floats) -> Floats:
-    """The weighted sums of time squared, of time by level and of level squared, each about the means."""
-    total, of_time, of_level, *products = sums
-    return np.array(products) - np.array([of_time**2, of_time * of_level, of_level**2]) / np.maximum(total, 1e-30)
+def _without_term(products: Floats, term: int, prior: float = 0.0) -> Floats:
+    """The other terms' weighted sums of products, once this one is fitted. `prior` holds its size back."""
+    others = np.delete(np.arange(len(products)), term)
+    shared = products[others, term]
+    return products[others][:, others] - shared[:, None] * shared / np.maximum(products[term, term] + prior, 1e-30)
 
 
 def outcome_by_day(

@@ -90,12 +90,9 @@ def extract_blocks(segment: Segment, capacity_ah: float, in_series: int) -> Reco
     columns = np.column_stack([own.time_s, median_v, charge, c_rate[first:], *lags, soc, temperature_c, jitter_v])
     deviation_v = segment.deviation_v[first:] / in_series
     if "bled_h" in record:
-        # The bleed current drops a voltage in the sense wires, which a cell shares with its neighbours.
-        # Where most cells bleed, the median itself is shifted.
-        bleeding = np.pad(own.balancing[:, : log.cell_count] == 1, ((0, 0), (1, 1)))
-        shifted = bleeding[:, :-2] | bleeding[:, 1:-1] | bleeding[:, 2:]
-        shifted |= (shifted.mean(axis=1) > 0.5)[:, None]
-        deviation_v = np.where(shifted, np.nan, deviation_v)
+        bleeding = own.balancing[:, : log.cell_count] == 1
+        record |= _of_spared_cells(bleeding[seen], deviation_v[seen], starts)
+        deviation_v = np.where(_is_shifted(bleeding), np.nan, deviation_v)
         record["bled_so_far_h"] = block_means(segment.bled_h[seen], starts).astype(np.float16)
     # How each cell answers a step of the load, for each volt that the median cell does
     stepped = np.abs(np.diff(c_rate[first:])) > 0.1
@@ -107,6 +104,37 @@ def extract_blocks(segment: Segment, capacity_ah: float, in_series: int) -> Reco
         "pack": np.column_stack([block_means(columns[seen], starts), np.diff(starts, append=len(seen))]),
         "deviation_v": block_means(deviation_v[seen], starts).astype(np.float16),
     }
+
+
+def _is_shifted(bleeding: Mask) -> Mask:
+    """The bleed current drops a voltage in the sense wires, which a cell shares with its neighbours.
+
+    Where that reaches most cells, the median itself is shifted.
+    """
+    beside = np.pad(bleeding, ((0, 0), (1, 1)))
+    shifted = beside[:, :-2] | bleeding | beside[:, 2:]
+    return shifted | (shifted.mean(axis=1) > 0.5)[:, None]
+
+
+def _of_spared_cells(bleeding: Mask, deviation_v: Floats, starts: Ints) -> Record:
+    """The readings of the cells that are spared while most are bled, as happens around a hard short.
+
+    The others' bleeding can only make such a cell read high, so it stands at least as low as it reads.
+    """
+    mostly, spared = bleeding.mean(axis=1) > 0.5, np.flatnonzero(~bleeding.any(axis=0))
+    if not (mostly.any() and len(spared)):
+        return {}
+    spared_v = block_means(np.where(mostly[:, None], deviation_v[:, spared], np.nan), starts)
+    return {"spared": spared.astype(np.int16), "spared_v": spared_v.astype(np.float16)}
+
+
+def highest_deviation_v(record: Record) -> Floats:
+    """The blocks' deviations. Where balancing has left a spared cell none, this has the most that it can be."""
+    deviation_v = record["deviation_v"].astype(float)
+    if "spared" in record:
+        trusted_v = deviation_v[:, record["spared"]]
+        deviation_v[:, record["spared"]] = np.where(np.isnan(trusted_v), record["spared_v"], trusted_v)
+    return deviation_v
 
 
 def _step_excess(history: History) -> Floats:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from diagnostics.arrays import DAY_S, Floats, Ints
-from diagnostics.features.blocks import MIN_DAYS, Blocks, has_blocks, has_current
+from diagnostics.features.blocks import MIN_DAYS, Blocks, has_blocks, has_current, highest_deviation_v
 from diagnostics.features.held_ocv import held_ocv
 from diagnostics.features.neighbours import LooseWire, frozen, loose_wires
 from diagnostics.features.ocv_fit import TABLE_STEP, OcvFit
@@ -60,6 +60,16 @@ class PackFit:
             return 0.0
         per_hour = float(np.quantile(self.blocks.median_v, 0.9)) / spec.bleed_ohm / spec.capacity_ah
         return per_hour * (hours - np.median(hours, axis=1, keepdims=True))
+
+    @cached_property
+    def spared_v(self) -> Floats:
+        """For the blocks of the last day: the most that a cell's deviation can be, where balancing hides it."""
+        from_s = self.blocks.time_s[-1] - DAY_S
+        records = [record for span, record in self.history if has_blocks(record) and span.end_s > from_s]
+        if not any("spared" in record for record in records):
+            return self.deviation_v[:0]
+        highest_v = np.concatenate([highest_deviation_v(record) for record in records])
+        return np.where(np.isnan(self.blocks.deviation_v[-len(highest_v) :]), highest_v, np.nan)
 
     def charge_deviation(self, deviation_v: Floats, rows: slice | Ints) -> Floats:
         """How far along the OCV curve these blocks' voltages lie from the median's. Past its ends it is straight."""

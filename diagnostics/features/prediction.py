@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, highest, lowest, median, robust_sigma, zeroed
-from diagnostics.features.blocks import BLOCK_S, MIN_DAYS, Columns, has_blocks
+from diagnostics.features.blocks import BLOCK_S, MIN_DAYS, Columns, has_blocks, highest_deviation_v
 from diagnostics.features.records import Feature, History, Record
 from diagnostics.features.segments import Segment
 from diagnostics.quality import GAP_S
@@ -103,7 +103,7 @@ def has_sunk(record: Record, prediction: Record, by: Sinking, columns: slice = s
     """Whether a cell stands that far below its prediction in these blocks, or the prediction cannot tell."""
     if not prediction or not has_blocks(record):
         return False
-    blocks, deviation_v = Columns.of([record]), record["deviation_v"][:, columns].astype(float)
+    blocks, deviation_v = Columns.of([record]), highest_deviation_v(record)[:, columns]
     if "cannot_tell" in prediction or deviation_v.shape[1] != len(prediction["usual_v"]):
         return True
     predicted_v = prediction["usual_v"] + _Axes(*prediction["axes"]).terms(blocks) @ prediction["sizes"]

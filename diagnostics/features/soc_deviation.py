@@ -85,7 +85,7 @@ class SocDeviations:
         deviations, restarts = self.with_groups(), dict[int, int]()
         groups = find_groups(deviations, self.day_error)
         for group in groups:
-            if (day := sudden_change(group.course, self.day_error, REPLACED, rises_only=False)) is not None:
+            if (day := self._day_of_another_module(group)) is not None:
                 restarts |= dict.fromkeys(group.cells, day)
         for cell in set(self.fitted_alone) - {cell for group in groups for cell in group.cells}:
             if (day := self._day_of_another_cell(deviations, cell)) is not None:
@@ -93,6 +93,13 @@ class SocDeviations:
         return {
             cell: day for cell, day in restarts.items() if not self.new_pack_on or day > self.new_pack_on + MIN_DAYS
         }
+
+    def _day_of_another_module(self, group: Group) -> int | None:
+        day = sudden_change(group.course, self.day_error, REPLACED, rises_only=False)
+        members = [cell for cell in group.cells if cell in self.fitted_alone]
+        if day is not None or not members or not self.places_cells_well:
+            return day
+        return day_of_another_capacity(self.model, self.fits, members[len(members) // 2])
 
     def _day_of_another_cell(self, deviations: Floats, cell: int) -> int | None:
         own_error = 2 * _daily_error(self.fits.covariance[cell])

@@ -55,6 +55,19 @@ def test_a_loss_that_goes_on_beside_a_step_is_repeated(step):
     assert outcome_without_a_step(hours, levels, np.full(20, 5e-4), 0.01, 0.004) == Prediction.REPEATED
 
 
+def test_another_capacity_passes_for_a_loss_only_until_the_charge_turns():
+    hours, errors = np.arange(0, 4, 0.1), np.full(40, 5e-4)
+    by_capacity = 0.04 * np.abs(0.3 * (hours - 2))  # two hours of driving, and two of charging
+
+    def after(count, levels, rivals):
+        return outcome_without_a_step(hours[:count], levels[:count], errors[:count], 0.012, 0.008, rivals=rivals)
+
+    assert after(20, by_capacity, ()) == Prediction.REPEATED
+    assert after(20, by_capacity, [by_capacity[:20]]) == Prediction.UNTESTED
+    assert after(40, by_capacity, [by_capacity]) == Prediction.FAILED
+    assert after(40, by_capacity - 0.012 * hours, [by_capacity]) == Prediction.REPEATED
+
+
 def test_noise_alone_hardly_ever_repeats_a_finding():
     noise = np.random.default_rng(1).normal(0, ERRORS, (2000, 8))
     outcomes = np.array([fared(levels, rate=1e-4) for levels in noise])

@@ -133,7 +133,9 @@ def analyse_fit(fit: PackFit, parameters: Parameters = DEFAULTS) -> Analysis:
     bled, hard_shorts = np.broadcast_to(soc.bled, soc.by_day.shape), {}
     if not test.flat and not soc.ocv.error and median(np.abs(soc.ocv.residual_v)) < parameters.most_unexplained_v:
         at_one_ohm = rate_at_one_ohm(blocks, soc.ocv, spec)
-        hard_shorts = HardShortSearch(soc, at_one_ohm / (2 * critical_ohm(at_one_ohm, spec)) / 24, parameters).found()
+        search = HardShortSearch(soc, at_one_ohm / (2 * critical_ohm(at_one_ohm, spec)) / 24, parameters)
+        search.read_spared_cells(fit.spared_v)
+        hard_shorts = search.found()
     fitted = (blocks, soc.ocv, soc.fits, soc.by_day, test, soc.fitted_alone, soc.groups, soc.restarts, soc.wires)
     tested = (cache(hourly_test), hard_shorts, tuple(soc.fitted_alone), cache(soc.fits_until))
     return Analysis(

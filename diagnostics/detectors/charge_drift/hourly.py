@@ -140,7 +140,7 @@ class HourlyTest:
         later = falling[len(falling) // 2 :]
         errors = np.hypot(self._noise.fit_scale * self.error, self.parameters.curve_error * self.levels[:, cell])
         readings = (self.days[later], self.levels[later, cell], errors[later])
-        return outcome_without_a_step(*readings, drop.rate, self.parameters.min_loss)
+        return outcome_without_a_step(*readings, drop.rate, self.parameters.min_loss, alike=self.parameters.hours_alike)
 
     def course(self, cell: int, now_s: float) -> Trend:
         """The trend of a cell that has a drop. So few hours cannot show growth or an end, so it counts as steady."""

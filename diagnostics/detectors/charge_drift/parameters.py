@@ -39,6 +39,7 @@ class Parameters:
     hard_better_than_a_jump: float = 20.0  # in chi-squared
     curve_error: float = 0.03  # as a share of a deviation, once it is far from where the cell was
     resistance_error: float = 0.1  # of what a cell's resistance differs by: it moves with warmth and charge
+    other_capacity: float = 0.04  # as a share: what the capacity of a cell that was swapped in may differ by
     knee_error: float = 0.01  # near empty, where the curve is least known and a soft short's loss reads too small
     clear_of_the_knee: float = 0.35  # the pack's SOC from which a cell that is 12% low is clear of it too
     emptied: float = 0.2  # no sensor's offset jumps by so much

@@ -9,7 +9,7 @@ from diagnostics.detectors.charge_drift.parameters import DEFAULTS
 from diagnostics.interface import ShortSize
 from diagnostics.spec import PackSpec
 from simulator.battery import joined
-from simulator.faults import Short
+from simulator.faults import LookAlike, Short
 from simulator.fleets import with_faults, with_look_alikes
 from simulator.scenario import EPOCH_S
 from simulator.studies import _hard_cases
@@ -39,6 +39,22 @@ def test_it_is_critical_within_two_hours_of_logging(seed, ohm):
 def test_one_that_was_seen_only_in_the_knee_of_the_curve_is_found_and_sized_but_not_yet_critical():
     run = _hard_cases.run_trip(van(71, cells=48), 2.0)
     assert (run.range_holds, run.critical, run.false_cells) == (True, False, frozenset())
+
+
+@pytest.mark.parametrize("seed", [175046, 175067])
+def test_it_is_found_while_it_makes_the_bms_bleed_all_other_cells(seed):
+    run = fleet_study._run_trip(seed)
+    assert "charge_drift" in run.flagged_by and not run.false_cells
+
+
+def test_a_low_cell_that_is_spared_while_the_rest_are_bled_has_no_short():
+    scenario = with_faults(van(30, days=8, bleed_ohm=33.0), "", LookAlike(5, "imbalance", 6.0))
+    log = scenario.log()
+    log = log[: np.flatnonzero(log.balancing.mean(axis=1) > 0.5)[-1] + 1]
+    beside = np.pad(log.balancing, ((0, 0), (1, 1)))
+    shifted_v = log.voltage_v - 0.04 * log.balancing + 0.02 * (beside[:, 2:] + beside[:, :-2])
+    report = report_of(scenario, changed(log, voltage_v=shifted_v))
+    assert (list(of_kind(report, "imbalance")), of_kind(report, "short")) == ([5], {})
 
 
 def test_a_charge_that_balancing_blanked_just_before_does_not_hide_it():

@@ -74,14 +74,23 @@ def studied_on(day, kind, seed):
         pytest.param(160022, 24, id="another pack has a low cell where the old one had none"),
         pytest.param(160131, 23, id="a dead current sensor makes a drive pass for a rest"),
         pytest.param(160060, 59, id="a loose busbar has raised the reading as far before"),
+        pytest.param(560053, 31, id="a new module has more capacity"),
     ],
 )
 def test_a_step_that_has_another_cause_raises_no_short(seed, day):
     assert not kinds(studied_on(day, "surprise", seed)) & {"short", "drain"}
 
 
-def test_a_cell_that_is_swapped_at_noon_is_never_corroborated():
-    assert all(each["confidence"] != "corroborated" for each in studied_on(15, "surprise", 160315)["findings"])
+@pytest.mark.parametrize(
+    ("seed", "day"),
+    [
+        pytest.param(160315, 15, id="it is swapped at noon"),
+        pytest.param(460009, 24, id="it has less resistance, and is charged fast"),
+        pytest.param(560023, 23, id="it has less capacity, and is driven"),
+    ],
+)
+def test_a_cell_that_is_swapped_for_a_lower_one_is_not_corroborated(seed, day):
+    assert all(each["confidence"] != "corroborated" for each in studied_on(day, "surprise", seed)["findings"])
 
 
 def test_a_suspicion_in_lfp_that_fails_its_test_becomes_an_unrecorded_repair():
