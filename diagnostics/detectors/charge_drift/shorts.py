@@ -1,5 +1,6 @@
 """The SOC drops that only a short explains: dated, sized and put into words."""
 
+import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -74,21 +75,6 @@ def _in_words(size: ShortSize, who: str, their: str, began: str, ended_s: float 
     return f"{summary}, and {'is' if one else 'are'} getting worse: now {rate}, {like}.{forecast}"
 
 
-def _first_signs_s(
-    pack: FittedPack, cell: int, deviations: Floats, onset_s: float, trend_on: Callable[[int], Trend]
-) -> float:
-    """The onset of a slower drop that led up to this one, if there was one.
-
-    Which of the two the best trend begins with changes from day to day, and the short's date must not. The cell is
-    known by now, so that drop need only come halfway to the threshold.
-    """
-    analysis, day_s = pack.analysis, pack.analysis.fits.day_s
-    before = np.where(day_s <= onset_s, deviations, np.nan)
-    if not any(drop.is_drawn_out for drop in analysis.test.clearest(before, analysis.fits.covariance[cell], share=0.5)):
-        return onset_s
-    return min(onset_s, day_s[-1] + trend_on(int(np.flatnonzero(np.isfinite(before))[-1])).onset_day * DAY_S)
-
-
 def _over_days(
     pack: FittedPack, cell: int, deviations: Floats, first: int, trend_on: Callable[[int], Trend], who: str, their: str
 ) -> Evidence:
@@ -99,9 +85,9 @@ def _over_days(
     trend, size = [*trends.values()][-1], ShortSize.of_trends(pack.at_one_ohm, pack.spec, trends, masked)
     detected_s = float(analysis.blocks.time_s[analysis.blocks.day == seen[first]][-1])
     onsets_s = [day_s[-1] + each.onset_day * DAY_S for each in trends.values()]
-    # When its rate has just jumped, the latest trend begins there. The short began where the others did.
-    since_s, onset_s = next((each for each in onsets_s[::-1] if each <= detected_s), detected_s), onsets_s[-1]
-    since_s = _first_signs_s(pack, cell, deviations, since_s, trend_on)
+    # When its rate has just jumped, the latest trend begins there. The short began where most of the others did.
+    since_s = statistics.median_high([each for each in onsets_s if each <= detected_s] or [detected_s])
+    onset_s = onsets_s[-1]
     ended_s = None if trend.ended_day is None else day_s[-1] + trend.ended_day * DAY_S
     size = replace(
         size,
