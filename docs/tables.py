@@ -1,12 +1,13 @@
 """Draws the measured figures in figures/ into results.md: `python -m docs.tables`.
 
 `packwarden study --save` and `python -m benchmarks --save` write those files. A line `<!-- NAME: PART -->` marks the
-place of one part of figures/NAME.json: its `command`, its `lines`, or the table whose title begins so. A NAME with `*`
-joins the first table of each such file into one.
+place of one part of figures/NAME.json: its `command`, its `lines`, or the table whose title begins so. Titles with ` + `
+between them join their tables into one. A NAME with `*` joins the first table of each such file.
 """
 
 import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 RESULTS, FIGURES = Path(__file__).with_name("results.md"), Path(__file__).with_name("figures")
@@ -18,14 +19,17 @@ def _markdown(columns: list[str], rows: list[list[str]]) -> str:
     return "".join([heading, "|---" * len(columns) + "|\n", *lines])
 
 
-def _joined(pattern: str) -> str:
-    """Each row begins with the arguments that set its study apart."""
-    studies = [json.loads(path.read_text()) for path in sorted(FIGURES.glob(f"{pattern}.json"))]
-    rows = [
-        [f"`{own['command'].split(maxsplit=3)[3]}`" if place == 0 else "", *row]
-        for own in studies
-        for place, row in enumerate(own["tables"][0]["rows"])
+def _labelled(tables: Iterable[tuple[str, dict]]) -> list[list[str]]:
+    """The rows of several tables, with each table's label before its first."""
+    return [
+        [f"`{label}`" if place == 0 else "", *row] for label, table in tables for place, row in enumerate(table["rows"])
     ]
+
+
+def _joined(pattern: str) -> str:
+    """Each table is labelled with the arguments that set its study apart."""
+    studies = [json.loads(path.read_text()) for path in sorted(FIGURES.glob(f"{pattern}.json"))]
+    rows = _labelled((own["command"].split(maxsplit=3)[3], own["tables"][0]) for own in studies)
     return _markdown(["Arguments", *studies[0]["tables"][0]["columns"]], rows)
 
 
@@ -37,8 +41,11 @@ def _part(name: str, part: str) -> str:
         return f"```sh\n{saved['command']}\n```\n"
     if part == "lines":
         return "".join(f"- {line}\n" for line in saved["lines"])
-    table = next(each for each in saved["tables"] if each["title"].startswith(part))
-    return _markdown(table["columns"], table["rows"])
+    titles = part.split(" + ")
+    tables = [next(each for each in saved["tables"] if each["title"].startswith(title)) for title in titles]
+    if len(tables) == 1:
+        return _markdown(tables[0]["columns"], tables[0]["rows"])
+    return _markdown(["Name", *tables[0]["columns"]], _labelled(zip(titles, tables, strict=True)))
 
 
 def with_tables(text: str) -> str:
