@@ -144,7 +144,8 @@ class _Screening:
 
     def probes(self, pack_v: Floats, fell: Mask) -> None:
         if highest(self.temperature_c.ravel()) > HOT_FROM_C:
-            heat = Heat(self.log.time_s, self.temperature_c, pack_v / self.in_series, fell)
+            unconfirmable = self.woke if self.spec.layout == "parallel" else None
+            heat = Heat(self.log.time_s, self.temperature_c, pack_v / self.in_series, fell, unconfirmable)
             self.leave_out("temperature_c", "probe", untrue_heat(heat, Thresholds.runaway_c))
 
     def current(self, pack_v: Floats, is_a_calm_pack: bool) -> None:

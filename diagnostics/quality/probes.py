@@ -24,6 +24,8 @@ class Heat(NamedTuple):
     temperature_c: Floats  # samples x probes
     cell_v: Floats  # of the median cell
     cell_fell: Mask  # where some cell stands far under the others
+    # Where the log resumes after a sleep, for cells in parallel. No voltage can confirm the heat that they gained then.
+    unconfirmable: Mask | None = None
 
 
 class _HotRun(NamedTuple):
@@ -56,6 +58,8 @@ def untrue_heat(heat: Heat, runaway_c: float) -> Mask:
 def _jumped(heat: Heat, held_c: Floats, run: _HotRun, runaway_c: float) -> bool:
     """Whether nobody saw it climb. With no earlier reading, it is compared with the other probes and the limit."""
     start_c = held_c[run.first, run.probe]
+    if heat.unconfirmable is not None and heat.unconfirmable[run.first]:
+        return bool(start_c > runaway_c)
     before_c = held_c[run.first - 1, run.probe] if run.first else np.nan
     if np.isfinite(before_c):
         return bool(start_c - before_c > _JUMP_C)

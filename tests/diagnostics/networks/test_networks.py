@@ -180,3 +180,15 @@ def test_pickles_strangers_and_misfits_get_a_clear_error():
         replace(one_discharge().spec, weights=shipped("thermal_cnn"))
     with pytest.raises(WeightsError, match="do not fit the shape"):
         inference.loaded(Weights.of(shipped("voltage_cnn").card, shipped("thermal_cnn").tensors))
+
+
+@pytest.mark.parametrize(("steady_c", "kind"), [(57.0, "short"), (85.0, "sensor")])
+def test_a_cell_in_parallel_that_grew_hot_while_the_logger_slept_is_no_broken_probe(steady_c, kind):
+    scenario = working_string(9115)
+    log = scenario.log()
+    woke = int(np.argmax(np.diff(log.time_s))) + 1
+    log = log[: int(np.searchsorted(log.time_s, log.time_s[woke] + 2400))]
+    log.temperature_c[woke - 1 :] = 22.0  # No other cell warms, so nothing else confirms the heat.
+    log.temperature_c[woke:, 4] = steady_c
+    kinds = {finding["kind"] for finding in report_of(scenario, changed(log))["findings"]}
+    assert kinds & {"short", "sensor"} == {kind}
