@@ -12,7 +12,7 @@ import numpy as np
 
 from diagnostics.arrays import DAY_S, HOUR_S, Floats, Mask, block_means, filled, median, robust_sigma, starts_of, zeroed
 from diagnostics.chemistries import CURVE_SOC, KNOWN
-from diagnostics.features.blocks import Columns, has_blocks
+from diagnostics.features.blocks import Columns, has_blocks, has_current
 from diagnostics.features.records import History
 from diagnostics.spec import PackSpec
 
@@ -24,6 +24,7 @@ _WARMING_S = 2 * HOUR_S  # by which a cell's inside may lag behind its probe
 _LONGEST_S = 14 * DAY_S  # of a longer rest, only the end counts
 _LONGEST_SILENCE_S = 2.5 * HOUR_S  # between two readings of one rest
 _STEP_V = 0.01  # A median cell that moves by more across a silence was not left alone.
+_STILL_WITHIN_V = 0.03  # A settled median cell that moves by more is in use.
 _MOST_BLOCKS, _LEAST_BLOCKS = 200, 8
 # How far one cell may differ from the others, as standard deviations. They are assumed
 _OWN_SHARE = 0.3  # of the median cell's relaxation, in size and in speed
@@ -66,6 +67,10 @@ class Rest:
     @property
     def is_long_enough(self) -> bool:
         return len(self.time_s) >= _LEAST_BLOCKS and self.days * DAY_S >= SHORTEST_S - SETTLING_S - HOUR_S
+
+    @property
+    def is_still(self) -> bool:
+        return bool(np.ptp(self.median_v) <= _STILL_WITHIN_V)
 
     @cached_property
     def _relaxations(self) -> Floats:
@@ -133,7 +138,9 @@ def long_rests(history: History) -> list[Rest]:
             groups.append([])
         groups[-1] += [(span, record)] if is_a_rest else []
     lasting = (own for own in groups if own and own[-1][0].end_s - own[0][0].start_s >= SHORTEST_S)
-    return [rest for rest in map(_rest_of, lasting) if rest.is_long_enough]
+    rests = ((_rest_of(own), all(has_current(record) for _, record in own)) for own in lasting)
+    # Where no current is logged, only the voltage can tell a rest from use.
+    return [rest for rest, is_measured in rests if rest.is_long_enough and (is_measured or rest.is_still)]
 
 
 def _goes_on(last: tuple, start_s: float, record: dict) -> bool:

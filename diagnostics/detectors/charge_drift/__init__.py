@@ -178,7 +178,7 @@ DETECTOR = Detector.on(
     "needs days of use",
     method="Its voltage was turned into SOC against the median cell's, with load and heat taken out.",
     parameters=DEFAULTS,
-    evaluation_version=3,
+    evaluation_version=4,
     stretches_look_back=True,
     watch=Watch(_sees_a_cell_sink, _learn),
     basis=Basis.CHARGE_COUNT,

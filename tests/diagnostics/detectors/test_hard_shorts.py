@@ -67,6 +67,7 @@ def test_a_charge_that_balancing_blanked_just_before_does_not_hide_it():
         pytest.param(10175004, id="it is empty by the next reading, in a pack that is nearly so"),
         pytest.param(10175016, id="it is watched on part of its way down"),
         pytest.param(10175032, id="it spoils the fit of the days before"),
+        pytest.param(13175033, id="it makes its cell seem to have another capacity"),
     ],
 )
 def test_a_short_that_empties_its_cell_is_critical(seed):

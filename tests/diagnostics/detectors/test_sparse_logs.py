@@ -176,3 +176,9 @@ def test_hourly_readings_bear_out_a_fast_short_in_two_days():
 def test_a_loss_that_coarse_steps_show_at_once_in_lfp_is_not_critical():
     scenario = logged_as(fleet_study.case(10400011)[0], "20-mv")
     assert report_of(scenario, scenario.log().between(0, EPOCH_S + 15 * DAY_S))["status"] != "critical"
+
+
+def test_a_pack_that_works_all_day_with_no_current_logged_is_not_at_rest():
+    scenario = logged_as(van(60, days=2, kind="storage"), "no-current")
+    report = report_of(scenario)
+    assert report["detectors"]["rest_test"]["state"] == "skipped" and not of_kind(report, "short")

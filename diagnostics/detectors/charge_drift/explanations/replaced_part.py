@@ -9,6 +9,7 @@ import numpy as np
 from diagnostics.arrays import Floats
 from diagnostics.detectors.charge_drift.explanations.interface import Account, Case, Explanation, FittedPack
 from diagnostics.features.blocks import MIN_DAYS
+from diagnostics.predicted_loss import Prediction
 
 
 def _account(case: Case) -> Account | None:
@@ -18,6 +19,8 @@ def _account(case: Case) -> Account | None:
     day = analysis.restarts.get(case.cell, analysis.new_pack_on if spans_a_new_pack else None)
     if day is None or drop.start >= day + MIN_DAYS:
         return None
+    if any(short.prediction == Prediction.REPEATED for short in analysis.trips.get(case.cell, ())):
+        return None  # A hard short spoils its cell's fit, which can then seem to have another capacity.
     covers = drop.loss if drop.start < day or drop.end < day + MIN_DAYS - 1 else 0.0
     words = "Its level jumped and stayed, as when a part is replaced, and the days since are too few to judge it by."
     return Account(max(covers, case.parameters.min_loss + analysis.oddness(case.cell) / MIN_DAYS), words)
