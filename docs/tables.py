@@ -1,8 +1,8 @@
 """Draws the measured figures in figures/ into results.md: `python -m docs.tables`.
 
 `packwarden study --save` and `python -m benchmarks --save` write those files. A line `<!-- NAME: PART -->` marks the
-place of one part of figures/NAME.json: its `command`, its `lines`, or the table whose title begins so. Titles with ` + `
-between them join their tables into one. A NAME with `*` joins the first table of each such file.
+place of one part of figures/NAME.json: its `command`, its `lines`, or the table whose title begins so. Titles with
+` + ` between them join their tables into one. A NAME with `*` joins the first table of each such file.
 """
 
 import json
